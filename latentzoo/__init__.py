@@ -1,0 +1,54 @@
+"""Latent-variable models for PyMC, with samplers that use their structure."""
+
+from importlib.metadata import version
+
+from latentzoo import datasets, plot
+from latentzoo.comparison import compare_samplers
+from latentzoo.diagnostics import ConvergenceWarning
+from latentzoo.fitting import describe_updates, fit
+from latentzoo.models.distributions import InverseWishart
+from latentzoo.models.inputs.checks import DataWarning
+from latentzoo.models.linear.assessment import (
+    prior_from_data,
+    prior_from_expert,
+    prior_from_posterior,
+)
+from latentzoo.models.linear.builders import factor_analysis, regression, source_separation
+from latentzoo.models.linear.closed_form import closed_form
+from latentzoo.models.linear.prior import LinearPrior
+from latentzoo.prediction import add_log_likelihood, predict, score, transform, z_scores
+from latentzoo.results import align
+from latentzoo.samplers.graph import EditedModelError
+from latentzoo.samplers.steps import ICM, BlockedGibbs
+from latentzoo.validation import cross_validate
+
+__version__ = version("latentzoo")
+
+__all__ = [
+    "ICM",
+    "BlockedGibbs",
+    "ConvergenceWarning",
+    "DataWarning",
+    "EditedModelError",
+    "InverseWishart",
+    "LinearPrior",
+    "add_log_likelihood",
+    "align",
+    "closed_form",
+    "compare_samplers",
+    "cross_validate",
+    "datasets",
+    "describe_updates",
+    "factor_analysis",
+    "fit",
+    "plot",
+    "predict",
+    "prior_from_data",
+    "prior_from_expert",
+    "prior_from_posterior",
+    "regression",
+    "score",
+    "source_separation",
+    "transform",
+    "z_scores",
+]

@@ -1,0 +1,139 @@
+"""Run several samplers on one model and compare their answers and their speed."""
+
+import time
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from scipy import stats
+
+from latentzoo.diagnostics import RHAT_LIMIT, ConvergenceWarning
+from latentzoo.fitting import checked_seed, fit
+from latentzoo.models.inputs.checks import choice, whole_number
+from latentzoo.models.specification import Specification
+from latentzoo.models.storage import chain_draws
+from latentzoo.results import posterior_groups
+from latentzoo.samplers.dense import Array
+from latentzoo.samplers.graph import current_recipe
+
+
+def _identified_draws(spec: Specification, results: Sequence[xr.DataTree]) -> list[Array]:
+    """Align the results together and return each as (chain, draw, quantity)."""
+    each = [chain_draws(idata, spec, latents=spec.identified_by_latents) for idata in results]
+    shapes = [next(iter(draws.values())).shape[:2] for draws in each]
+    pooled = {
+        name: np.concatenate([d[name].reshape(1, -1, *d[name].shape[2:]) for d in each], axis=1)
+        for name in each[0]
+    }
+    identified = spec.identified(posterior_groups(spec, spec.align(pooled, 1))["posterior"])
+    flat = np.hstack([v.to_numpy()[0].reshape(v.shape[1], -1) for v in identified.values()])
+    flat = flat[:, flat.std(axis=0) > 1e-12 * np.abs(flat.mean(axis=0))]
+    parts = np.split(flat, np.cumsum([chains * draws for chains, draws in shapes])[:-1])
+    return [part.reshape(*shape, -1) for part, shape in zip(parts, shapes, strict=True)]
+
+
+def _mean_with_error(draws: Array) -> tuple[Array, Array]:
+    return draws.mean(axis=(0, 1)), az.mcse(draws, method="mean", chain_axis=0, draw_axis=1)
+
+
+def _largest_z(first: Array, second: Array) -> float:
+    (a, a_error), (b, b_error) = _mean_with_error(first), _mean_with_error(second)
+    return float(np.max(np.abs(a - b) / np.hypot(a_error, b_error)))
+
+
+def compare_results(spec: Specification, results: Mapping[str, xr.DataTree]) -> pd.DataFrame:
+    """Tabulate diagnostics, and agreement with the last result, over identified quantities."""
+    samples = _identified_draws(spec, list(results.values()))
+    reference = samples[-1]
+    centre, sd = reference.mean(axis=(0, 1)), reference.std(axis=(0, 1))
+    # Student tails, since the standard errors are estimates; 1% false alarms over all quantities.
+    limit = stats.t.isf(0.0025 / len(centre), 60)
+    rows = {}
+    for (name, idata), draws in zip(results.items(), samples, strict=True):
+        ess = float(az.ess(draws, chain_axis=0, draw_axis=1).min())
+        rhat = float(az.rhat(draws, chain_axis=0, draw_axis=1).max())
+        seconds = float(idata.attrs["sampling_time"])
+        diverging = idata["sample_stats"].get("diverging") if "sample_stats" in idata else None
+        mean_z = _largest_z(draws, reference)
+        spread_z = _largest_z(np.abs(draws - centre), np.abs(reference - centre))
+        rows[name] = {
+            "seconds": seconds,
+            "min_ess_bulk": ess,
+            "ess_per_second": ess / seconds,
+            "max_rhat": rhat,
+            "divergences": 0 if diverging is None else int(diverging.sum()),
+            "converged": rhat <= RHAT_LIMIT and ess >= 100 * len(draws),
+            "max_mean_difference": float(np.max(np.abs(draws.mean(axis=(0, 1)) - centre) / sd)),
+            "max_mean_z": mean_z,
+            "max_spread_z": spread_z,
+            "agrees": bool(max(mean_z, spread_z) < limit),
+        }
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")
+    table.insert(3, "speedup", table["ess_per_second"] / table["ess_per_second"].iloc[-1])
+    return table
+
+
+def compare_samplers(
+    model: pm.Model,
+    methods: Sequence[str] = ("gibbs", "nuts"),
+    *,
+    draws: int = 1000,
+    chains: int = 4,
+    random_seed: int | np.random.Generator | None = None,
+    progressbar: bool = True,
+    **nuts_options: Any,
+) -> pd.DataFrame:
+    """Sample a model with each method, and compare each with the last.
+
+    Draws are aligned together, and every figure is the worst over the identified parameters.
+
+    Parameters
+    ----------
+    model : pymc.Model
+        From a latentzoo builder.
+    methods : sequence of str
+        Sampling methods of `fit`. The last is the reference.
+    draws, chains, random_seed, progressbar, **nuts_options
+        As in `fit`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each method. ``seconds`` includes warm-up; compiling and labelling are in
+        ``overhead_seconds``. ``speedup`` is ``ess_per_second`` over the reference's.
+        ``max_mean_difference`` is in posterior standard deviations; ``max_mean_z`` and
+        ``max_spread_z`` are in Monte Carlo standard errors, and ``agrees`` says that both are
+        within chance. Agreement means little unless both rows have ``converged``.
+
+    Examples
+    --------
+    >>> import latentzoo as lz
+    >>> rabbits = lz.datasets.rabbits()
+    >>> model = lz.regression(rabbits.data, rabbits.covariates, noise="diagonal")
+    >>> lz.compare_samplers(model, random_seed=1, progressbar=False)["agrees"].tolist()
+    [True, True]
+    """
+    spec, seed = current_recipe(model), checked_seed(random_seed)
+    methods = [choice(method, "methods", [*spec.sampling_methods, "nuts"]) for method in methods]
+    if len(set(methods)) < 2:
+        raise ValueError(f"`methods` is {methods}. Name at least two different samplers.")
+    common: dict[str, Any] = {"random_seed": seed, "align": False, "latent_budget": 1e18}
+    draws, chains = whole_number(draws, "draws", 10), whole_number(chains, "chains", 2)
+    results, overhead = {}, {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # the table says it
+        for method in methods:
+            began = time.perf_counter()
+            if method != "nuts":  # load the kernels off the clock, as NUTS's graph is compiled
+                fit(model, method, 1, 0, 1, progressbar=False, **common)
+            options = common | (nuts_options if method == "nuts" else {})
+            results[method] = fit(
+                model, method, draws, chains=chains, progressbar=progressbar, **options
+            )
+            overhead[method] = time.perf_counter() - began - results[method].attrs["sampling_time"]
+    return compare_results(spec, results).assign(overhead_seconds=pd.Series(overhead))

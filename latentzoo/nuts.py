@@ -1,0 +1,27 @@
+"""Run NUTS on a model that the Gibbs step would otherwise claim."""
+
+from typing import Any
+
+import pymc as pm
+import xarray as xr
+
+from latentzoo.samplers.steps import leave_to_nuts
+
+
+def sample_nuts(model: pm.Model, **options: Any) -> xr.DataTree:
+    """Sample with nutpie if it is installed, and otherwise with PyMC's own NUTS."""
+    if options.get("nuts_sampler") == "nutpie":
+        try:
+            import nutpie  # noqa: F401
+        except ImportError:
+            raise ImportError(
+                '`nuts_sampler="nutpie"` needs the `nuts` extra: install `latentzoo[nuts]`.'
+            ) from None
+    with leave_to_nuts():
+        # PyMC's checks would complain about unaligned draws; ours follow alignment.
+        return pm.sample(
+            model=model,
+            compute_convergence_checks=False,
+            quiet=not options["progressbar"],
+            **options,
+        )

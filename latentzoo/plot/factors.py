@@ -1,0 +1,108 @@
+"""Latents and loadings with their intervals."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from latentzoo.plot.common import caption, latent_name, panels, summarise, text
+from latentzoo.prediction import require_aligned
+from latentzoo.results import latents_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_LABELS = 60
+
+
+def sources(
+    idata: xr.DataTree, *, prob: float = 0.9, compare: xr.DataTree | None = None, figure: Any = None
+) -> "Figure":
+    """Plot each latent down the rows, with a pointwise interval.
+
+    Parameters
+    ----------
+    idata : DataTree
+        A result of `fit`.
+    prob : float
+        The probability in the central interval.
+    compare : DataTree, optional
+        Another result of the same model, such as its mode, to draw as a dashed line.
+    figure : matplotlib Figure or SubFigure, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import latentzoo as lz
+    >>> model = lz.factor_analysis(lz.datasets.applicants().data, n_factors=2)
+    >>> figure = lz.plot.sources(lz.fit(model, random_seed=1, progressbar=False))
+    """
+    draws = latents_of(require_aligned(idata))
+    mean, low, high = summarise(draws, prob)
+    other = None if compare is None else summarise(latents_of(require_aligned(compare)), prob)[0]
+    if other is not None and other.shape != mean.shape:
+        raise ValueError(
+            f"`compare` has latents of shape {other.shape} but `idata` has {mean.shape}. Pass two "
+            "results of the same model."
+        )
+    x = draws["obs"].to_numpy()
+    if x.dtype.kind not in "iufM" or not pd.Index(x).is_monotonic_increasing:
+        x = np.arange(len(x))
+    count = mean.shape[1]
+    figure, axes = panels(figure, count, 1, (8, 1.0 + 1.3 * count), sharex=True)
+    for k, (ax, label) in enumerate(zip(axes, draws["latent"].to_numpy(), strict=True)):
+        ax.fill_between(x, low[:, k], high[:, k], color="C0", alpha=0.25, linewidth=0)
+        ax.plot(x, mean[:, k], color="C0", linewidth=1.2, label=idata.attrs["method"])
+        if compare is not None and other is not None:
+            ax.plot(x, other[:, k], "--", color="C1", linewidth=1, label=compare.attrs["method"])
+        ax.set_ylabel(latent_name(label))
+    if compare is not None:
+        axes[0].legend(ncols=2, frameon=False, loc="lower right", bbox_to_anchor=(1, 0.95))
+    axes[-1].set_xlabel("observation")
+    figure.suptitle(f"Sources: {caption(draws, prob)}")
+    return figure
+
+
+def loadings(idata: xr.DataTree, *, prob: float = 0.9, figure: Any = None) -> "Figure":
+    """Plot each latent's loading on every channel, with intervals.
+
+    Parameters
+    ----------
+    idata, prob, figure
+        As in `sources`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import latentzoo as lz
+    >>> model = lz.factor_analysis(lz.datasets.applicants().data, n_factors=2)
+    >>> figure = lz.plot.loadings(lz.fit(model, random_seed=1, progressbar=False))
+    """
+    posterior = require_aligned(idata)["posterior"].to_dataset()
+    if "loading" not in posterior:
+        raise ValueError("`idata` has no loadings. For a regression, use `az.plot_forest(idata)`.")
+    draws = posterior["loading"]
+    mean, low, high = summarise(draws, prob)
+    p, count = mean.shape
+    size = (max(6.0, 1.8 + 1.7 * count), 1.6 + 0.22 * min(p, _MOST_LABELS))
+    figure, axes = panels(figure, 1, count, size, sharex=True, sharey=True)
+    y = np.arange(p)
+    for k, (ax, label) in enumerate(zip(axes, draws["latent"].to_numpy(), strict=True)):
+        ax.axvline(0, color="0.7", linewidth=0.8)
+        ax.hlines(y, low[:, k], high[:, k], color="C0", alpha=0.6)
+        ax.plot(mean[:, k], y, "o", color="C0", markersize=3.5)
+        ax.set_title(latent_name(label), fontsize="medium")
+    shown = y[:: -(-p // _MOST_LABELS)]
+    axes[0].set_yticks(shown, [text(label) for label in draws["channel"].to_numpy()[shown]])
+    axes[0].set(ylim=(p - 0.5, -0.5), ylabel="channel")
+    figure.supxlabel("loading (channel units per unit of the latent)", fontsize="medium")
+    figure.suptitle(f"Loadings: {caption(draws, prob)}")
+    return figure

@@ -1,0 +1,258 @@
+"""What a result says about data: predictions, latents, scores and standardised coefficients."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import logsumexp
+
+from latentzoo.models.inputs.checks import whole_number
+from latentzoo.models.inputs.table import Table, as_table, match_columns
+from latentzoo.models.specification import OBSERVED, Inference, Specification
+from latentzoo.models.storage import labelled, parameter_draws, specification_of
+from latentzoo.samplers.base import LATENTS
+from latentzoo.samplers.threads import single_threaded_blas
+
+
+def saved_specification(idata: xr.DataTree) -> Specification:
+    """Return the specification that a result carries."""
+    if not isinstance(idata, xr.DataTree):
+        raise TypeError(f"`idata` is a {type(idata).__name__}. Pass the result of `lz.fit(model)`.")
+    return specification_of(idata)
+
+
+def require_aligned(idata: xr.DataTree) -> xr.DataTree:
+    """Refuse to average latents or loadings over arbitrary rotations."""
+    has_latents = LATENTS in saved_specification(idata).dims()
+    if has_latents and not idata.attrs.get("aligned") and idata["posterior"].sizes["draw"] > 1:
+        raise ValueError(
+            "`idata` is not aligned, so its latents and loadings may average out to zero. Pass "
+            "`lz.align(idata)`."
+        )
+    return idata
+
+
+def _new_data(
+    spec: Specification, data: Any, inputs: dict[str, Any]
+) -> tuple[Table, dict[str, Any]]:
+    """Check new data and the inputs that go with them; with neither, return the fitted ones."""
+    own, columns = spec.row_inputs(), spec.table.columns
+    inputs = {name: value for name, value in inputs.items() if value is not None}
+    if unknown := sorted(inputs.keys() - own.keys()):
+        raise TypeError(f"The model was fitted without {unknown}. Leave that argument out.")
+    if data is None and not inputs:
+        return spec.table, {name: values for name, (_, values) in own.items()}
+    if lacking := sorted(own.keys() - inputs.keys()):
+        raise ValueError(
+            f"The model was fitted with `{lacking[0]}`, so new data need it too. Pass "
+            f"`{lacking[0]}=`, with one row for each new row."
+        )
+    if data is None:
+        name, value = next(iter(inputs.items()))
+        rows = as_table(value, name)
+        nothing = np.full((len(rows.values), len(columns)), np.nan)
+        return Table(nothing, columns, rows.rows, rows.lengths, rows.trials), inputs
+    return match_columns(as_table(data), columns, "data", "the fitted data"), inputs
+
+
+def _infer(
+    idata: xr.DataTree, data: Any, inputs: dict[str, Any], max_draws: int | None
+) -> tuple[Specification, Table, Inference]:
+    spec = saved_specification(idata)
+    table, inputs = _new_data(spec, data, inputs)
+    draws = parameter_draws(idata, spec)
+    count = len(next(iter(draws.values())))
+    most = spec.inference_draws if max_draws is None else whole_number(max_draws, "max_draws")
+    if most is not None and most < count:
+        chosen = np.linspace(0, count - 1, most).round().astype(int)
+        draws = {name: array[chosen] for name, array in draws.items()}
+    with single_threaded_blas():
+        return spec, table, spec.infer(draws, table, inputs)
+
+
+def predict(
+    idata: xr.DataTree, data: Any = None, *, max_draws: int | None = None, **inputs: Any
+) -> Any:
+    """Return the posterior mean of every entry of `data`, given those that are observed.
+
+    A missing entry gets its predictive mean, so setting a channel to NaN predicts it from the
+    others. An observed entry gets its fitted value without the noise. The parameters are not
+    updated by the new data.
+
+    Parameters
+    ----------
+    idata : DataTree
+        A result of `fit`.
+    data : array_like, DataFrame, DataArray or list, optional
+        With the channels of the fitted data; named columns may come in any order. If left out,
+        the fitted data are used, or with new `inputs`, rows in which nothing is observed.
+    max_draws : int, optional
+        Average over at most this many evenly spaced draws. The default depends on the family.
+    **inputs
+        Whichever of `covariates` and `source_mean` the model was built with, for the new rows.
+
+    Returns
+    -------
+    xarray.DataArray
+        Shaped like `data`. Trials of unequal length give a list.
+
+    Examples
+    --------
+    >>> import latentzoo as lz, numpy as np
+    >>> ratings = lz.datasets.applicants().data
+    >>> idata = lz.fit(lz.factor_analysis(ratings[:40], 3), method="em", progressbar=False)
+    >>> lz.predict(idata, ratings[40:].assign(drive=np.nan)).sel(channel="drive").shape
+    (8,)
+    """
+    _, table, inference = _infer(idata, data, inputs, max_draws)
+    return table.like(inference.prediction, "prediction", "channel", table.columns)
+
+
+def transform(
+    idata: xr.DataTree, data: Any = None, *, max_draws: int | None = None, **inputs: Any
+) -> Any:
+    """Return the posterior mean of the latents of `data`.
+
+    Parameters
+    ----------
+    idata, data, max_draws, **inputs
+        As in `predict`.
+
+    Returns
+    -------
+    xarray.DataArray
+        Shaped like `data`, with latents in place of channels.
+
+    Examples
+    --------
+    >>> import latentzoo as lz
+    >>> ratings = lz.datasets.applicants().data
+    >>> idata = lz.fit(lz.factor_analysis(ratings[:40], 3), method="em", progressbar=False)
+    >>> lz.transform(idata, ratings[40:]).shape
+    (8, 3)
+    """
+    if LATENTS not in saved_specification(idata).dims():
+        raise ValueError("`idata` is from a model with no latents. Use `predict`.")
+    spec, table, inference = _infer(require_aligned(idata), data, inputs, max_draws)
+    return table.like(inference.latents, LATENTS, "latent", spec.coords()["latent"])
+
+
+def score(
+    idata: xr.DataTree,
+    data: Any = None,
+    *,
+    pointwise: bool = False,
+    max_draws: int | None = None,
+    **inputs: Any,
+) -> Any:
+    """Return the log predictive density of `data`, with its latents integrated out.
+
+    Each independent unit, a row or in a time series a trial, is averaged over the posterior on
+    its own: ``sum_i log mean_t p(x_i | parameters_t)``. Missing entries do not count.
+
+    Parameters
+    ----------
+    idata, data, max_draws, **inputs
+        As in `predict`.
+    pointwise : bool
+        Whether to return each unit's term and not their sum.
+
+    Returns
+    -------
+    float or xarray.DataArray
+
+    Examples
+    --------
+    >>> import latentzoo as lz
+    >>> ratings = lz.datasets.applicants().data
+    >>> idata = lz.fit(lz.factor_analysis(ratings[:40], 3), method="em", progressbar=False)
+    >>> lz.score(idata, ratings[40:], pointwise=True).shape
+    (8,)
+    """
+    spec, table, inference = _infer(idata, data, inputs, max_draws)
+    terms = logsumexp(inference.log_density, axis=0) - np.log(len(inference.log_density))
+    if not pointwise:
+        return float(terms.sum())
+    if spec.independent_rows:
+        return table.like(terms, "score", None, None)
+    return xr.DataArray(
+        terms, {"trial": [0] if table.trials is None else table.trials}, name="score"
+    )
+
+
+def add_log_likelihood(idata: xr.DataTree) -> xr.DataTree:
+    """Add the pointwise log likelihood that `az.loo` and `az.compare` need.
+
+    The latents are integrated out. Conditioning on them, as `pm.compute_log_likelihood` does,
+    would let each left-out row keep latents fitted to itself.
+
+    Parameters
+    ----------
+    idata : DataTree
+        A result of `fit`. It is changed in place.
+
+    Returns
+    -------
+    DataTree
+        `idata`, with one term for each row, or in a time series for each trial.
+
+    Examples
+    --------
+    >>> import latentzoo as lz
+    >>> model = lz.factor_analysis(lz.datasets.applicants().data, n_factors=2)
+    >>> idata = lz.add_log_likelihood(lz.fit(model, random_seed=1, progressbar=False))
+    >>> idata.log_likelihood["observations"].shape
+    (4, 1000, 48)
+    """
+    saved_specification(idata)
+    posterior = idata["posterior"].to_dataset()
+    numbering = {dim: posterior[dim].to_numpy() for dim in ("chain", "draw")}
+    chains, draws = map(len, numbering.values())
+    spec, table, inference = _infer(idata, None, {}, chains * draws)
+    unit = "obs" if spec.independent_rows else "trial"
+    values = inference.log_density.reshape(chains, draws, -1)
+    group = labelled(spec, {OBSERVED: (("chain", "draw", unit), values)}).assign_coords(numbering)
+    if spec.independent_rows:  # an empty row has a constant term, which breaks Pareto smoothing
+        group = group.isel(obs=~np.isnan(table.values).all(axis=1))
+    idata["log_likelihood"] = group
+    return idata
+
+
+def z_scores(idata: xr.DataTree) -> xr.Dataset:
+    """Return the coefficients and loadings in units of their standard deviations.
+
+    For draws this is the posterior mean over the posterior standard deviation. For a point
+    estimate the standard deviation is conditional on the noise and the latents, for example
+    ``sqrt(noise_cov[j, j] W[c, c])``, so it ignores their uncertainty and overstates z.
+
+    Parameters
+    ----------
+    idata : DataTree
+        A result of `fit`.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``coef`` and ``loading``, where the model has them.
+
+    Examples
+    --------
+    >>> import latentzoo as lz
+    >>> rabbits = lz.datasets.rabbits()
+    >>> model = lz.regression(rabbits.data, rabbits.covariates, prior=rabbits.prior)
+    >>> lz.z_scores(lz.fit(model, method="icm", progressbar=False))["coef"].shape
+    (6, 4)
+    """
+    spec = saved_specification(require_aligned(idata))
+    draws, dims = parameter_draws(idata, spec), spec.dims()
+    names = [name for name in ("coef", "loading") if name in draws]
+    method = idata.attrs.get("method", "")
+    if method in spec.optimising_methods:
+        sd = spec.conditional_sd({name: array[0] for name, array in draws.items()}, method)
+    elif len(next(iter(draws.values()))) > 1:
+        sd = {name: draws[name].std(axis=0, ddof=1) for name in names}
+    else:
+        raise ValueError("`idata` has a single draw, which has no spread. Raise `draws`.")
+    return labelled(
+        spec, {name: (dims[name], draws[name].mean(axis=0) / sd[name]) for name in names}
+    )

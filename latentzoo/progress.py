@@ -1,0 +1,27 @@
+"""The progress bar."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+
+@contextmanager
+def progress(label: str, total: int | None, show: bool) -> Iterator[Callable[[int], None]]:
+    """Yield a function that advances a bar; with no `total` the bar only counts."""
+    if not show:
+        yield lambda _: None
+        return
+    columns = (TextColumn(label), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
+    with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
+        task = bar.add_task(label, total=total)
+        yield lambda steps: bar.advance(task, steps)
+        if total is None:
+            bar.update(task, total=bar.tasks[0].completed)
+
+
+def announce_compiling(show: bool) -> None:
+    """Explain the wait on a first call."""
+    if show:
+        Console(stderr=True).print("Compiling latentzoo's kernels; they are cached for later runs.")

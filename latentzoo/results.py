@@ -1,0 +1,117 @@
+"""Assemble draws into InferenceData that stands alone."""
+
+from collections.abc import Mapping
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from latentzoo.models.specification import Specification
+from latentzoo.models.storage import (
+    THINNED,
+    chain_draws,
+    labelled,
+    model_groups,
+    specification_of,
+)
+from latentzoo.samplers.base import LATENTS, State
+from latentzoo.samplers.threads import single_threaded_blas
+
+
+def posterior_groups(spec: Specification, draws: State, stride: int = 1) -> dict[str, xr.Dataset]:
+    """Label the draws. Thinned latents go in a group of their own, numbered as in the posterior."""
+    variables = {
+        name: (("chain", "draw", *dims), draws[name])
+        for name, dims in spec.dims().items()
+        if name in draws
+    }
+    groups = {}
+    if stride > 1 and LATENTS in variables:
+        thinned = labelled(spec, {LATENTS: variables.pop(LATENTS)})
+        groups[THINNED] = thinned.assign_coords(draw=thinned["draw"] * stride)
+    return {"posterior": labelled(spec, variables)} | groups
+
+
+def assemble(
+    spec: Specification, groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]
+) -> xr.DataTree:
+    """Add the model's description to the groups of a result."""
+    idata = xr.DataTree.from_dict(dict(groups) | model_groups(spec))
+    library = {"inference_library": "latentzoo", "inference_library_version": version("latentzoo")}
+    idata.attrs = library | dict(attrs)
+    idata["posterior"].attrs |= library
+    return idata
+
+
+def add_user_deterministics(idata: xr.DataTree, model: pm.Model) -> None:
+    """Evaluate deterministics that the user added to the graph, on the draws as returned."""
+    posterior = idata["posterior"].to_dataset()
+    names = [v.name for v in model.deterministics if v.name not in posterior]
+    if names and all(rv.name in posterior for rv in model.free_RVs):
+        added = pm.compute_deterministics(
+            posterior, var_names=names, model=model, progressbar=False
+        )
+        idata["posterior"] = posterior.assign(added.data_vars)
+
+
+def latents_of(idata: xr.DataTree) -> xr.DataArray:
+    """Return the draws of the latents, thinned or not."""
+    for group in ("posterior", THINNED):
+        if group in idata.children and LATENTS in idata[group]:
+            return idata[group].to_dataset()[LATENTS]
+    raise ValueError("`idata` has no latents. Pass a result of a model that has them.")
+
+
+def align(idata: xr.DataTree, model: pm.Model | None = None) -> xr.DataTree:
+    """Undo the rotations, sign flips and relabellings that leave the posterior unchanged.
+
+    `fit` does this itself. Use it on the output of `pm.sample`, which it also completes so that
+    `predict`, `score` and the plots work on it.
+
+    Parameters
+    ----------
+    idata : DataTree
+        Draws from a latentzoo model. It is not changed.
+    model : pymc.Model, optional
+        The model that was sampled. Not needed for a result of `fit`.
+
+    Returns
+    -------
+    DataTree
+
+    Examples
+    --------
+    >>> import latentzoo as lz, pymc as pm
+    >>> model = lz.factor_analysis(lz.datasets.applicants().data, n_factors=2)
+    >>> with model:
+    ...     raw = pm.sample(200, chains=2, cores=1, quiet=True)
+    >>> lz.z_scores(lz.align(raw, model))["loading"].shape
+    (15, 2)
+    """
+    spec = specification_of(idata if model is None else model)
+    draws, stride = chain_draws(idata, spec, latents=True), 1
+    groups = {str(name): node.to_dataset() for name, node in idata.children.items()}
+    posterior = groups["posterior"]
+    if THINNED in groups:
+        stride = int(idata.attrs["latent_stride"])
+        if not np.array_equal(posterior["draw"][::stride], groups[THINNED]["draw"]):
+            raise ValueError(
+                "`idata` has thinned latents that no longer line up with its draws. Align it "
+                "before selecting draws."
+            )
+        draws[LATENTS] = groups[THINNED][LATENTS].to_numpy()
+    with single_threaded_blas():
+        aligned = posterior_groups(spec, spec.align(draws, stride), stride)
+    for name, dataset in aligned.items():
+        numbering = {dim: groups[name][dim].to_numpy() for dim in ("chain", "draw")}
+        groups[name] = dataset.assign_coords(numbering).assign_attrs(groups[name].attrs)
+    # Deterministics may depend on the orientation, so with the model they are computed again.
+    stale = {v.name for v in model.deterministics} if model is not None else set()
+    others = {k: v for k, v in posterior.items() if k not in spec.dims() and k not in stale}
+    groups["posterior"] = groups["posterior"].assign(others)
+    result = assemble(spec, groups, {"method": "pymc"} | dict(idata.attrs) | {"aligned": 1})
+    if model is not None:
+        add_user_deterministics(result, model)
+    return result

@@ -1,0 +1,156 @@
+"""Choose the number of latents by held-out predictive density."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from latentzoo.diagnostics import ConvergenceWarning
+from latentzoo.fitting import checked_seed, fit
+from latentzoo.models.inputs.checks import DataWarning, warn, whole_number
+from latentzoo.models.specification import Specification
+from latentzoo.prediction import score
+from latentzoo.progress import progress
+from latentzoo.samplers.graph import current_recipe
+
+
+def _assign_folds(spec: Specification, folds: int, rng: np.random.Generator | None) -> np.ndarray:
+    """Give each row a fold: whole trials if there are enough, and else blocks of rows."""
+    lengths = np.array(spec.table.lengths)
+    if len(lengths) < folds:
+        if rng is not None and not spec.independent_rows:
+            raise ValueError(
+                "`shuffle` would scatter the rows of a time series. Leave it out, or use no more "
+                "`folds` than there are trials."
+            )
+        lengths = np.ones(lengths.sum(), dtype=int)
+    if len(lengths) < folds:
+        raise ValueError(f"`folds` is {folds} but `data` has {len(lengths)} rows. Use fewer folds.")
+    fold = np.arange(len(lengths)) * folds // len(lengths)
+    return np.repeat(fold if rng is None else rng.permutation(fold), lengths)
+
+
+def _select(spec: Specification, chosen: np.ndarray) -> tuple[Any, dict[str, Any]]:
+    """Return the data and row inputs of some rows; a time series is cut into unbroken runs."""
+    rows = np.flatnonzero(chosen)
+    trial = np.repeat(np.arange(len(spec.table.lengths)), spec.table.lengths)[rows]
+    runs = np.split(rows, np.flatnonzero((np.diff(rows) > 1) | (np.diff(trial) > 0)) + 1)
+
+    def take(values: np.ndarray, columns: np.ndarray) -> Any:
+        if spec.independent_rows:
+            return pd.DataFrame(values[rows], columns=columns)
+        return [pd.DataFrame(values[run], columns=columns) for run in runs]
+
+    labels = spec.coords()
+    inputs = {name: take(a, labels[dim]) for name, (dim, a) in spec.row_inputs().items()}
+    return take(spec.table.values, spec.table.columns), inputs
+
+
+def cross_validate(
+    builder: Callable[..., pm.Model],
+    data: Any,
+    n_latents: Iterable[int],
+    *,
+    folds: int = 5,
+    shuffle: bool = False,
+    method: str = "em",
+    random_seed: int | np.random.Generator | None = None,
+    progressbar: bool = True,
+    fit_options: dict[str, Any] | None = None,
+    **builder_options: Any,
+) -> pd.DataFrame:
+    """Compare numbers of latents by the log predictive density of held-out rows.
+
+    Each fold's model, default prior included, is built from its training rows alone.
+
+    Parameters
+    ----------
+    builder : callable
+        Such as `factor_analysis`; called as ``builder(data, n, **builder_options)``.
+    data
+        As for the builder.
+    n_latents : iterable of int
+        The candidates.
+    folds : int
+        Whole trials are held out if there are at least this many, and otherwise blocks of
+        consecutive rows, which stays honest when neighbouring rows are correlated.
+    shuffle : bool
+        Assign rows or trials to folds at random, as suits rows that were sorted.
+    method : str
+        The method of `fit`.
+    random_seed : int or numpy.random.Generator, optional
+    progressbar : bool
+    fit_options : dict, optional
+        Further arguments of `fit`.
+    **builder_options
+        Such as `covariates`, which are split with the data.
+
+    Returns
+    -------
+    pandas.DataFrame
+        For each candidate: ``score``, the held-out log density per row, and its standard error
+        over folds ``score_se``; ``difference`` from the best, with its paired
+        ``difference_se``; ``best``; and whether every fit ``converged``.
+
+    Examples
+    --------
+    >>> import latentzoo as lz
+    >>> ratings = lz.datasets.applicants().data
+    >>> table = lz.cross_validate(lz.factor_analysis, ratings, [1, 3], progressbar=False)
+    >>> int(table["score"].idxmax())
+    3
+    """
+    if not callable(builder):
+        raise TypeError(
+            "`builder` must be a function, as in "
+            "`lz.cross_validate(lz.factor_analysis, data, [1, 2, 3])`."
+        )
+    listed = list(n_latents) if isinstance(n_latents, Iterable) else []
+    if not listed:
+        raise ValueError(f"`n_latents` is {n_latents!r}. List the candidates, as in `range(1, 7)`.")
+    candidates = list(dict.fromkeys(whole_number(count, "n_latents") for count in listed))
+    folds, rng = whole_number(folds, "folds", 2), np.random.default_rng(checked_seed(random_seed))
+    specs = [current_recipe(builder(data, count, **builder_options)) for count in candidates]
+    fold = _assign_folds(specs[0], folds, rng if shuffle else None)
+    totals, converged = np.empty((len(specs), folds)), np.ones(len(specs), dtype=bool)
+    settings = {"random_seed": rng, "progressbar": False} | (fit_options or {})
+    with progress("cross-validation, fits", totals.size, progressbar) as report:
+        for (i, f), _ in np.ndenumerate(totals):
+            (train, known), (test, inputs) = (
+                _select(specs[i], fold != f),
+                _select(specs[i], fold == f),
+            )
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ConvergenceWarning)  # reported once, below
+                warnings.simplefilter("ignore", DataWarning)  # reported for the whole data
+                try:
+                    model = builder(train, candidates[i], **(builder_options | known))
+                except ValueError as error:
+                    raise ValueError(
+                        f"With fold {f + 1} of {folds} held out: {error} `shuffle=True` or more "
+                        "`folds` may also help."
+                    ) from None
+                idata = fit(model, method, **settings)
+            converged[i] &= bool(idata.attrs["converged"])
+            totals[i, f] = score(idata, test, **inputs)
+            report(1)
+    if not converged.all():
+        warn(
+            f"Some fits did not converge for n_latents {np.array(candidates)[~converged].tolist()}."
+            " Their scores may be too low; pass longer runs in `fit_options`.",
+            ConvergenceWarning,
+        )
+    mean, per_row = totals.sum(axis=1) / len(fold), totals / np.bincount(fold)
+    best = int(np.argmax(mean))
+    columns = {
+        "score": mean,
+        "score_se": per_row.std(axis=1, ddof=1) / np.sqrt(folds),
+        "difference": mean - mean[best],
+        "difference_se": (per_row - per_row[best]).std(axis=1, ddof=1) / np.sqrt(folds),
+        "best": np.arange(len(mean)) == best,
+        "converged": converged,
+    }
+    return pd.DataFrame(columns, index=pd.Index(candidates, name="n_latents"))

@@ -1,0 +1,1 @@
+"""Checks and readers that turn what a user has into labelled arrays."""

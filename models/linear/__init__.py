@@ -1,0 +1,1 @@
+"""Regression, factor analysis and source separation: one linear mixing model."""

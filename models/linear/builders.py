@@ -1,0 +1,197 @@
+"""The three builders of the linear family."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from latentzoo.models.inputs.checks import choice, whole_number
+from latentzoo.models.inputs.table import as_table, companion, require_observed
+from latentzoo.models.linear.defaults import Defaults
+from latentzoo.models.linear.prior import LinearPrior
+from latentzoo.models.linear.resolve import resolve_prior, vague_prior
+from latentzoo.models.linear.screening import require_identified, screen_channels, screen_covariates
+from latentzoo.models.linear.specification import LinearSpecification, with_intercept
+
+
+def specify(
+    data: Any,
+    covariates: Any,
+    n_latents: int,
+    noise: str,
+    prior: LinearPrior | str | None,
+    source_mean: Any = None,
+    free_source_cov: bool = False,
+) -> LinearSpecification:
+    """Check a builder's arguments and complete its prior."""
+    full = choice(noise, "noise", ["full", "diagonal"]) == "full"
+    table = as_table(data)
+    require_observed(table)
+    known = companion(covariates, table, "covariates")
+    labels, centre = np.arange(n_latents), np.zeros((len(table.values), n_latents))
+    if source_mean is not None:
+        given = companion(source_mean, table, "source_mean")
+        if len(given.columns) != n_latents:
+            raise ValueError(
+                f"`source_mean` has {len(given.columns)} columns but `n_sources` is {n_latents}. "
+                "Give one column for each source, with zeros where nothing is known."
+            )
+        labels, centre = given.columns, given.values
+
+    vague = isinstance(prior, str) and prior == "vague"
+    if vague and n_latents:
+        raise ValueError(
+            '`prior="vague"` is improper, and with latents so is the posterior. Leave `prior` '
+            "out for a weak proper one."
+        )
+    if not (vague or prior is None or isinstance(prior, LinearPrior)):
+        raise TypeError(f'`prior` is {prior!r}. Pass a `LinearPrior`, None, or "vague".')
+    stated = prior if isinstance(prior, LinearPrior) else LinearPrior()
+    screen_covariates(known, stated.coef_cov is None, vague)
+    defaults = Defaults(table, with_intercept(known.values), centre, full)
+    if vague:
+        require_identified(table, known, full)
+        resolved = vague_prior(defaults)
+    else:
+        resolved = resolve_prior(stated, defaults, known, free_source_cov)
+    if n_latents:
+        screen_channels(table)
+    return LinearSpecification(
+        table, known, None if source_mean is None else centre, labels, free_source_cov, resolved
+    )
+
+
+def regression(
+    data: Any,
+    covariates: Any,
+    noise: str = "full",
+    *,
+    prior: LinearPrior | str | None = None,
+) -> pm.Model:
+    """Build a multivariate regression: ``data = intercept + covariates coef' + noise``.
+
+    Parameters
+    ----------
+    data : array_like, DataFrame or DataArray
+        Observations down the rows and channels across; or a (trial, time, channel) array, or a
+        list of tables. NaN means missing. Labels become the result's coordinates.
+    covariates : array_like, DataFrame, DataArray or None
+        One complete row for each row of `data`, without an intercept.
+    noise : {"full", "diagonal"}
+        Whether the noise is correlated between channels.
+    prior : LinearPrior or "vague", optional
+        The default is conjugate, weak and scaled to the data. "vague" is the improper prior that
+        gives classical multivariate regression.
+
+    Returns
+    -------
+    pymc.Model
+        With ``coef`` (channel, covariate), intercept first, and ``noise_cov``
+        (channel, channel_bis) or ``noise_var`` (channel).
+
+    See Also
+    --------
+    closed_form : The exact posterior, evidence and test statistics.
+
+    Examples
+    --------
+    >>> import latentzoo as lz
+    >>> rabbits = lz.datasets.rabbits()
+    >>> idata = lz.fit(lz.regression(rabbits.data, rabbits.covariates), progressbar=False)
+    >>> idata.posterior["coef"].shape
+    (4, 1000, 6, 4)
+    """
+    return specify(data, covariates, 0, noise, prior).build()
+
+
+def factor_analysis(
+    data: Any,
+    n_factors: int,
+    covariates: Any = None,
+    noise: str = "diagonal",
+    *,
+    prior: LinearPrior | None = None,
+) -> pm.Model:
+    """Build a factor analysis: regression plus ``latents loading'``, latents standard normal.
+
+    Parameters
+    ----------
+    data : array_like, DataFrame or DataArray
+        As in `regression`.
+    n_factors : int
+        The number of factors; `cross_validate` helps to choose it.
+    covariates : array_like, DataFrame or DataArray, optional
+        As in `regression`.
+    noise : {"diagonal", "full"}
+        With full noise only the prior separates the factors from the noise.
+    prior : LinearPrior, optional
+        The default is weak, proper and scaled to the data.
+
+    Returns
+    -------
+    pymc.Model
+        With the variables of `regression`, ``loading`` (channel, latent) and ``latents``
+        (obs, latent).
+
+    Examples
+    --------
+    >>> import latentzoo as lz
+    >>> model = lz.factor_analysis(lz.datasets.applicants().data, n_factors=4)
+    >>> lz.fit(model, method="em", progressbar=False).posterior["loading"].shape
+    (1, 1, 15, 4)
+    """
+    return specify(data, covariates, whole_number(n_factors, "n_factors"), noise, prior).build()
+
+
+def source_separation(
+    data: Any,
+    n_sources: int,
+    covariates: Any = None,
+    source_mean: Any = None,
+    noise: str = "diagonal",
+    sources: str = "gaussian",
+    *,
+    prior: LinearPrior | None = None,
+) -> pm.Model:
+    """Build a source separation: hidden sources, perhaps correlated, mixed into the channels.
+
+    The data alone fix only the space that Gaussian sources span. `source_mean`, or a prior on
+    the mixing matrix, is what tells one source from another.
+
+    Parameters
+    ----------
+    data : array_like, DataFrame or DataArray
+        As in `regression`.
+    n_sources : int
+        The number of hidden sources, which may exceed the number of channels.
+    covariates : array_like, DataFrame or DataArray, optional
+        Observed sources, as in `regression`.
+    source_mean : array_like, DataFrame or DataArray, optional
+        The prior mean of the sources, (obs, source). Zero by default. Its column labels name the
+        sources.
+    noise : {"diagonal", "full"}
+        Whether the noise is correlated between channels.
+    sources : {"gaussian"}
+        The distribution of the sources around their mean.
+    prior : LinearPrior, optional
+        The default is weak, proper and scaled to the data.
+
+    Returns
+    -------
+    pymc.Model
+        With the variables of `factor_analysis` and ``source_cov`` (latent, latent_bis).
+        ``loading`` is the mixing matrix and ``latents`` are the sources.
+
+    Examples
+    --------
+    >>> import latentzoo as lz
+    >>> core = lz.datasets.plankton()
+    >>> model = lz.source_separation(
+    ...     core.data, 5, source_mean=core.source_mean, noise="full", prior=core.prior
+    ... )
+    >>> lz.fit(model, method="icm", progressbar=False).posterior["latents"].shape
+    (1, 1, 55, 5)
+    """
+    choice(sources, "sources", ["gaussian"])
+    count = whole_number(n_sources, "n_sources")
+    return specify(data, covariates, count, noise, prior, source_mean, free_source_cov=True).build()

@@ -1,0 +1,142 @@
+"""The exact posterior of a conjugate or vague regression."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import stats
+from scipy.linalg import solve_triangular
+from scipy.special import multigammaln
+
+from latentzoo.models.linear.resolve import ResolvedPrior
+from latentzoo.models.linear.specification import LinearSpecification
+from latentzoo.models.storage import specification_of
+from latentzoo.samplers.dense import Array
+
+
+def _solve(design: Array, data: Array, prior: ResolvedPrior, channels: Any) -> tuple[Array, ...]:
+    """Return ``Cbar``, ``W``, its inverse's factor, and rows whose cross-products are ``G - Q``."""
+    mean = prior.coef_mean[channels]
+    target = data - design @ mean.T
+    if prior.form == "conjugate":  # the prior enters as k more rows
+        design = np.vstack([design, np.linalg.inv(np.linalg.cholesky(prior.coef_cov))])
+        target = np.vstack([target, np.zeros(mean.T.shape)])
+    basis, factor = np.linalg.qr(design)
+    root = solve_triangular(factor, np.eye(len(factor)))
+    fitted = basis.T @ target
+    return mean + (root @ fitted).T, root @ root.T, factor, target - basis @ fitted
+
+
+def _block(spec: LinearSpecification, channels: np.ndarray) -> dict[str, Any]:
+    """Work out the posterior of channels that were observed on the same rows."""
+    prior, full, vague = spec.prior, spec.full_noise, spec.prior.form == "vague"
+    rows = ~np.isnan(spec.table.values[:, channels[0]])
+    data = spec.table.values[rows][:, channels]
+    mean, spread, factor, residual = _solve(spec.problem.design[rows], data, prior, channels)
+    (n, p), k = data.shape, len(spread)
+    d = p if full else 1
+    prior_scale = prior.noise_scale[channels] * (not vague)
+    scale = prior_scale + (residual.T @ residual if full else (residual**2).sum(axis=0))
+    diagonal = np.diag(scale) if full else scale
+    prior_df = prior.noise_df[channels]
+    noise_df = prior_df + n
+    df = noise_df - d + 1
+    # Classical statistics count a channel's own residuals; the posterior also pays for the others.
+    t_df = noise_df if vague else df
+    unit = np.outer(diagonal, np.diag(spread))
+    t = mean / np.sqrt(unit / t_df[:, None])
+    channel_f = ((mean @ factor.T) ** 2).sum(axis=1) / diagonal * t_df / k
+    divisor = np.maximum(df - 2, 0.0)
+    noise = ("noise_cov", ("channel", "channel_bis")) if full else ("noise_var", ("channel",))
+    table = ("channel", "covariate")
+    with np.errstate(divide="ignore"):  # with two or fewer degrees of freedom these are infinite
+        out = {
+            "coef": (table, mean),
+            "coef_sd": (table, np.sqrt(unit / divisor[:, None])),
+            "coef_df": ("channel", df),
+            f"{noise[0]}_mean": (noise[1], scale / divisor),
+            f"{noise[0]}_mode": (noise[1], scale / (noise_df + k + d + 1)),
+            "noise_scale": (noise[1], scale),
+            "noise_df": ("channel", noise_df),
+            "t": (table, t),
+            "t_df": ("channel", t_df),
+            "t_p_value": (table, 2 * stats.t.sf(np.abs(t), t_df[:, None])),
+            "channel_f": ("channel", channel_f),
+            "channel_p_value": ("channel", stats.f.sf(channel_f, k, t_df)),
+        }
+    if full:
+        white = solve_triangular(np.linalg.cholesky(scale), mean, lower=True)
+        covariate_f = (white**2).sum(axis=0) / np.diag(spread) * df[0] / p
+        out["covariate_f"] = ("covariate", covariate_f)
+        out["covariate_p_value"] = ("covariate", stats.f.sf(covariate_f, p, df[0]))
+    if not vague:
+
+        def normaliser(nu: Array, matrix: Array) -> float:
+            if full:
+                return multigammaln(nu[0] / 2, p) - nu[0] / 2 * np.linalg.slogdet(matrix)[1]
+            return np.sum(multigammaln(nu / 2, 1) - nu / 2 * np.log(matrix))
+
+        volume = np.log(np.abs(np.diag(factor))).sum() + np.linalg.slogdet(prior.coef_cov)[1] / 2
+        evidence = normaliser(noise_df, scale) - normaliser(prior_df, prior_scale)
+        out["log_evidence"] = ((), evidence - p * (volume + n / 2 * np.log(np.pi)))
+    return out
+
+
+def closed_form(model: Any) -> xr.Dataset:
+    """Return the exact posterior, evidence and test statistics of a regression.
+
+    With ``W = (D^-1 + U'U)^-1`` and ``G`` the posterior scale of the noise, the coefficients are
+    matrix t and ``t = coef / sqrt(W[c, c] G[j, j] / t_df)``.
+
+    Parameters
+    ----------
+    model : pymc.Model or DataTree
+        A `regression` with a conjugate or vague prior, or a result of fitting one.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``coef``, ``coef_sd`` and ``coef_df``: each coefficient's Student posterior.
+        ``noise_df`` and ``noise_scale``: the noise's inverse Wishart, with ``noise_cov_mean``
+        and the joint ``noise_cov_mode`` (``noise_var_...`` for diagonal noise).
+        ``t``, ``t_df``, ``t_p_value``: tests that one coefficient is zero.
+        ``channel_f``, ``channel_p_value``: that a channel's coefficients, intercept included,
+        are all zero. ``covariate_f``, ``covariate_p_value``: that a covariate moves no channel
+        (full noise only). ``log_evidence``: the log marginal likelihood (proper priors only).
+
+    Notes
+    -----
+    Under the vague prior the tests are the classical ones, so ``t_df`` is ``n - k``. With full
+    noise the posterior's own ``coef_df`` is smaller, ``n - k - p + 1``.
+
+    Examples
+    --------
+    >>> import latentzoo as lz
+    >>> rabbits = lz.datasets.rabbits()
+    >>> exact = lz.closed_form(lz.regression(rabbits.data, rabbits.covariates, prior=rabbits.prior))
+    >>> float(exact["t_df"][0])
+    60.0
+    """
+    spec = specification_of(model)
+    if not isinstance(spec, LinearSpecification) or len(spec.latent_labels):
+        raise ValueError("`model` is not a regression, so it has no closed form. Use `lz.fit`.")
+    if spec.prior.form not in {"conjugate", "vague"}:
+        raise ValueError(
+            "`model` has a generalised prior, which has no closed form. Use `lz.fit`, or a "
+            "conjugate prior."
+        )
+    gaps = np.isnan(spec.table.values)
+    channels, coords = np.arange(gaps.shape[1]), spec.coords()
+    if (gaps == gaps[:, :1]).all():
+        out = xr.Dataset(_block(spec, channels))
+    elif spec.full_noise:
+        raise ValueError(
+            "`model` has missing entries and full noise, which has no closed form. Use `lz.fit`, "
+            'or `noise="diagonal"`.'
+        )
+    else:
+        parts = [xr.Dataset(_block(spec, channel)) for channel in channels[:, None]]
+        out = xr.concat(parts, "channel", data_vars="all")
+        if "log_evidence" in out:
+            out["log_evidence"] = out["log_evidence"].sum()
+    return out.assign_coords({dim: coords[str(dim)] for dim in out.dims})

@@ -1,0 +1,133 @@
+"""Weak, proper priors scaled to the data. `docs/linear.md` gives the reasons for each."""
+
+from functools import cached_property
+
+import numpy as np
+
+from latentzoo.models.inputs.checks import listing
+from latentzoo.models.inputs.table import Table
+from latentzoo.samplers.dense import Array
+from latentzoo.samplers.linear.start import principal_axes, ridge_fit
+
+_COEF_SPREAD = 10.0  # prior standard deviations of the data, per standard deviation of a covariate
+_LEAST_NOISE = 1e-8  # as a share of a channel's variance
+
+
+def constant_columns(values: Array) -> np.ndarray:
+    """Flag the columns that vary by no more than rounding error."""
+    high, low = np.nanmax(values, axis=0), np.nanmin(values, axis=0)
+    return high - low <= 1e-13 * np.maximum(np.abs(high), np.abs(low))
+
+
+def _unexplained_share(standardised: Array, seen: np.ndarray, q: int, m: int) -> Array:
+    """Estimate the share of each channel's variance that the other channels cannot predict."""
+    n, p = standardised.shape
+    complete = standardised[seen.all(axis=1)]
+    spare = len(complete) - q - p + 1
+    if spare >= 10:
+        gram = complete.T @ complete + 1e-3 * _LEAST_NOISE * len(complete) * np.eye(p)
+        return 1.0 / np.diag(np.linalg.inv(gram)) / spare
+    rank = min(m, (min(n - q, p) - 1) // 2)
+    if rank < 1:
+        return np.ones(p)
+    filled = standardised
+    for _ in range(1 if seen.all() else 20):
+        axes = np.linalg.qr(principal_axes(filled, rank))[0]
+        low_rank = filled @ axes @ axes.T
+        filled = np.where(seen, standardised, low_rank)
+    freedom = (seen.sum(axis=0) - q - rank) * (1.0 - (axes**2).sum(axis=1))
+    share = ((filled - low_rank) ** 2).sum(axis=0) / np.maximum(freedom, 1e-6)
+    # A channel with few values, or a component to itself, says nothing about its noise.
+    return np.where(freedom >= 2, share, 1.0)
+
+
+class Defaults:
+    """Each default, computed only if the user's prior leaves it open."""
+
+    def __init__(self, table: Table, design: Array, source_mean: Array, full_noise: bool) -> None:
+        self.table, self.design, self.source_mean = table, design, source_mean
+        self.full_noise = full_noise
+        self.p, self.q, self.m = table.values.shape[1], design.shape[1], source_mean.shape[1]
+
+    @cached_property
+    def variance(self) -> Array:
+        """Each channel's variance."""
+        flat = constant_columns(self.table.values)
+        if flat.any():
+            raise ValueError(
+                f"`data` is constant, or has a single value, in column "
+                f"{listing(self.table.columns[flat])}, so the default prior has no scale for it. "
+                "Drop those columns, or pass a `prior` with `coef_cov` and `noise_scale`."
+            )
+        return np.nanvar(self.table.values, axis=0, ddof=1)
+
+    @cached_property
+    def _regression(self) -> tuple[Array, Array]:
+        residual = ridge_fit(self.table.values, self.design)[1]
+        freedom = (~np.isnan(self.table.values)).sum(axis=0) - self.q
+        left = np.where(freedom >= 2, (residual**2).sum(axis=0) / np.maximum(freedom, 1), np.inf)
+        return residual, np.clip(left, _LEAST_NOISE * self.variance, self.variance)
+
+    @property
+    def residual_variance(self) -> Array:
+        """What the covariates leave of each channel's variance."""
+        return self._regression[1]
+
+    @cached_property
+    def noise_guess(self) -> Array:
+        """A rough value of each channel's noise variance."""
+        residual, variance = self._regression
+        if not self.m:
+            return variance
+        seen = ~np.isnan(self.table.values)
+        share = _unexplained_share(residual / np.sqrt(variance), seen, self.q, self.m)
+        return np.clip(share * variance, _LEAST_NOISE * self.variance, variance)
+
+    @cached_property
+    def source_variance(self) -> Array:
+        """The variance of each column of ``S0``, or one where that is constant."""
+        return np.where(constant_columns(self.source_mean), 1.0, self.source_mean.var(axis=0))
+
+    def coef_mean(self) -> Array:
+        """Return each channel's mean for its intercept, and zero for all else."""
+        mean = np.zeros((self.p, self.q + self.m))
+        mean[:, 0] = np.nanmean(self.table.values, axis=0)
+        return mean
+
+    def coef_cov(self, conjugate: bool, source_variance: Array) -> Array:
+        """Return ``D``, or each channel's covariance, given the sources' typical variances."""
+        slopes = self.design[:, 1:]
+        spread = np.where(constant_columns(slopes), 1.0, slopes.var(axis=0))
+        unit = np.concatenate([[1.0], 1.0 / spread, 1.0 / source_variance])
+        if conjugate:
+            known = np.max(self.variance / self.noise_guess, keepdims=True)
+            hidden = np.mean(self.residual_variance / self.noise_guess, keepdims=True)
+        else:
+            known, hidden = self.variance, self.residual_variance
+        size = np.column_stack(
+            [_COEF_SPREAD**2 * known] * self.q + [hidden / max(self.m, 1)] * self.m
+        )
+        # Independent around the covariates' means, so that shifting one changes only the intercept.
+        uncentre = np.eye(self.q + self.m)
+        uncentre[0, 1:] = -np.concatenate([slopes.mean(axis=0), self.source_mean.mean(axis=0)])
+        cov = (uncentre * (size * unit)[:, None, :]) @ uncentre.T
+        return cov[0] if conjugate else cov
+
+    def noise_df(self) -> float:
+        """Return degrees of freedom that weigh about as much as two or three rows."""
+        return self.p + 2.0 if self.full_noise else 2.0
+
+    def noise_scale(self, df: Array) -> Array:
+        """Return the diagonal scale that centres a prior of this weight on the guess."""
+        weight = (
+            np.maximum(df - self.p - 1.0, 1.0) if self.full_noise else np.maximum(df - 2.0, 1.0)
+        )
+        return weight * self.noise_guess
+
+    def source_df(self) -> float:
+        """Return the least whole degrees of freedom that give the covariance a variance."""
+        return self.m + 4.0
+
+    def source_scale(self, df: float) -> Array:
+        """Return the scale whose prior mean is `source_variance`."""
+        return max(df - self.m - 1.0, 1.0) * np.diag(self.source_variance)

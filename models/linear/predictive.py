@@ -1,0 +1,48 @@
+"""What fitted parameters say about rows of data."""
+
+import numpy as np
+
+from latentzoo.models.specification import Inference
+from latentzoo.samplers.base import LATENTS, State
+from latentzoo.samplers.dense import Array
+from latentzoo.samplers.linear.latents import log_likelihood, noise_precision, update_latents
+from latentzoo.samplers.linear.parameters import channel_grams, dense_conditional
+from latentzoo.samplers.linear.problem import Problem
+from latentzoo.samplers.linear.records import CONJUGATE, DENSE, EXPECT, MODE
+from latentzoo.samplers.linear.rows import compress, private_copy
+
+
+def infer_rows(problem: Problem, draws: State) -> Inference:
+    """Condition each row on its observed entries under every draw, and average over draws."""
+    full, q = problem.prior.full_noise, problem.design.shape[1]
+    rows, order = private_copy(problem.plain[0], full), problem.plain[1]
+    gaps = np.isnan(problem.data)[order]
+    imputes = full and gaps.any()
+    count, unused_rng = len(draws["coef"]), np.random.default_rng(0)
+    prediction, latents = np.zeros(problem.data.shape), np.zeros(problem.source_mean.shape)
+    log_density = np.empty((count, len(order)))
+    for t in range(count):
+        state = problem.parameters({name: a[t] for name, a in draws.items() if name != LATENTS})
+        log_density[t, order] = log_likelihood(unused_rng, rows, state, full, True)
+        signal = rows.design @ state.coef.T
+        # Under full noise a missing entry also learns from the other channels' residuals.
+        prediction += np.where(gaps, rows.data, signal) if imputes else signal
+        latents += rows.design[:, q:]
+    restore = problem.in_original_order
+    return Inference(restore(prediction / count), restore(latents / count), log_density)
+
+
+def coefficient_sd(problem: Problem, named: State, integrate: bool) -> Array:
+    """Return the (channel, k) standard deviations of the coefficients given all else."""
+    prior, state, full = problem.prior, problem.parameters(named), problem.prior.full_noise
+    rows = compress(problem.plain[0], full, always_spare=True)
+    precision = noise_precision(state.noise, full)
+    how = EXPECT if integrate else MODE
+    update_latents(np.random.default_rng(0), rows, state, precision, full, how)
+    if prior.structure == DENSE:
+        root = np.linalg.inv(dense_conditional(rows, prior, state.noise)[0])
+        return np.sqrt((root**2).sum(axis=0)).reshape(state.coef.shape)
+    variance = (np.diag(state.noise) if full else state.noise[:, 0])[:, None, None]
+    weight = 1.0 / variance if prior.structure == CONJUGATE else 1.0
+    total = channel_grams(rows, full) / variance + prior.coef_precision * weight
+    return np.sqrt((np.linalg.inv(np.linalg.cholesky(total)) ** 2).sum(axis=1))

@@ -1,0 +1,187 @@
+"""One linear model: its data, options and prior."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import xarray as xr
+
+from latentzoo.models.inputs.checks import listing
+from latentzoo.models.inputs.table import Table, as_labels, companion, match_columns
+from latentzoo.models.linear.alignment import align_draws, symmetry_blocks
+from latentzoo.models.linear.graph import add_linear_variables
+from latentzoo.models.linear.predictive import coefficient_sd, infer_rows
+from latentzoo.models.linear.resolve import ResolvedPrior
+from latentzoo.models.linear.screening import require_identified
+from latentzoo.models.specification import Inference, Specification
+from latentzoo.models.symmetry import Block
+from latentzoo.samplers.base import LATENTS, Ascent, Sampler, State
+from latentzoo.samplers.dense import Array
+from latentzoo.samplers.linear.problem import Problem
+from latentzoo.samplers.linear.sweeps import LinearAscent, LinearSampler
+
+
+def with_intercept(covariates: Array) -> Array:
+    """Return the design ``U``."""
+    return np.column_stack([np.ones(len(covariates)), covariates])
+
+
+def covariate_labels(columns: np.ndarray) -> np.ndarray:
+    """Name covariates, numbering from one those that came without names."""
+    if np.array_equal(columns, np.arange(len(columns))):
+        return np.array([f"x{i + 1}" for i in range(len(columns))], dtype=str)
+    return columns.astype(str)
+
+
+@dataclass(frozen=True, eq=False)
+class LinearSpecification(Specification):
+    """Regression, factor analysis or source separation."""
+
+    family: ClassVar[str] = "linear"
+
+    table: Table
+    covariates: Table
+    source_mean: Array | None
+    latent_labels: np.ndarray
+    free_source_cov: bool
+    prior: ResolvedPrior
+
+    @property
+    def full_noise(self) -> bool:
+        """Whether the noise is correlated between channels."""
+        return self.prior.noise_scale.ndim == 2
+
+    def _centre(self, source_mean: Array | None, n: int) -> Array:
+        return np.zeros((n, len(self.latent_labels))) if source_mean is None else source_mean
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        """The symmetries of the posterior."""
+        return symmetry_blocks(self.prior, self._centre(self.source_mean, 0))
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The arrays that the kernels work on."""
+        centre = self._centre(self.source_mean, len(self.table.values))
+        isotropic = any(b.rotates and b.basis.shape[1] == centre.shape[1] for b in self.blocks)
+        prior = self.prior.for_kernels(self.free_source_cov, not centre.any(), isotropic)
+        return Problem(self.table.values, with_intercept(self.covariates.values), centre, prior)
+
+    def dims(self) -> dict[str, tuple[str, ...]]:
+        every = {
+            "coef": ("channel", "covariate"),
+            "noise_cov": ("channel", "channel_bis"),
+            "noise_var": ("channel",),
+            "loading": ("channel", "latent"),
+            LATENTS: ("obs", "latent"),
+            "source_cov": ("latent", "latent_bis"),
+        }
+        return {name: every[name] for name in self.problem.shapes()}
+
+    def coords(self) -> dict[str, np.ndarray]:
+        predictors = covariate_labels(self.covariates.columns)
+        every = {
+            "obs": self.table.obs,
+            "channel": self.table.columns,
+            "channel_bis": self.table.columns,
+            "covariate": np.concatenate([["intercept"], predictors]),
+            "predictor": predictors,
+            "latent": self.latent_labels,
+            "latent_bis": self.latent_labels,
+        }
+        used = {"obs"}.union(*self.dims().values(), (d for d, _ in self.row_inputs().values()))
+        return {dim: labels for dim, labels in every.items() if dim in used}
+
+    def row_inputs(self) -> dict[str, tuple[str, Array]]:
+        inputs = {}
+        if len(self.covariates.columns):
+            inputs["covariates"] = ("predictor", self.covariates.values)
+        if self.source_mean is not None:
+            inputs["source_mean"] = ("latent", self.source_mean)
+        return inputs
+
+    def add_variables(self, containers: Mapping[str, Any]) -> None:
+        has_gaps = bool(np.isnan(self.table.values).any())
+        add_linear_variables(self.prior, containers, self.dims(), has_gaps)
+
+    def with_data(self, table: Table, inputs: Mapping[str, Array]) -> Self:
+        values = inputs.get("covariates", np.empty((len(table.values), 0)))
+        covariates = replace(table, values=values, columns=self.covariates.columns)
+        if self.prior.form == "vague":
+            require_identified(table, covariates, self.full_noise)
+        return replace(
+            self, table=table, covariates=covariates, source_mean=inputs.get("source_mean")
+        )
+
+    def sampler(self, method: str) -> Sampler:
+        return LinearSampler(self.problem)
+
+    def ascent(self, method: str) -> Ascent:
+        return LinearAscent(self.problem, integrate=method == "em")
+
+    def save(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        arrays = dict(vars(self.prior))
+        options = {
+            "prior_form": arrays.pop("form"),
+            "free_source_cov": self.free_source_cov,
+            "latents": self.latent_labels.tolist(),
+            "covariates": self.covariates.columns.tolist(),
+        }
+        return options, arrays
+
+    @classmethod
+    def load(
+        cls, table: Table, inputs: xr.Dataset, options: Mapping[str, Any], arrays: State
+    ) -> Self:
+        covariates = companion(None, table, "covariates")
+        if "covariates" in inputs:
+            columns = as_labels(options["covariates"])
+            covariates = replace(table, values=inputs["covariates"].to_numpy(), columns=columns)
+        return cls(
+            table,
+            covariates,
+            inputs["source_mean"].to_numpy() if "source_mean" in inputs else None,
+            as_labels(options["latents"]),
+            options["free_source_cov"],
+            ResolvedPrior(options["prior_form"], **arrays),
+        )
+
+    def align(self, draws: State, latent_stride: int) -> State:
+        return align_draws(draws, latent_stride, self.prior, self.blocks)
+
+    def infer(self, draws: State, table: Table, inputs: Mapping[str, Any]) -> Inference:
+        labels = {"covariates": self.covariates.columns, "source_mean": self.latent_labels}
+        new = {
+            name: match_columns(companion(value, table, name), labels[name], name, "the fit").values
+            for name, value in inputs.items()
+        }
+        n = len(table.values)
+        design = with_intercept(new.get("covariates", np.empty((n, 0))))
+        centre = self._centre(new.get("source_mean"), n)
+        return infer_rows(Problem(table.values, design, centre, self.problem.prior), draws)
+
+    def conditional_sd(self, state: State, method: str) -> State:
+        sd, q = coefficient_sd(self.problem, state, method == "em"), self.problem.design.shape[1]
+        return {"coef": sd[:, :q], "loading": sd[:, q:]}
+
+    def review(self, state: State, method: str) -> str | None:
+        if method != "icm" or LATENTS not in state:
+            return None
+        problem, values = self.problem, self.table.values
+        signal = state[LATENTS] @ state["loading"].T
+        residual = values - problem.design @ state["coef"].T - signal
+        scale = np.diag(self.prior.noise_scale) if self.full_noise else self.prior.noise_scale
+        # A channel is collapsed when its noise comes from the prior and not from its residuals.
+        collapsed = (np.nansum(residual**2, axis=0) < 0.01 * scale) & (
+            np.nanvar(residual, axis=0) < 0.01 * np.nanvar(values, axis=0)
+        )
+        if not collapsed.any():
+            return None
+        return (
+            f"The joint mode is degenerate: the latents reproduce channel "
+            f"{listing(self.table.columns[collapsed])} almost exactly, as happens under weak "
+            'priors. Use `method="em"` or "gibbs", which integrate the latents out, or give a '
+            "stronger prior on the noise."
+        )

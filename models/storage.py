@@ -1,0 +1,117 @@
+"""The saved form of a model inside a result. `docs/results.md` describes the format."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from latentzoo.models.inputs.table import Table, as_labels
+from latentzoo.models.specification import FAMILIES, OBSERVED, Specification
+from latentzoo.samplers.base import LATENTS, State
+from latentzoo.samplers.graph import current_recipe
+
+FORMAT_VERSION = 1
+THINNED = "thinned_posterior"
+
+
+def labelled(
+    spec: Specification, variables: Mapping[str, tuple[tuple[str, ...], Any]]
+) -> xr.Dataset:
+    """Attach the model's labels to arrays, and number their chains and draws."""
+    dataset, labels, table = xr.Dataset(dict(variables)), spec.coords(), spec.table
+    coords: dict[Any, Any] = {
+        dim: labels.get(str(dim), np.arange(size)) for dim, size in dataset.sizes.items()
+    }
+    if "obs" in coords and table.trials is not None:
+        coords["trial"] = ("obs", np.repeat(table.trials, table.lengths))
+        coords["time"] = ("obs", table.rows)
+    return dataset.assign_coords(coords)
+
+
+def model_groups(spec: Specification) -> dict[str, xr.Dataset]:
+    """Return the groups that let a result stand alone."""
+    table, (options, arrays) = spec.table, spec.save()
+    saved = {f"prior_{name}": array for name, array in arrays.items()}
+    saved |= {"row_labels": table.rows, "trial_lengths": np.array(table.lengths)}
+    if table.trials is not None:
+        saved["trial_labels"] = table.trials
+    description = xr.Dataset(
+        {name: ([f"{name}_{i}" for i in range(a.ndim)], a.copy()) for name, a in saved.items()},
+        attrs={
+            "format_version": FORMAT_VERSION,
+            "family": spec.family,
+            "options": json.dumps(options),
+        },
+    )
+    groups = {
+        "observed_data": labelled(spec, {OBSERVED: (("obs", "channel"), table.values.copy())}),
+        "specification": description,
+    }
+    inputs = {name: (("obs", dim), a.copy()) for name, (dim, a) in spec.row_inputs().items()}
+    return groups | ({"constant_data": labelled(spec, inputs)} if inputs else {})
+
+
+def specification_of(source: Any) -> Specification:
+    """Return the specification of a model, or the one saved in a result."""
+    if not isinstance(source, xr.DataTree):
+        return current_recipe(source)
+    if "specification" not in source.children:
+        raise ValueError(
+            "`idata` does not describe a latentzoo model. If it came from `pm.sample()`, pass it "
+            "through `lz.align(idata, model)`. If its model was edited, use PyMC's own functions, "
+            "such as `pm.sample_posterior_predictive`."
+        )
+    saved = source["specification"].to_dataset()
+    if saved.attrs["format_version"] > FORMAT_VERSION or saved.attrs["family"] not in FAMILIES:
+        raise ValueError(
+            f"`idata` holds a {saved.attrs['family']!r} model in format "
+            f"{saved.attrs['format_version']}, which this latentzoo cannot read. Upgrade latentzoo."
+        )
+    observed = source["observed_data"].to_dataset()[OBSERVED].transpose("obs", "channel")
+    table = Table(
+        np.array(observed, dtype=float, order="C"),
+        as_labels(observed.get_index("channel")),
+        as_labels(saved["row_labels"].to_index()),
+        tuple(saved["trial_lengths"].to_numpy().tolist()),
+        as_labels(saved["trial_labels"].to_index()) if "trial_labels" in saved else None,
+    )
+    arrays = {
+        str(name).removeprefix("prior_"): np.array(array, order="C")
+        for name, array in saved.items()
+        if str(name).startswith("prior_")
+    }
+    has_inputs = "constant_data" in source.children
+    inputs = source["constant_data"].to_dataset() if has_inputs else xr.Dataset()
+    options = json.loads(saved.attrs["options"])
+    return FAMILIES[saved.attrs["family"]].load(table, inputs, options, arrays)
+
+
+def chain_draws(idata: xr.DataTree, spec: Specification, latents: bool = False) -> State:
+    """Return the posterior as (chain, draw, ...) arrays, checked against the model."""
+    if not isinstance(idata, xr.DataTree) or "posterior" not in idata.children:
+        raise TypeError("`idata` has no posterior. Pass the result of `lz.fit(model)`.")
+    posterior, labels, draws = idata["posterior"].to_dataset(), spec.coords(), {}
+    for name, dims in spec.dims().items():
+        if name == LATENTS and not (latents and name in posterior):
+            continue
+        dims, shape = ("chain", "draw", *dims), tuple(len(labels[dim]) for dim in dims)
+        if name not in posterior or set(posterior[name].dims) != set(dims):
+            raise ValueError(
+                f"The posterior has no `{name}` with dimensions {dims}. Pass a whole result of "
+                "this model; select chains and draws with lists or slices."
+            )
+        draws[name] = posterior[name].transpose(*dims).to_numpy()
+        if draws[name].shape[2:] != shape:
+            raise ValueError(
+                f"The posterior's `{name}` has shape {draws[name].shape[2:]} but the model needs "
+                f"{shape}. Pass a result of the same model."
+            )
+    return draws
+
+
+def parameter_draws(idata: xr.DataTree, spec: Specification) -> State:
+    """Return every variable but the latents as (draw, ...) arrays, chains laid end to end."""
+    draws = chain_draws(idata, spec)
+    return {name: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]) for name, a in draws.items()}

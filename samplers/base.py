@@ -1,0 +1,99 @@
+"""What a family supplies so that the step methods and drivers can run it."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+
+from latentzoo.samplers.dense import Array
+
+type State = dict[str, Array]
+"""Values of the model's variables by name, in their natural parameters."""
+
+LATENTS = "latents"
+"""The one variable that grows with the data, and that a trace may therefore thin."""
+
+
+class Update(NamedTuple):
+    """One step of a sweep, described for the user."""
+
+    name: str
+    variables: tuple[str, ...]
+    kind: str
+
+
+class Chain(ABC):
+    """One Markov chain. Its draws must not depend on how they are split between calls."""
+
+    @abstractmethod
+    def advance(self, keep: NDArray[np.bool_], tuning: bool) -> State:
+        """Make ``len(keep)`` draws and return them stacked, with the sampler's statistics.
+
+        The latents are returned only for the draws where `keep` is true.
+        """
+
+
+class Sampler(ABC):
+    """A sweep of Gibbs updates over all of a model's variables."""
+
+    shapes: dict[str, tuple[int, ...]]
+    """The shape of each variable."""
+    updates: tuple[Update, ...]
+    statistics: tuple[str, ...] = ()
+    """Scalars that `Chain.advance` reports with each draw."""
+    default_tune: int = 500
+    default_thin: int = 1
+
+    @abstractmethod
+    def start(self, rng: Generator) -> State:
+        """Return a plausible state, different for each generator."""
+
+    @abstractmethod
+    def chain(self, state: State, rng: Generator, thin: int, tune: int) -> Chain:
+        """Begin a chain that makes `thin` sweeps a draw and will tune for `tune` draws."""
+
+    def is_placeholder(self, state: State) -> bool:
+        """Whether this is the graph's default initial point, which `start` improves on."""
+        return False
+
+    def needs_compiling(self) -> bool:
+        """Whether the first sweep will wait for Numba."""
+        return False
+
+
+class Ascent(ABC):
+    """A map that never lowers an objective, such as a sweep of ICM or EM.
+
+    It acts on vectors that are unconstrained and free of the data's units, so that the driver
+    can extrapolate them and measure distances between them.
+    """
+
+    updates: tuple[Update, ...]
+    default_starts: int = 1
+    default_tolerance: float = 1e-8
+
+    @abstractmethod
+    def start(self, rng: Generator | None) -> State:
+        """Return the best guess at the optimum or, given a generator, a perturbed one."""
+
+    @abstractmethod
+    def pack(self, state: State) -> Array:
+        """Turn a state into a vector."""
+
+    @abstractmethod
+    def unpack(self, vector: Array) -> State:
+        """Turn a vector into a state, latents included."""
+
+    @abstractmethod
+    def step(self, vector: Array) -> Array:
+        """Apply the map once."""
+
+    @abstractmethod
+    def objective(self, vector: Array) -> float:
+        """Return the log density that the map climbs."""
+
+    def needs_compiling(self) -> bool:
+        """Whether the first step will wait for Numba."""
+        return False

@@ -1,0 +1,41 @@
+"""The decorator that compiles a kernel and caches it on disk."""
+
+import hashlib
+import inspect
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, cast
+
+import numba
+
+# Reordering sums lets loops vectorise; the flags that assume away NaN and infinity stay off.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+_SHARED = ("compiling.py", "dense.py", "draws.py", "regression.py", "scalar.py")
+
+
+@cache
+def _source_digest(folder: Path) -> str:
+    root = Path(__file__).parent
+    files = [root / name for name in _SHARED]
+    if folder != root:
+        files += sorted(folder.glob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:10]
+
+
+def kernel[F: Callable[..., Any]](function: F) -> F:
+    """Compile `function` with Numba on first use, without the GIL."""
+    # Numba's cache notices an edit to a function's own file but not to the files it calls into.
+    function.__qualname__ += "_" + _source_digest(Path(inspect.getfile(function)).parent)
+    try:
+        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # no writable cache folder anywhere
+        return cast(F, numba.njit(**_OPTIONS)(function))
+
+
+def needs_compiling(function: Any) -> bool:
+    """Whether the next call of a kernel will compile it, not load it from memory or disk."""
+    if getattr(function, "signatures", True):
+        return False
+    folder = function.stats.cache_path
+    return folder is None or not any(Path(folder).glob(f"*{function.__qualname__}*.nbi"))

@@ -1,0 +1,58 @@
+"""The log prior density of the parameters, for the optimisers' objective."""
+
+import numpy as np
+from scipy.special import gammaln, multigammaln
+
+from latentzoo.samplers.dense import Array, invert
+from latentzoo.samplers.linear.parameters import prior_noise_scale
+from latentzoo.samplers.linear.records import BY_CHANNEL, CONJUGATE, Parameters, Prior
+
+
+def _log_determinant(a: Array) -> float:
+    return 2.0 * float(np.log(np.diagonal(np.linalg.cholesky(a), axis1=-2, axis2=-1)).sum())
+
+
+def _wishart_constant(df: float, scale: Array) -> float:
+    d = len(scale)
+    return 0.5 * df * (_log_determinant(scale) - d * np.log(2.0)) - multigammaln(0.5 * df, d)
+
+
+def _wishart_kernel(exponent: float, scale: Array, value: Array) -> float:
+    return -0.5 * (exponent * _log_determinant(value) + float(np.vdot(invert(value), scale)))
+
+
+def log_prior_constant(prior: Prior) -> float:
+    """Return the normalising constant of the prior, or zero if it is improper."""
+    if not prior.coef_precision.any():
+        return 0.0
+    p, k = prior.coef_mean.shape
+    repeats = p if prior.structure == CONJUGATE else 1
+    total = 0.5 * (repeats * _log_determinant(prior.coef_precision) - p * k * np.log(2 * np.pi))
+    if prior.full_noise:
+        total += _wishart_constant(prior.noise_df[0], prior.noise_scale)
+    else:
+        half = 0.5 * prior.noise_df
+        total += np.sum(half * np.log(0.5 * prior.noise_scale[:, 0]) - gammaln(half))
+    if prior.free_source_cov:
+        total += _wishart_constant(prior.source_df, prior.source_scale)
+    return float(total)
+
+
+def log_prior_kernel(prior: Prior, state: Parameters) -> float:
+    """Return the part of the log prior that depends on the parameters."""
+    p, k = state.coef.shape
+    scale = prior_noise_scale(prior, state.coef)
+    exponent = prior.noise_df + 1.0 + (k if prior.structure == CONJUGATE else 0)
+    if prior.full_noise:
+        total = _wishart_kernel(exponent[0] + p, scale, state.noise)
+    else:
+        total = -0.5 * np.sum((exponent + 1.0)[:, None] * np.log(state.noise) + scale / state.noise)
+    if prior.structure != CONJUGATE:
+        offset = (state.coef - prior.coef_mean).reshape(
+            p if prior.structure == BY_CHANNEL else 1, -1
+        )
+        total -= 0.5 * np.vdot(offset, prior.coef_precision @ offset[:, :, None])
+    if prior.free_source_cov:
+        exponent = prior.source_df + len(state.source_cov) + 1.0
+        total += _wishart_kernel(exponent, prior.source_scale, state.source_cov)
+    return float(total)

@@ -1,0 +1,232 @@
+"""Moves between the latents' share of the variance and the noise, with the latents integrated out.
+
+They leave the latents stale, so a sweep draws those next.
+"""
+
+import numpy as np
+from numpy.random import Generator
+
+from latentzoo.samplers.compiling import kernel
+from latentzoo.samplers.dense import (
+    Array,
+    add,
+    add_outer,
+    apply,
+    cholesky,
+    cross,
+    inner,
+    invert,
+    invert_lower,
+    product,
+    solve_lower,
+    solve_upper,
+)
+from latentzoo.samplers.draws import normals, uniform
+from latentzoo.samplers.linear.latents import loading_of, noise_precision, update_latents, weigh
+from latentzoo.samplers.linear.parameters import prior_noise_scale
+from latentzoo.samplers.linear.records import CONJUGATE, MEAN, Parameters, Prior, Rows
+from latentzoo.samplers.scalar import EXCHANGE, VARIANCE, move, slice_within
+
+_ELLIPSES = 4
+
+
+@kernel
+def _noise_exponent(prior: Prior, j: int) -> float:
+    """Return the power of ``|Sigma|^-1/2`` in the joint prior."""
+    p, k = prior.coef_mean.shape
+    dimension = p if prior.full_noise else 1
+    return prior.noise_df[j] + dimension + 1.0 + (k if prior.structure == CONJUGATE else 0)
+
+
+@kernel
+def _latent_factor(loading: Array, precision: Array, source_cov: Array) -> Array:
+    """Return the factor of the latents' precision in a complete row, under diagonal noise."""
+    total = cross(loading, weigh(precision, np.bool_(False), loading))
+    add(total, 1.0, invert(source_cov))
+    return cholesky(total)
+
+
+@kernel
+def _variance_along(factor: Array, v: Array) -> float:
+    """Return ``v' P^-1 v``."""
+    solved = v.copy()
+    solve_lower(factor, solved)
+    return inner(solved, solved)
+
+
+@kernel
+def update_quiet_channels(
+    rng: Generator, rows: Rows, prior: Prior, state: Parameters, draw: bool
+) -> None:
+    """Update each noise variance that is small enough to pin the latents to its channel.
+
+    Given the latents such a variance barely moves. A channel qualifies while its noise is below
+    the variance that the other channels leave in its signal; at most ``2 m`` do. A draw that
+    would leave that region is rejected, which keeps the update exact.
+    """
+    coef, noise = state.coef, state.noise
+    loading = loading_of(coef, rows.source_mean.shape[1])
+    precision = noise_precision(noise, prior.full_noise)
+    factor = _latent_factor(loading, precision, state.source_cov)
+    scale = prior_noise_scale(prior, coef)
+    for j in range(coef.shape[0]):
+        if _variance_along(factor, loading[j]) < 0.5 * noise[j, 0]:
+            continue
+        precision[j, 0] = 0.0
+        limit = _variance_along(_latent_factor(loading, precision, state.source_cov), loading[j])
+        factors, _ = update_latents(rng, rows, state, precision, prior.full_noise, MEAN)
+        c = np.zeros(3 + 3 * factors.shape[0])
+        c[0], c[2] = noise[j, 0], scale[j, 0]
+        c[1] = 0.5 * _noise_exponent(prior, j) - (1.0 if draw else 0.0)
+        for g in range(factors.shape[0]):
+            if rows.observed[g, j]:
+                c[3 * g + 3], c[3 * g + 4] = rows.count[g], _variance_along(factors[g], loading[j])
+                for i in range(rows.first[g], rows.first[g] + rows.filled[g]):
+                    c[3 * g + 5] += (rows.data[i, j] - inner(rows.design[i], coef[j])) ** 2
+        proposal = noise[j, 0] * np.exp(move(rng, VARIANCE, c, 5.0, draw))
+        if proposal <= limit or not draw:
+            noise[j, 0] = proposal
+        precision[j, 0] = 1.0 / noise[j, 0]
+        factor = _latent_factor(loading, precision, state.source_cov)
+
+
+@kernel
+def exchange_source_cov(rng: Generator, prior: Prior, state: Parameters) -> None:
+    """Pass variance between ``R`` and a full ``Sigma``, holding ``L R L' + Sigma`` fixed.
+
+    Each step adds ``t v v'`` to ``R``, for a direction that depends only on what is held fixed.
+    """
+    m = state.source_cov.shape[0]
+    loading = loading_of(state.coef, m)
+    weighted = product(invert(state.noise), loading)
+    source_precision = invert(state.source_cov)
+    # L' Sigma^-1 L and L' Sigma^-1 G Sigma^-1 L are all that the noise's prior needs.
+    seen = cross(loading, weighted)
+    spread = cross(weighted, product(prior_noise_scale(prior, state.coef), weighted))
+    total = seen.copy()
+    add(total, 1.0, source_precision)
+    metric = product(product(seen, invert(total)), source_precision)  # L' (L R L' + Sigma)^-1 L
+    add(metric, prior.source_df, invert(prior.source_scale))
+    directions = cholesky(metric)
+
+    change, c = np.zeros((m, m)), np.empty(6)
+    c[0], c[3] = prior.source_df + m + 1.0, _noise_exponent(prior, np.int64(0))
+    for _ in range(m * (m + 1)):
+        v = normals(rng, m)
+        solve_upper(directions, v)
+        a, b, d = apply(source_precision, v), apply(seen, v), apply(spread, v)
+        c[1], c[2] = inner(v, a), inner(a, apply(prior.source_scale, a))
+        c[4], c[5] = inner(v, b), inner(v, d)
+        if not c[4] > 0.0:
+            continue
+        t = slice_within(rng, EXCHANGE, c, -1.0 / c[1], 1.0 / c[4])
+        gain = t / (1.0 - t * c[4])
+        add_outer(change, t, v, v)
+        add_outer(source_precision, -t / (1.0 + t * c[1]), a, a)
+        add_outer(seen, gain, b, b)
+        add_outer(spread, gain, b, d)
+        add_outer(spread, gain, d, b)
+        add_outer(spread, gain * gain * c[5], b, b)
+    add(state.source_cov, 1.0, change)
+    for i in range(loading.shape[0]):
+        moved = apply(change, loading[i])
+        for j in range(i + 1):
+            state.noise[i, j] -= inner(moved, loading[j])
+            state.noise[j, i] = state.noise[i, j]
+
+
+@kernel
+def _sample_direction(
+    rng: Generator, z: Array, factor: Array, total: Array, centre: Array, power: float
+) -> None:
+    """Update `z` by elliptical slice sampling (Murray, Adams and MacKay 2010).
+
+    With ``N = 1 + z' total z`` the target is ``N^power exp(sqrt(N) centre'z) N(z; 0, P^-1)``.
+    """
+    p = z.shape[0]
+    inflation = 1.0 + 2.0 * power / p  # N^power pushes outward; a wider ellipse follows it
+    shrink = 0.5 * (1.0 - 1.0 / inflation)
+    white = np.zeros(p)
+    for i in range(p):
+        for j in range(i + 1):
+            white[j] += factor[i, j] * z[i]
+    for _ in range(_ELLIPSES):
+        shock = normals(rng, p)
+        for j in range(p):
+            shock[j] *= np.sqrt(inflation)
+        y = shock.copy()
+        solve_upper(factor, y)
+        total_y = apply(total, y)
+        zz, zy, yy = inner(z, apply(total, z)), inner(z, total_y), inner(y, total_y)
+        ww, ws, ss = inner(white, white), inner(white, shock), inner(shock, shock)
+        cz, cy = inner(centre, z), inner(centre, y)
+        level = power * np.log1p(zz) + np.sqrt(1.0 + zz) * cz - shrink * ww + np.log(uniform(rng))
+        high = 2.0 * np.pi * uniform(rng)
+        low, angle = high - 2.0 * np.pi, high
+        for _attempt in range(200):
+            a, b = np.cos(angle), np.sin(angle)
+            size = 1.0 + a * a * zz + 2.0 * a * b * zy + b * b * yy
+            value = power * np.log(size) + np.sqrt(size) * (a * cz + b * cy)
+            if value - shrink * (a * a * ww + 2.0 * a * b * ws + b * b * ss) >= level:
+                for j in range(p):
+                    z[j], white[j] = a * z[j] + b * y[j], a * white[j] + b * shock[j]
+                break
+            if angle < 0.0:
+                low = angle
+            else:
+                high = angle
+            angle = low + (high - low) * uniform(rng)
+
+
+@kernel
+def exchange_loadings(rng: Generator, prior: Prior, state: Parameters) -> None:
+    """Trade each whitened loading ``l`` against a full ``Sigma``, holding ``T = Sigma + l l'``.
+
+    Needs ``S0 = 0`` and the conjugate prior. Writing ``Sigma^-1 = T^-1 + z z'`` removes the
+    constraint that ``Sigma`` be positive definite; ``l = T z / sqrt(N)`` has Jacobian
+    ``N^-(p + 2)/2``.
+    """
+    coef, noise = state.coef, state.noise
+    (p, k), m = coef.shape, state.source_cov.shape[0]
+    root = cholesky(state.source_cov)
+    unroot = invert_lower(root)
+    precision = invert(noise)
+    scale = prior_noise_scale(prior, coef)
+    power = 0.5 * (_noise_exponent(prior, np.int64(0)) - p - 2.0)
+    for c in range(m):
+        f = np.zeros(k)  # C changes by (change in l) f'
+        old = np.zeros(p)
+        for d in range(m):
+            f[k - m + d] = unroot[c, d]
+            for j in range(p):
+                old[j] += coef[j, k - m + d] * root[d, c]
+        pulled = apply(prior.coef_precision[0], f)
+        h = inner(f, pulled)
+        offset, centre = np.zeros(p), np.empty(p)  # l minus its prior mean; h times that mean
+        for j in range(p):
+            for d in range(k):
+                offset[j] += (coef[j, d] - prior.coef_mean[j, d]) * pulled[d] / h
+            centre[j] = h * (old[j] - offset[j])
+        z = apply(precision, old)
+        size = np.sqrt(1.0 + inner(z, old))
+        for j in range(p):
+            z[j] /= size
+        add_outer(noise, 1.0, old, old)
+        add_outer(precision, -1.0, z, z)
+        add_outer(scale, -h, offset, offset)
+        quadratic = scale.copy()
+        add_outer(quadratic, 1.0 / h, centre, centre)
+        add(quadratic, h, noise)
+
+        _sample_direction(rng, z, cholesky(quadratic), noise, centre, power)
+
+        new = apply(noise, z)
+        size = np.sqrt(1.0 + inner(z, new))
+        for j in range(p):
+            new[j] /= size
+            old[j] = new[j] - old[j]
+            offset[j] += old[j]
+        add_outer(coef, 1.0, old, f)
+        add_outer(noise, -1.0, new, new)
+        add_outer(precision, 1.0, z, z)
+        add_outer(scale, h, offset, offset)

@@ -1,0 +1,195 @@
+"""The conjugate conditionals of the coefficients and the two covariances, given the latents."""
+
+import numpy as np
+from numpy.random import Generator
+
+from latentzoo.samplers.compiling import kernel
+from latentzoo.samplers.dense import (
+    Array,
+    add,
+    add_outer,
+    assign,
+    cholesky,
+    cross,
+    product,
+    solve_upper,
+    transpose,
+)
+from latentzoo.samplers.draws import gaussian, inverse_chi_square, inverse_wishart, normals
+from latentzoo.samplers.linear.latents import deviations, noise_precision, residuals
+from latentzoo.samplers.linear.records import BY_CHANNEL, CONJUGATE, Parameters, Prior, Rows
+from latentzoo.samplers.regression import joint_conditional, response_conditional
+
+
+@kernel
+def channel_grams(rows: Rows, full: bool) -> Array:
+    """Return ``Z'Z`` over each channel's observed rows, or just one if they are all the same."""
+    p, k = rows.data.shape[1], rows.design.shape[1]
+    gram = cross(rows.design, rows.design)
+    distinct = 1
+    for j in range(p):
+        if not full and rows.channel_count[j] < rows.total:
+            distinct = p
+    out = np.empty((distinct, k, k))
+    for j in range(distinct):
+        assign(out[j], gram)
+    if full:
+        return out
+    for g in range(rows.observed.shape[0]):
+        summed = False
+        for j in range(p):
+            if not rows.observed[g, j]:
+                if not summed:
+                    gram.fill(0.0)
+                    for i in range(rows.first[g], rows.first[g + 1]):
+                        add_outer(gram, 1.0, rows.design[i], rows.design[i])
+                    summed = True
+                add(out[j], -1.0, gram)
+    return out
+
+
+@kernel
+def conjugate_conditional(rng: Generator, rows: Rows, prior: Prior) -> tuple[Array, Array]:
+    """Return ``Cbar`` and the factors of ``D^-1 + Z'Z``."""
+    factors = channel_grams(rows, prior.full_noise)
+    for j in range(factors.shape[0]):
+        add(factors[j], 1.0, prior.coef_precision[0])
+        assign(factors[j], cholesky(factors[j]))
+    # Solving for the distance from the prior mean keeps precision when the data's mean is huge.
+    mean = cross(residuals(rows, prior.coef_mean, prior.full_noise), rows.design)
+    for j in range(mean.shape[0]):
+        gaussian(rng, factors[j % factors.shape[0]], mean[j], np.bool_(False))
+    add(mean, 1.0, prior.coef_mean)
+    return mean, factors
+
+
+@kernel
+def add_cross(out: Array, a: Array, b: Array, full: bool) -> None:
+    """Add ``a' b`` to a matrix stored as the noise is."""
+    if full:
+        add(out, 1.0, cross(a, b))
+    else:
+        for i in range(a.shape[0]):
+            for j in range(a.shape[1]):
+                out[j, 0] += a[i, j] * b[i, j]
+
+
+@kernel
+def prior_noise_scale(prior: Prior, coef: Array) -> Array:
+    """Return ``Q``, plus ``(C - C0) D^-1 (C - C0)'`` under the conjugate prior."""
+    scale = prior.noise_scale.copy()
+    if prior.structure == CONJUGATE:
+        offset = coef.copy()
+        add(offset, -1.0, prior.coef_mean)
+        offset = transpose(offset)
+        add_cross(scale, offset, product(prior.coef_precision[0], offset), prior.full_noise)
+    return scale
+
+
+@kernel
+def noise_conditional(rows: Rows, prior: Prior, coef: Array) -> tuple[Array, Array]:
+    """Return the degrees of freedom and scale of the noise.
+
+    Under the conjugate prior `coef` is ``Cbar``, and the coefficients are integrated out.
+    """
+    scale = prior_noise_scale(prior, coef)
+    residual = residuals(rows, coef, prior.full_noise)
+    add_cross(scale, residual, residual, prior.full_noise)
+    df = prior.noise_df.copy()
+    for j in range(df.shape[0]):
+        df[j] += rows.total if prior.full_noise else rows.channel_count[j]
+    return df, scale
+
+
+@kernel
+def update_noise(rng: Generator, rows: Rows, prior: Prior, state: Parameters, draw: bool) -> None:
+    """Update the noise at the current coefficients."""
+    df, scale = noise_conditional(rows, prior, state.coef)
+    # A joint mode does not integrate out C, whose k columns then count as rows do.
+    extra = state.coef.shape[1] if prior.structure == CONJUGATE and not draw else 0
+    if prior.full_noise:
+        assign(state.noise, inverse_wishart(rng, df[0] + extra, scale, draw))
+    else:
+        for j in range(df.shape[0]):
+            state.noise[j, 0] = inverse_chi_square(rng, df[j] + extra, scale[j, 0], draw)
+
+
+@kernel
+def update_conjugate(
+    rng: Generator, rows: Rows, prior: Prior, state: Parameters, draw: bool
+) -> None:
+    """Update the noise and the coefficients as one block."""
+    mean, factors = conjugate_conditional(rng, rows, prior)
+    assign(state.coef, mean)
+    update_noise(rng, rows, prior, state, draw)
+    if not draw:
+        return
+    p, k = mean.shape
+    shock = normals(rng, p * k).reshape(p, k)
+    for j in range(p):
+        solve_upper(factors[j % factors.shape[0]], shock[j])
+        if not prior.full_noise:
+            for c in range(k):
+                shock[j, c] *= np.sqrt(state.noise[j, 0])
+    add(state.coef, 1.0, product(cholesky(state.noise), shock) if prior.full_noise else shock)
+
+
+@kernel
+def dense_conditional(rows: Rows, prior: Prior, noise: Array) -> tuple[Array, Array]:
+    """Return the precision's factor and linear term of ``C`` under a dense generalised prior."""
+    precision = noise_precision(noise, prior.full_noise)
+    if not prior.full_noise:
+        diagonal, precision = precision, np.zeros((noise.shape[0], noise.shape[0]))
+        for j in range(noise.shape[0]):
+            precision[j, j] = diagonal[j, 0]
+    grams, moments = channel_grams(rows, prior.full_noise), cross(rows.data, rows.design)
+    return joint_conditional(grams, moments, precision, prior.coef_precision[0], prior.coef_mean)
+
+
+@kernel
+def update_generalised(
+    rng: Generator, rows: Rows, prior: Prior, state: Parameters, draw: bool
+) -> None:
+    """Update the coefficients given the noise, then the noise given the coefficients."""
+    p, k = state.coef.shape
+    if prior.structure == BY_CHANNEL:
+        grams, coef = channel_grams(rows, prior.full_noise), cross(rows.data, rows.design)
+        for j in range(p):
+            factor, linear = response_conditional(
+                grams[j % grams.shape[0]],
+                coef[j],
+                state.noise[j, 0],
+                prior.coef_precision[j],
+                prior.coef_mean[j],
+            )
+            gaussian(rng, factor, linear, draw)
+            for c in range(k):
+                state.coef[j, c] = linear[c]
+    else:
+        factor, linear = dense_conditional(rows, prior, state.noise)
+        gaussian(rng, factor, linear, draw)
+        assign(state.coef, linear.reshape(p, k))
+    update_noise(rng, rows, prior, state, draw)
+
+
+@kernel
+def source_cov_conditional(rows: Rows, prior: Prior) -> tuple[float, Array]:
+    """Return the degrees of freedom and scale of ``R``."""
+    deviation = deviations(rows)
+    scale = cross(deviation, deviation)
+    add(scale, 1.0, prior.source_scale)
+    return prior.source_df + rows.total, scale
+
+
+@kernel
+def update_parameters(
+    rng: Generator, rows: Rows, prior: Prior, state: Parameters, draw: bool
+) -> None:
+    """Update every parameter given the latents."""
+    if prior.structure == CONJUGATE:
+        update_conjugate(rng, rows, prior, state, draw)
+    else:
+        update_generalised(rng, rows, prior, state, draw)
+    if prior.free_source_cov:
+        df, scale = source_cov_conditional(rows, prior)
+        assign(state.source_cov, inverse_wishart(rng, df, scale, draw))

@@ -1,0 +1,73 @@
+"""A linear model's arrays, and the translation between named variables and kernel records."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from latentzoo.samplers.base import LATENTS, State
+from latentzoo.samplers.dense import Array
+from latentzoo.samplers.linear.records import Parameters, Prior, Rows
+from latentzoo.samplers.linear.rows import plain_rows
+from latentzoo.samplers.linear.start import Guess, first_guess
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Data (NaN where missing), covariates with their intercept, ``S0`` and the prior."""
+
+    data: Array
+    design: Array
+    source_mean: Array
+    prior: Prior
+
+    @cached_property
+    def plain(self) -> tuple[Rows, NDArray[np.int64]]:
+        """Every row, and the original position of each."""
+        return plain_rows(self.data, self.design, self.source_mean)
+
+    @cached_property
+    def guess(self) -> Guess:
+        """A rough fit to start from."""
+        return first_guess(self.data, self.design, self.source_mean, self.prior)
+
+    @property
+    def noise_name(self) -> str:
+        """The name of the noise variable."""
+        return "noise_cov" if self.prior.full_noise else "noise_var"
+
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Return the shape of each of the model's variables."""
+        (n, p), q, m = self.data.shape, self.design.shape[1], self.source_mean.shape[1]
+        shapes = {"coef": (p, q), self.noise_name: (p, p) if self.prior.full_noise else (p,)}
+        if m:
+            shapes |= {"loading": (p, m), LATENTS: (n, m)}
+        if self.prior.free_source_cov:
+            shapes["source_cov"] = (m, m)
+        return shapes
+
+    def named(self, state: Parameters) -> State:
+        """Name the parts of a kernel's state, or of a stack of them."""
+        q = self.design.shape[1]
+        noise = state.noise if self.prior.full_noise else state.noise[..., 0]
+        named = {"coef": state.coef[..., :q], self.noise_name: noise}
+        if self.source_mean.shape[1]:
+            named["loading"] = state.coef[..., q:]
+        if self.prior.free_source_cov:
+            named["source_cov"] = state.source_cov
+        return named
+
+    def parameters(self, state: State) -> Parameters:
+        """Copy named variables into a record that kernels may overwrite."""
+        p, m = self.data.shape[1], self.source_mean.shape[1]
+        coef = np.hstack([state["coef"], state["loading"]]) if m else state["coef"]
+        noise = np.reshape(state[self.noise_name], (p, -1))
+        source_cov = state["source_cov"] if self.prior.free_source_cov else np.eye(m)
+        return Parameters(*(np.array(a, dtype=float, order="C") for a in (coef, noise, source_cov)))
+
+    def in_original_order(self, sorted_rows: Array) -> Array:
+        """Undo the sorting of `plain`."""
+        out = np.empty_like(sorted_rows)
+        out[self.plain[1]] = sorted_rows
+        return out

@@ -1,0 +1,74 @@
+"""Lay data out as `Rows`."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from latentzoo.samplers.dense import Array
+from latentzoo.samplers.linear.records import Rows
+
+
+def _patterns(data: Array) -> tuple[NDArray[np.bool_], NDArray[np.int64], NDArray[np.int64]]:
+    """Return the distinct patterns of observed entries, their counts, and the rows in order."""
+    seen = ~np.isnan(data)
+    if seen.all():
+        return seen[:1].copy(), np.array([len(data)]), np.arange(len(data))
+    packed = np.ascontiguousarray(np.packbits(seen, axis=1))
+    keys = packed.view(f"V{packed.shape[1]}").ravel()
+    _, example, group, count = np.unique(
+        keys, return_index=True, return_inverse=True, return_counts=True
+    )
+    return np.ascontiguousarray(seen[example]), count, np.argsort(group, kind="stable")
+
+
+def plain_rows(data: Array, design: Array, source_mean: Array) -> tuple[Rows, NDArray[np.int64]]:
+    """Keep every row. Also return the original position of each."""
+    observed, count, order = _patterns(data)
+    rows = Rows(
+        design=np.ascontiguousarray(np.hstack([design, source_mean])[order]),
+        data=np.ascontiguousarray(np.nan_to_num(data[order], copy=False)),
+        source_mean=np.ascontiguousarray(source_mean[order]),
+        first=np.concatenate([[0], np.cumsum(count)]),
+        filled=count,
+        count=count.astype(float),
+        observed=observed,
+        channel_count=count.astype(float) @ observed,
+        total=float(len(data)),
+    )
+    return rows, order
+
+
+def compress(rows: Rows, full_noise: bool, always_spare: bool) -> Rows:
+    """Replace each large group by its triangular factor, so a sweep's cost ignores its size.
+
+    Optimisers keep covariances in the spare rows and so need them in every group.
+    """
+    p, m = rows.data.shape[1], rows.source_mean.shape[1]
+    q = rows.design.shape[1] - m
+    table = np.hstack([rows.design[:, :q], rows.data, rows.source_mean])
+    blocks, filled = [], []
+    for g, observed in enumerate(rows.observed):
+        block = table[rows.first[g] : rows.first[g + 1]]
+        unknowns = m + (p - int(observed.sum()) if full_noise else 0)
+        spare = unknowns if always_spare else 0
+        if len(block) > q + observed.sum() + unknowns:
+            used = block.any(axis=0)
+            if len(block) > used.sum() + unknowns:
+                factor = np.linalg.qr(block[:, used], mode="r")
+                block, spare = np.zeros((len(factor), len(used))), unknowns
+                block[:, used] = factor
+        blocks.append(np.vstack([block, np.zeros((spare, q + p + m))]) if spare else block)
+        filled.append(len(block))
+    design, data, source_mean = np.split(np.vstack(blocks), [q, q + p], axis=1)
+    return rows._replace(
+        design=np.hstack([design, source_mean]),
+        data=data.copy(),
+        source_mean=source_mean.copy(),
+        first=np.cumsum([0, *map(len, blocks)]),
+        filled=np.array(filled),
+    )
+
+
+def private_copy(rows: Rows, full_noise: bool) -> Rows:
+    """Copy the arrays that kernels write to, so that chains can share the rest."""
+    imputes = full_noise and not rows.observed.all()
+    return rows._replace(design=rows.design.copy(), data=rows.data.copy() if imputes else rows.data)

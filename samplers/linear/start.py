@@ -1,0 +1,89 @@
+"""Starting values from principal components, in standardised units."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from latentzoo.samplers.dense import Array
+from latentzoo.samplers.linear.records import Parameters, Prior
+
+
+def ridge_fit(data: Array, design: Array) -> tuple[Array, Array]:
+    """Regress on a design whose first column is the intercept, tolerating gaps and collinearity.
+
+    Return the coefficients and the residuals, which are zero where data are missing.
+    """
+    seen = ~np.isnan(data)
+    centre = np.nansum(data, axis=0) / np.maximum(seen.sum(axis=0), 1)
+    residual = np.where(seen, data - centre, 0.0)
+    shift, spread = design[:, 1:].mean(axis=0), design[:, 1:].std(axis=0)
+    spread[spread == 0] = 1.0
+    z = np.column_stack([design[:, 0], (design[:, 1:] - shift) / spread])
+    ridge = 1e-10 * len(z) * np.eye(z.shape[1])
+    coef = np.linalg.solve(z.T @ z + ridge, z.T @ residual)
+    for j in np.flatnonzero(~seen.all(axis=0)):
+        coef[:, j] = np.linalg.solve(z[seen[:, j]].T @ z[seen[:, j]] + ridge, z.T @ residual[:, j])
+    residual = np.where(seen, residual - z @ coef, 0.0)
+    coef[1:] /= spread[:, None]
+    coef[0] += centre - shift @ coef[1:]
+    return coef.T, residual
+
+
+def principal_axes(standardised: Array, count: int) -> Array:
+    """Return up to `count` principal axes, scaled by their standard deviations."""
+    n, p = standardised.shape
+    wide = p > n
+    gram = standardised @ standardised.T if wide else standardised.T @ standardised
+    values, vectors = np.linalg.eigh(gram / n)
+    values, vectors = np.maximum(values[::-1][:count], 0.0), vectors[:, ::-1][:, :count]
+    axes = standardised.T @ vectors / np.sqrt(n) if wide else vectors * np.sqrt(values)
+    return axes * np.where((axes**3).sum(axis=0) < 0, -1.0, 1.0)
+
+
+class Guess(NamedTuple):
+    """A rough fit, and the scales by which to perturb or measure departures from it."""
+
+    state: Parameters
+    channel_scale: Array
+    design_scale: Array
+
+    def perturbed(self, rng: Generator, size: float) -> Parameters:
+        """Return a copy with loadings and noise moved by about `size` of their scale."""
+        coef, noise, source_cov = (array.copy() for array in self.state)
+        p, m = len(coef), len(source_cov)
+        if m:
+            unit = np.outer(self.channel_scale, 1.0 / self.design_scale[-m:]) / np.sqrt(m)
+            coef[:, -m:] += size * unit * rng.standard_normal((p, m))
+        noise *= np.exp(size * rng.standard_normal((p, 1)))
+        return Parameters(coef, noise, source_cov)
+
+
+def first_guess(data: Array, design: Array, source_mean: Array, prior: Prior) -> Guess:
+    """Regress on what is known, then take principal components of what is left."""
+    (n, p), q, m = data.shape, design.shape[1], source_mean.shape[1]
+    count = np.maximum((~np.isnan(data)).sum(axis=0), 1)
+    known = source_mean.std(axis=0) > 0
+    fitted, residual = ridge_fit(data, np.hstack([design, source_mean[:, known]]))
+    noise_scale = np.diag(prior.noise_scale) if prior.full_noise else prior.noise_scale[:, 0]
+    scale = np.sqrt(((residual**2).sum(axis=0) + noise_scale) / count)
+
+    source_cov = prior.source_scale / prior.source_df if prior.free_source_cov else np.eye(m)
+    source_sd = np.sqrt(np.diag(source_cov))
+    axes = np.zeros((p, int((~known).sum())))
+    if axes.size:
+        found = principal_axes(residual / scale, axes.shape[1])
+        axes[:, : found.shape[1]] = 0.9 * found
+        expected = (prior.coef_mean[:, q:] * source_sd / scale[:, None])[:, ~known]
+        if expected.any():
+            left, _, right = np.linalg.svd(axes.T @ expected)
+            axes = axes @ left @ right
+    coef = np.empty((p, q + m))
+    coef[:, :q] = fitted[:, :q]
+    coef[:, q:][:, known] = fitted[:, q:]
+    coef[:, q:][:, ~known] = axes * scale[:, None] / source_sd[~known]
+    variance = scale**2 * np.maximum(1.0 - (axes**2).sum(axis=1), 0.1)
+    noise = np.diag(variance) if prior.full_noise else variance[:, None]
+    design_scale = np.concatenate([np.sqrt((design**2).sum(axis=0) / n), source_sd])
+    design_scale[design_scale == 0] = 1.0
+    return Guess(Parameters(coef, noise, source_cov), scale, design_scale)

@@ -1,0 +1,179 @@
+"""Gibbs, ICM and EM for the linear model, in the form that the drivers run."""
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+
+from latentzoo.samplers.base import LATENTS, Ascent, Chain, Sampler, State, Update
+from latentzoo.samplers.compiling import needs_compiling
+from latentzoo.samplers.dense import Array
+from latentzoo.samplers.linear.cycle import cycle, run_chain
+from latentzoo.samplers.linear.density import log_prior_constant, log_prior_kernel
+from latentzoo.samplers.linear.latents import log_likelihood
+from latentzoo.samplers.linear.problem import Problem
+from latentzoo.samplers.linear.records import CONJUGATE, DRAW, EXPECT, MODE, Parameters, Rows
+from latentzoo.samplers.linear.rows import compress, private_copy
+from latentzoo.samplers.transforms import constrain, unconstrain
+
+
+def _describe(problem: Problem, how: np.int64) -> tuple[Update, ...]:
+    """List the updates in the order of `cycle`."""
+    prior, noise = problem.prior, problem.noise_name
+    has_latents, full, draw = problem.source_mean.shape[1] > 0, prior.full_noise, how == DRAW
+    coef = ("coef", "loading") if has_latents else ("coef",)
+    source = ("source_cov",) if prior.free_source_cov else ()
+    conjugate, verb = prior.structure == CONJUGATE, "draw" if draw else "mode"
+    collapsed = ("slice sampling" if draw else "line search") + ", latents integrated out"
+    hidden = "Gaussian " + ("moments" if how == EXPECT else verb)
+    wishart = f"inverse-{'Wishart' if full else 'gamma'} {verb}"
+    exchanges = has_latents and full and draw
+    candidates = [
+        (has_latents and not full and how != MODE, "quiet channels", (noise,), collapsed),
+        (exchanges and source, "source-noise exchange", (*source, noise), collapsed),
+        (
+            exchanges and prior.centred and conjugate,
+            "loading-noise exchange",
+            ("loading", noise),
+            "elliptical " + collapsed,
+        ),
+        (full and np.isnan(problem.data).any(), "missing entries", (), hidden),
+        (has_latents, "latents", (LATENTS,), hidden),
+        (has_latents, "change of basis", (LATENTS, *coef, *source), f"{verb} along each orbit"),
+        (conjugate, "coefficients and noise", (*coef, noise), f"normal-{wishart}"),
+        (not conjugate, "coefficients", coef, f"Gaussian {verb}"),
+        (not conjugate, "noise", (noise,), wishart),
+        (source, "source covariance", source, f"inverse-Wishart {verb}"),
+    ]
+    return tuple(
+        Update(name, variables, kind) for used, name, variables, kind in candidates if used
+    )
+
+
+class _LinearChain(Chain):
+    def __init__(
+        self, problem: Problem, rows: Rows, state: State, rng: Generator, thin: int
+    ) -> None:
+        self.problem, self.rng, self.thin = problem, rng, thin
+        self.state = problem.parameters(state)
+        self.rows = private_copy(rows, problem.prior.full_noise)
+        self.plain = private_copy(problem.plain[0], problem.prior.full_noise)
+
+    def advance(self, keep: NDArray[np.bool_], tuning: bool) -> State:
+        problem, size = self.problem, len(keep)
+        trace = Parameters(*(np.empty((size, *array.shape)) for array in self.state))
+        latents = np.empty((np.count_nonzero(keep), *problem.source_mean.shape))
+        run_chain(
+            self.rng,
+            self.rows,
+            self.plain,
+            problem.plain[1],
+            problem.prior,
+            self.state,
+            self.thin,
+            keep,
+            (*trace, latents),
+        )
+        return problem.named(trace) | {LATENTS: latents}
+
+
+class LinearSampler(Sampler):
+    """Blocked Gibbs. The state is the parameters alone; latents are drawn when they are kept."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.shapes = problem, problem.shapes()
+        self.rows = compress(problem.plain[0], problem.prior.full_noise, always_spare=False)
+        self.updates = _describe(problem, DRAW)
+        if LATENTS in self.shapes:
+            # Recording and aligning a draw costs as much as several sweeps of a small model.
+            self.default_thin = 4 if self.rows.data.size <= 20_000 else 1
+        elif problem.prior.structure == CONJUGATE and not np.isnan(problem.data).any():
+            self.default_tune = 0  # the draws are independent
+
+    def start(self, rng: Generator) -> State:
+        return self.problem.named(self.problem.guess.perturbed(rng, 0.5))
+
+    def chain(self, state: State, rng: Generator, thin: int, tune: int) -> Chain:
+        return _LinearChain(self.problem, self.rows, state, rng, thin)
+
+    def is_placeholder(self, state: State) -> bool:
+        return "loading" in state and not state["loading"].any()
+
+    def needs_compiling(self) -> bool:
+        return needs_compiling(cycle)
+
+
+class LinearAscent(Ascent):
+    """ICM, which maximises over the latents, or EM, which integrates them out."""
+
+    def __init__(self, problem: Problem, integrate: bool) -> None:
+        self.problem, self.integrate = problem, integrate
+        self.how = EXPECT if integrate else MODE
+        self.rows = compress(problem.plain[0], problem.prior.full_noise, always_spare=True)
+        self.updates = _describe(problem, self.how)
+        self.default_starts = 4 if problem.source_mean.shape[1] else 1
+        self._constant = log_prior_constant(problem.prior)
+        self._unused_rng = np.random.default_rng(0)
+        guess = problem.guess
+        channel, m = guess.channel_scale[:, None], problem.source_mean.shape[1]
+        source = guess.design_scale[len(guess.design_scale) - m :]
+        self._units = Parameters(
+            channel / guess.design_scale,
+            channel * channel.T if problem.prior.full_noise else channel**2,
+            np.outer(source, source),
+        )
+        self._noise_transform = "cholesky-cov" if problem.prior.full_noise else "log"
+
+    def start(self, rng: Generator | None) -> State:
+        # Even the best guess is nudged, because a column of zero loadings would never move.
+        source, size = (np.random.default_rng(0), 1e-2) if rng is None else (rng, 1.0)
+        return self.problem.named(self.problem.guess.perturbed(source, size))
+
+    def _pack(self, state: Parameters) -> Array:
+        parts = [
+            (state.coef - self.problem.guess.state.coef) / self._units.coef,
+            unconstrain(self._noise_transform, state.noise / self._units.noise),
+        ]
+        if self.problem.prior.free_source_cov:
+            parts.append(unconstrain("cholesky-cov", state.source_cov / self._units.source_cov))
+        return np.concatenate([part.ravel() for part in parts])
+
+    def _unpack(self, vector: Array) -> Parameters:
+        units, prior = self._units, self.problem.prior
+        p = len(units.coef)
+        first = units.coef.size
+        last = first + (p * (p + 1) // 2 if prior.full_noise else p)
+        coef = self.problem.guess.state.coef + vector[:first].reshape(p, -1) * units.coef
+        noise = constrain(self._noise_transform, vector[first:last]).reshape(p, -1) * units.noise
+        source_cov = np.eye(len(units.source_cov))
+        if prior.free_source_cov:
+            source_cov = constrain("cholesky-cov", vector[last:]) * units.source_cov
+        return Parameters(np.ascontiguousarray(coef), noise, source_cov)
+
+    def _log_likelihood(self, rows: Rows, state: Parameters) -> float:
+        full = self.problem.prior.full_noise
+        return float(log_likelihood(self._unused_rng, rows, state, full, self.integrate).sum())
+
+    def pack(self, state: State) -> Array:
+        return self._pack(self.problem.parameters(state))
+
+    def unpack(self, vector: Array) -> State:
+        problem, state = self.problem, self._unpack(vector)
+        if not problem.source_mean.shape[1]:
+            return problem.named(state)
+        plain = private_copy(problem.plain[0], problem.prior.full_noise)
+        self._log_likelihood(plain, state)
+        latents = problem.in_original_order(plain.design[:, problem.design.shape[1] :])
+        return problem.named(state) | {LATENTS: latents}
+
+    def step(self, vector: Array) -> Array:
+        state = self._unpack(vector)
+        cycle(self._unused_rng, self.rows, self.problem.prior, state, self.how)
+        return self._pack(state)
+
+    def objective(self, vector: Array) -> float:
+        state = self._unpack(vector)
+        log_prior = self._constant + log_prior_kernel(self.problem.prior, state)
+        return log_prior + self._log_likelihood(self.rows, state)
+
+    def needs_compiling(self) -> bool:
+        return needs_compiling(cycle)

@@ -1,0 +1,232 @@
+"""Blocked Gibbs and ICM as PyMC step methods."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods import STEP_METHODS
+from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
+from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from pytensor.graph.basic import Variable
+
+from latentzoo.samplers.base import Chain, State, Update
+from latentzoo.samplers.graph import current_recipe, find_edit, mark_of
+from latentzoo.samplers.threads import single_threaded_blas
+from latentzoo.samplers.transforms import constrain, unconstrain
+
+_log = logging.getLogger("pymc")
+_claiming: ContextVar[bool] = ContextVar("claiming", default=True)
+_ONE_DRAW = np.ones(1, dtype=bool)
+
+
+@contextmanager
+def leave_to_nuts() -> Iterator[None]:
+    """Stop `BlockedGibbs` from claiming variables, so that PyMC may hand the model to nutpie."""
+    token = _claiming.set(False)
+    try:
+        yield
+    finally:
+        _claiming.reset(token)
+
+
+class _SweepStep(BlockedStep):
+    """A step that updates all the variables of a builder's model together."""
+
+    _state_class = StepMethodState
+    updates: tuple[Update, ...]
+
+    def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
+        # PyMC would split an unblocked step into one per variable.
+        kwargs["blocked"] = True
+        return super().__new__(cls, *([] if vars is None else [vars]), **kwargs)
+
+    def __init__(self, vars: Any, model: pm.Model | None, rng: Any) -> None:
+        self._model = model = pm.modelcontext(model)
+        self._read_model()
+        mark = mark_of(model.basic_RVs)
+        assert mark is not None
+        self.vars = [model.rvs_to_values[model[name]] for name in mark.free]
+        if vars is not None and set(get_value_vars_from_user_vars(vars, model)) != set(self.vars):
+            raise ValueError(
+                f"`vars` must be all of {list(mark.free)}: {type(self).__name__} moves them "
+                "together. Leave `vars` out, or give every one of them to another step method."
+            )
+        self._slots = {
+            name: (value.name, getattr(model.rvs_to_transforms[model[name]], "name", None))
+            for name, value in zip(mark.free, self.vars, strict=True)
+        }
+        self.rng = get_random_generator(rng)
+        self.tune = True
+
+    def _read_model(self) -> None:
+        """Check the graph and take its present data."""
+        raise NotImplementedError
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        super().setup_chain(rng, tune, draws)
+        self._read_model()  # the model may have changed since the step was made
+
+    def _state(self, point: State) -> State:
+        return {name: constrain(how, point[slot]) for name, (slot, how) in self._slots.items()}
+
+    def _values(self, state: State) -> State:
+        return {slot: unconstrain(how, state[name]) for name, (slot, how) in self._slots.items()}
+
+    def __str__(self) -> str:
+        lines = [f"  {u.name} [{', '.join(u.variables)}]: {u.kind}" for u in self.updates]
+        return "\n".join([type(self).__name__, *lines])
+
+
+class BlockedGibbs(_SweepStep):
+    """The blocked Gibbs sweep of a latentzoo model. `pm.sample()` picks it unasked.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        All the variables that the builder made, which is the default.
+    model : pymc.Model, optional
+        Taken from the context if not given.
+    thin : int, optional
+        Sweeps per draw. The default depends on the model.
+    rng : int or numpy.random.Generator, optional
+        Seed for calling `step` directly; `pm.sample` seeds each chain itself.
+
+    Examples
+    --------
+    >>> import latentzoo as lz
+    >>> model = lz.factor_analysis(lz.datasets.applicants().data, n_factors=2)
+    >>> print(lz.BlockedGibbs(model=model))  # doctest: +ELLIPSIS
+    BlockedGibbs
+      quiet channels [noise_var]: ...
+    """
+
+    name = "blocked_gibbs"
+
+    def __init__(
+        self,
+        vars: Sequence[Variable] | None = None,
+        *,
+        model: pm.Model | None = None,
+        thin: int | None = None,
+        rng: Any = None,
+        blocked: bool = True,
+        initial_point: State | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+    ) -> None:
+        super().__init__(vars, model, rng)
+        if thin is not None and (not isinstance(thin, int | np.integer) or thin < 1):
+            raise ValueError(f"`thin` is {thin!r}. Pass a whole number of sweeps, at least 1.")
+        self._thin, self._tune = int(thin or self._sampler.default_thin), 0
+        self.default_tune_steps = self._sampler.default_tune
+        self.stats_dtypes_shapes = {name: (float, []) for name in self._sampler.statistics}
+        self.stats_dtypes = [dict.fromkeys(self._sampler.statistics, float)]
+        if self._sampler.needs_compiling():
+            _log.info("Compiling latentzoo's kernels; they are cached for later runs.")
+        # Forked workers then inherit the kernels instead of each loading or compiling them.
+        spare = np.random.default_rng(0)
+        self._sampler.chain(self._sampler.start(spare), spare, 1, 0).advance(_ONE_DRAW, False)
+
+    def _read_model(self) -> None:
+        self._sampler = current_recipe(self._model).sampler("gibbs")
+        self.updates = self._sampler.updates
+        self._chain: Chain | None = None
+        self._last: State = {}
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        with single_threaded_blas():
+            super().setup_chain(rng, tune, draws)
+        self._tune = tune
+
+    def step(self, point: State) -> tuple[State, list[dict[str, float]]]:
+        """Make one draw."""
+        with single_threaded_blas():
+            if self._chain is None or any(
+                point[slot] is not value and not np.array_equal(point[slot], value)
+                for slot, value in self._last.items()
+            ):
+                state = self._state(point)
+                if self._tune and self._sampler.is_placeholder(state):
+                    state = self._sampler.start(self.rng)
+                self._chain = self._sampler.chain(state, self.rng, self._thin, self._tune)
+            made = self._chain.advance(_ONE_DRAW, self.tune and self._tune > 0)
+            self._last = self._values({name: made[name][0] for name in self._slots})
+        return point | self._last, [{name: made[name][0] for name in self._sampler.statistics}]
+
+    @staticmethod
+    def competence(var: Variable, has_grad: bool) -> Competence:
+        """Claim a builder's variables, unless the model in context has been edited."""
+        mark = mark_of([var])
+        if mark is None or not _claiming.get():
+            return Competence.INCOMPATIBLE
+        # Without the model an edit cannot be seen from here; the constructor then refuses it.
+        model = pm.Model.get_context(error_if_none=False)
+        if model is not None and var in model.free_RVs and (edit := find_edit(model, mark)):
+            if var is model.free_RVs[0]:
+                _log.info(f"latentzoo leaves this model to PyMC's samplers: {edit}.")
+            return Competence.INCOMPATIBLE
+        return Competence.IDEAL
+
+
+class ICM(_SweepStep):
+    """Iterated conditional modes: the Gibbs blocks with the mode in place of the draw.
+
+    Each "draw" is one sweep uphill, so the last is the estimate. PyMC never picks this step
+    unasked. ``lz.fit(model, method="icm")`` adds acceleration and a stopping rule.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        All the variables that the builder made, which is the default.
+    model : pymc.Model, optional
+        Taken from the context if not given.
+
+    Examples
+    --------
+    >>> import latentzoo as lz, pymc as pm
+    >>> rabbits = lz.datasets.rabbits()
+    >>> with lz.regression(rabbits.data, rabbits.covariates):
+    ...     path = pm.sample(5, step=lz.ICM(), chains=1, quiet=True)
+    >>> path.sample_stats["objective"].shape
+    (1, 5)
+    """
+
+    name = "icm"
+    default_tune_steps = 0
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"objective": (float, [])}
+
+    def __init__(
+        self,
+        vars: Sequence[Variable] | None = None,
+        *,
+        model: pm.Model | None = None,
+        blocked: bool = True,
+    ) -> None:
+        super().__init__(vars, model, None)
+
+    def _read_model(self) -> None:
+        recipe = current_recipe(self._model)
+        self._ascent, self._sampler = recipe.ascent("icm"), recipe.sampler("gibbs")
+        self.updates = self._ascent.updates
+
+    def step(self, point: State) -> tuple[State, list[dict[str, float]]]:
+        """Make one sweep uphill."""
+        ascent, state = self._ascent, self._state(point)
+        with single_threaded_blas():
+            if self._sampler.is_placeholder(state):  # zero loadings are a saddle
+                state = ascent.start(None)
+            vector = ascent.step(ascent.pack(state))
+            stats = {"objective": ascent.objective(vector)}
+            return point | self._values(ascent.unpack(vector)), [stats]
+
+
+def register() -> None:
+    """Offer the steps to PyMC, replacing any that an earlier import left."""
+    STEP_METHODS[:] = [method for method in STEP_METHODS if method.__module__ != __name__]
+    STEP_METHODS.extend([BlockedGibbs, ICM])
+
+
+register()
