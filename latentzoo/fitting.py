@@ -105,7 +105,6 @@ def _sample(spec: Specification, request: _Request) -> xr.DataTree:
             UserWarning,
         )
     tune = sampler.default_tune if request.tune is None else request.tune
-    thin = request.thin or sampler.default_thin
     announce_compiling(request.progressbar and sampler.needs_compiling())
     began = time.perf_counter()
     rngs = np.random.default_rng(request.seed).spawn(chains)
@@ -117,12 +116,10 @@ def _sample(spec: Specification, request: _Request) -> xr.DataTree:
     with progress(label, total, request.progressbar) as report:
         trace = run_chains(
             sampler,
-            [
-                sampler.chain(state, rng, thin, tune)
-                for state, rng in zip(states, rngs, strict=True)
-            ],
+            [sampler.chain(state, rng, tune) for state, rng in zip(states, rngs, strict=True)],
             tune=tune,
             draws=request.draws,
+            thin=request.thin,
             latent_stride=stride,
             cores=request.cores,
             report=report,
@@ -131,7 +128,7 @@ def _sample(spec: Specification, request: _Request) -> xr.DataTree:
     if trace.interrupted:
         warn("Interrupted: returning the draws made so far.", UserWarning)
     stats = labelled(spec, {name: (("chain", "draw"), a) for name, a in trace.statistics.items()})
-    attrs = {"sampling_time": seconds, "tune": tune, "thin": thin}
+    attrs = {"sampling_time": seconds, "tune": tune, "thin": trace.thin}
     return _finish_chains(spec, trace.draws, stride, stats, request, **attrs)
 
 
@@ -274,7 +271,8 @@ def fit(
         only "nuts" applies, and its draws are returned as PyMC gives them.
     method : str
         "gibbs" and "nuts" draw from the posterior. "icm" finds the joint mode of parameters and
-        latents, and "em" the mode with the latents integrated out. A family may add others.
+        latents, and "em" the mode with the latents integrated out. A family may add others,
+        such as the linear family's "ml", which is "em" with the prior left out.
     draws, tune, chains : int
         Draws kept and discarded in each chain, and the number of chains.
     random_seed : int or numpy.random.Generator, optional
@@ -286,7 +284,8 @@ def fit(
     cores : int, optional
         Threads for the chains. All that are available by default.
     thin : int, optional
-        Gibbs sweeps per draw. The default depends on the model.
+        Gibbs sweeps per draw. By default, enough to make the draws nearly independent, judging
+        by the warm-up.
     align : bool
         Whether to undo the rotations and sign flips that leave the posterior unchanged.
     log_likelihood : bool

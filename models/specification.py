@@ -39,8 +39,8 @@ class Specification(ABC):
     family: ClassVar[str]
     independent_rows: bool = True
     """Whether rows are independent once the latents are integrated out; else trials are."""
-    sampling_methods: tuple[str, ...] = ("gibbs",)
-    optimising_methods: tuple[str, ...] = ("icm", "em")
+    sampling_methods: ClassVar[tuple[str, ...]] = ("gibbs",)
+    optimising_methods: ClassVar[tuple[str, ...]] = ("icm", "em")
     inference_draws: int | None = None
     """How many draws `predict` and its kin average over by default; None for all."""
     identified_by_latents: bool = False

@@ -28,8 +28,8 @@ class Chain(ABC):
     """One Markov chain. Its draws must not depend on how they are split between calls."""
 
     @abstractmethod
-    def advance(self, keep: NDArray[np.bool_], tuning: bool) -> State:
-        """Make ``len(keep)`` draws and return them stacked, with the sampler's statistics.
+    def advance(self, keep: NDArray[np.bool_], thin: int, tuning: bool) -> State:
+        """Make ``len(keep)`` draws, `thin` sweeps apart, and stack them with their statistics.
 
         The latents are returned only for the draws where `keep` is true.
         """
@@ -45,14 +45,21 @@ class Sampler(ABC):
     """Scalars that `Chain.advance` reports with each draw."""
     default_tune: int = 500
     default_thin: int = 1
+    """Sweeps per draw during warm-up, and the fewest afterwards."""
+    max_thin: int = 1
+    """The most sweeps per draw that a slowly mixing warm-up may ask for."""
 
     @abstractmethod
     def start(self, rng: Generator) -> State:
         """Return a plausible state, different for each generator."""
 
     @abstractmethod
-    def chain(self, state: State, rng: Generator, thin: int, tune: int) -> Chain:
-        """Begin a chain that makes `thin` sweeps a draw and will tune for `tune` draws."""
+    def chain(self, state: State, rng: Generator, tune: int) -> Chain:
+        """Begin a chain that will tune for `tune` draws."""
+
+    @abstractmethod
+    def monitored(self, draws: State) -> Array:
+        """Return (draw, quantity) summaries that need no alignment and reveal slow mixing."""
 
     def is_placeholder(self, state: State) -> bool:
         """Whether this is the graph's default initial point, which `start` improves on."""

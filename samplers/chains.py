@@ -2,12 +2,13 @@
 
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 
 import numpy as np
 
 from latentzoo.samplers.base import LATENTS, Chain, Sampler, State
+from latentzoo.samplers.thinning import WarmUp, choose_thin
 from latentzoo.samplers.threads import single_threaded_blas
 
 _BATCH_SECONDS = 0.1
@@ -19,30 +20,49 @@ class Trace:
 
     draws: State
     statistics: State
+    thin: int
     interrupted: bool
 
 
 class _Recorder:
     """Advance one chain and write its draws into its row of the shared arrays."""
 
-    def __init__(self, chain: Chain, out: State, tune: int, draws: int, stride: int) -> None:
-        self.chain, self.out, self.draws, self.stride = chain, out, draws, stride
-        self.position, self.batch = -tune, 1
+    def __init__(self, chain: Chain, warm_up: WarmUp, out: State, stride: int) -> None:
+        self.chain, self.warm_up, self.out, self.stride = chain, warm_up, out, stride
+        self.position, self.sweeps = -warm_up.tune, 1
 
-    def advance(self) -> int:
+    def advance(self, end: int, thin: int) -> int:
         first, tuning = self.position, self.position < 0
-        last = min(first + self.batch, 0 if tuning else self.draws)
-        index = np.arange(first, last)
+        index = np.arange(first, min(first + max(self.sweeps // thin, 1), end))
         began = time.perf_counter()
-        made = self.chain.advance((index >= 0) & (index % self.stride == 0), tuning)
-        each = max(time.perf_counter() - began, 1e-6) / len(index)
-        if not tuning:
+        made = self.chain.advance((index >= 0) & (index % self.stride == 0), thin, tuning)
+        each = max(time.perf_counter() - began, 1e-6) / (len(index) * thin)
+        if tuning:
+            self.warm_up.record(made)
+        else:
             for name, array in self.out.items():
                 offset = -(-first // self.stride) if name == LATENTS else first
                 array[offset : offset + len(made[name])] = made[name]
-        self.position = last
-        self.batch = int(np.clip(_BATCH_SECONDS / each, 1, 8 * self.batch))
+        self.position += len(index)
+        self.sweeps = int(np.clip(_BATCH_SECONDS / each, 1, 8 * self.sweeps))
         return len(index)
+
+
+def _run_until(
+    pool: ThreadPoolExecutor,
+    recorders: Sequence[_Recorder],
+    end: int,
+    thin: int,
+    report: Callable[[int], None],
+) -> None:
+    """Let the chains take turns, so that an interrupt finds them about equally far along."""
+    running = {pool.submit(r.advance, end, thin): r for r in recorders if r.position < end}
+    while running:
+        for future in wait(running, timeout=0.5, return_when=FIRST_COMPLETED).done:
+            recorder = running.pop(future)
+            report(future.result())
+            if recorder.position < end:
+                running[pool.submit(recorder.advance, end, thin)] = recorder
 
 
 def run_chains(
@@ -51,14 +71,14 @@ def run_chains(
     *,
     tune: int,
     draws: int,
+    thin: int | None,
     latent_stride: int,
     cores: int,
     report: Callable[[int], None],
 ) -> Trace:
     """Run every chain to its end, or as far as all have come when Ctrl-C is pressed.
 
-    Chains take turns, so an interrupt finds them about equally far along. `report` receives the
-    number of draws in each finished batch.
+    Without `thin`, warm-up decides it. `report` receives the size of each finished batch.
     """
 
     def length(name: str, count: int) -> int:
@@ -69,20 +89,16 @@ def run_chains(
         name: np.empty((len(chains), length(name, draws), *shape)) for name, shape in shapes.items()
     }
     recorders = [
-        _Recorder(chain, {name: out[name][i] for name in out}, tune, draws, latent_stride)
+        _Recorder(chain, WarmUp(sampler, tune), {name: out[name][i] for name in out}, latent_stride)
         for i, chain in enumerate(chains)
     ]
-    interrupted = False
+    interrupted, sweeps = False, thin or sampler.default_thin
     with single_threaded_blas(), ThreadPoolExecutor(min(cores, len(chains))) as pool:
-        running: dict[Future[int], _Recorder] = {}
         try:
-            running = {pool.submit(recorder.advance): recorder for recorder in recorders}
-            while running:
-                for future in wait(running, timeout=0.5, return_when=FIRST_COMPLETED).done:
-                    recorder = running.pop(future)
-                    report(future.result())
-                    if recorder.position < draws:
-                        running[pool.submit(recorder.advance)] = recorder
+            for end in (-(tune // 2), 0):
+                _run_until(pool, recorders, end, sweeps, report)
+                sweeps = thin or choose_thin(sampler, [r.warm_up for r in recorders], sweeps)
+            _run_until(pool, recorders, draws, sweeps, report)
         except KeyboardInterrupt:
             interrupted = True
         finally:
@@ -92,4 +108,4 @@ def run_chains(
         raise KeyboardInterrupt("Interrupted during warm-up, before there were draws to return.")
     out = {name: array[:, : length(name, done)] for name, array in out.items()}
     statistics = {name: out.pop(name) for name in sampler.statistics}
-    return Trace(out, statistics, interrupted)
+    return Trace(out, statistics, sweeps, interrupted)

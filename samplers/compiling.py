@@ -1,4 +1,4 @@
-"""The decorator that compiles a kernel and caches it on disk."""
+"""The decorators that compile kernels and cache them on disk."""
 
 import hashlib
 import inspect
@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any, cast
 
 import numba
+from numba.extending import register_jitable
 
 # Reordering sums lets loops vectorise; the flags that assume away NaN and infinity stay off.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+_OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 _SHARED = ("compiling.py", "dense.py", "draws.py", "regression.py", "scalar.py")
 
 
@@ -24,17 +25,30 @@ def _source_digest(folder: Path) -> str:
 
 
 def kernel[F: Callable[..., Any]](function: F) -> F:
-    """Compile `function` with Numba on first use, without the GIL."""
+    """Let entry points call `function` compiled. Called from Python it stays plain Python.
+
+    Leaving out the wrapper that Python would need halves the time to compile.
+    """
+    return cast(F, register_jitable(**_OPTIONS)(function))
+
+
+def leaf[F: Callable[..., Any]](function: F) -> F:
+    """Like `kernel`, for a function that makes no array and so needs no reference counting."""
+    return cast(F, register_jitable(_nrt=False, **_OPTIONS)(function))
+
+
+def entry_point[F: Callable[..., Any]](function: F) -> F:
+    """Compile `function` on its first call from Python, and run it without the GIL."""
     # Numba's cache notices an edit to a function's own file but not to the files it calls into.
     function.__qualname__ += "_" + _source_digest(Path(inspect.getfile(function)).parent)
     try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
+        return cast(F, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
     except RuntimeError:  # no writable cache folder anywhere
-        return cast(F, numba.njit(**_OPTIONS)(function))
+        return cast(F, numba.njit(nogil=True, **_OPTIONS)(function))
 
 
 def needs_compiling(function: Any) -> bool:
-    """Whether the next call of a kernel will compile it, not load it from memory or disk."""
+    """Whether the next call of an entry point will compile it, not load it from memory or disk."""
     if getattr(function, "signatures", True):
         return False
     folder = function.stats.cache_path

@@ -7,7 +7,7 @@ into LAPACK. Arrays are C-contiguous float64 throughout, so that each kernel com
 import numpy as np
 from numpy.typing import NDArray
 
-from latentzoo.samplers.compiling import kernel
+from latentzoo.samplers.compiling import kernel, leaf
 
 type Array = NDArray[np.float64]
 
@@ -36,7 +36,7 @@ def transpose(a: Array) -> Array:
     return out
 
 
-@kernel
+@leaf
 def inner(u: Array, v: Array) -> float:
     """Return ``u' v``."""
     total = 0.0
@@ -66,7 +66,7 @@ def column(a: Array, j: int) -> Array:
     return out
 
 
-@kernel
+@leaf
 def add(out: Array, weight: float, a: Array) -> None:
     """Add ``weight * a`` to the matrix `out`."""
     for i in range(a.shape[0]):
@@ -74,7 +74,7 @@ def add(out: Array, weight: float, a: Array) -> None:
             out[i, j] += weight * a[i, j]
 
 
-@kernel
+@leaf
 def assign(out: Array, a: Array) -> None:
     """Copy the matrix `a` into `out`; slice assignment is slow to compile."""
     for i in range(a.shape[0]):
@@ -82,7 +82,7 @@ def assign(out: Array, a: Array) -> None:
             out[i, j] = a[i, j]
 
 
-@kernel
+@leaf
 def add_outer(out: Array, weight: float, u: Array, v: Array) -> None:
     """Add ``weight * u v'`` to `out`."""
     for i in range(u.shape[0]):
@@ -91,7 +91,7 @@ def add_outer(out: Array, weight: float, u: Array, v: Array) -> None:
             out[i, j] += scaled * v[j]
 
 
-@kernel
+@leaf
 def factorise(a: Array) -> bool:
     """Overwrite `a` with its lower Cholesky factor; False if it is not positive definite."""
     d = a.shape[0]
@@ -123,7 +123,7 @@ def cholesky(a: Array) -> Array:
     return out
 
 
-@kernel
+@leaf
 def solve_lower(factor: Array, v: Array) -> None:
     """Overwrite `v` with ``factor^-1 v``."""
     for i in range(v.shape[0]):
@@ -133,7 +133,7 @@ def solve_lower(factor: Array, v: Array) -> None:
         v[i] = total / factor[i, i]
 
 
-@kernel
+@leaf
 def solve_upper(factor: Array, v: Array) -> None:
     """Overwrite `v` with ``factor^-T v``, for a lower triangular factor."""
     for i in range(v.shape[0] - 1, -1, -1):
@@ -167,7 +167,7 @@ def invert(a: Array) -> Array:
     return cross(root, root)
 
 
-@kernel
+@leaf
 def log_determinant(factor: Array) -> float:
     """Return the log determinant of the matrix with this Cholesky factor."""
     total = 0.0

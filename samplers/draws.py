@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.random import Generator
 
-from latentzoo.samplers.compiling import kernel
+from latentzoo.samplers.compiling import kernel, leaf
 from latentzoo.samplers.dense import (
     Array,
     add,
@@ -17,19 +17,19 @@ from latentzoo.samplers.dense import (
 )
 
 
-@kernel
+@leaf
 def normal(rng: Generator) -> float:
     """Return one standard normal draw; a single call site keeps compilation short."""
     return rng.standard_normal()
 
 
-@kernel
+@leaf
 def uniform(rng: Generator) -> float:
     """Return one draw on (0, 1]."""
     return 1.0 - rng.random()
 
 
-@kernel
+@leaf
 def chi_square(rng: Generator, df: float) -> float:
     """Return one chi-square draw."""
     return 2.0 * rng.standard_gamma(0.5 * df)
@@ -67,13 +67,13 @@ def inverse_wishart(rng: Generator, df: float, scale: Array, draw: bool) -> Arra
     return cross(root, root)
 
 
-@kernel
+@leaf
 def inverse_chi_square(rng: Generator, df: float, scale: float, draw: bool) -> float:
     """Return a draw from the one-dimensional IW(df, scale), or its mode."""
     return scale / (chi_square(rng, df) if draw else df + 2.0)
 
 
-@kernel
+@leaf
 def gaussian(rng: Generator, factor: Array, linear: Array, draw: bool) -> None:
     """Overwrite `linear` with a draw from N(P^-1 linear, P^-1), or its mean; P = factor factor'."""
     solve_lower(factor, linear)

@@ -7,17 +7,19 @@ Each is written in the move's own coordinate ``x``, which is zero at the current
 import numpy as np
 from numpy.random import Generator
 
-from latentzoo.samplers.compiling import kernel
+from latentzoo.samplers.compiling import leaf
 from latentzoo.samplers.dense import Array
 from latentzoo.samplers.draws import uniform
 
-# NumPy integers, since Numba compiles a callee again for every Python literal passed to it.
-SCALING, ROTATION, VARIANCE, EXCHANGE = np.arange(4)
+SCALING, ROTATION, VARIANCE, RADIUS, EXCHANGE = range(5)
 
 
-@kernel
-def log_density(kind: np.int64, c: Array, x: float) -> tuple[float, float]:
-    """Return the log density with constants `c`, up to a constant, and its slope at `x`."""
+@leaf
+def log_density(kind: int, c: Array, x: float) -> tuple[float, float]:
+    """Return the log density with constants `c`, up to a constant, and its slope at `x`.
+
+    The last two are never maximised, and report no slope.
+    """
     if kind == SCALING:
         # x = log u; a power of u times Gaussians in u - 1 and in 1/u - 1
         up, down = np.expm1(x), np.expm1(-x)
@@ -38,7 +40,12 @@ def log_density(kind: np.int64, c: Array, x: float) -> tuple[float, float]:
             value -= 0.5 * (c[g] * np.log(total) + c[g + 2] / total)
             slope -= 0.5 * v * (c[g] - c[g + 2] / total) / total
         return value, slope
-    # two inverse Wisharts, one gaining and one losing x times a rank-one matrix; never maximised
+    if kind == RADIUS:
+        # x = log u along the ray u z, for the target of `noise_moves._sample_direction`
+        u = np.exp(x)
+        size = 1.0 + c[2] * u * u
+        return c[0] * x + c[1] * np.log(size) + u * (np.sqrt(size) * c[4] - 0.5 * c[3] * u), 0.0
+    # two inverse Wisharts, one gaining and one losing x times a rank-one matrix
     gain, loss = 1.0 + x * c[1], 1.0 - x * c[4]
     if gain <= 0.0 or loss <= 0.0:
         return -np.inf, 0.0
@@ -46,8 +53,8 @@ def log_density(kind: np.int64, c: Array, x: float) -> tuple[float, float]:
     return -0.5 * value, 0.0
 
 
-@kernel
-def slice_within(rng: Generator, kind: np.int64, c: Array, low: float, high: float) -> float:
+@leaf
+def slice_within(rng: Generator, kind: int, c: Array, low: float, high: float) -> float:
     """Slice-sample by shrinking an interval around zero (Neal 2003)."""
     level = log_density(kind, c, 0.0)[0] + np.log(uniform(rng))
     for _ in range(200):
@@ -61,8 +68,8 @@ def slice_within(rng: Generator, kind: np.int64, c: Array, low: float, high: flo
     return 0.0
 
 
-@kernel
-def maximise(kind: np.int64, c: Array) -> float:
+@leaf
+def maximise(kind: int, c: Array) -> float:
     """Return the nearest local maximum uphill of zero, going at most one unit."""
     start, slope = log_density(kind, c, 0.0)
     near, far = 0.0, 1e-3 if slope > 0.0 else -1e-3
@@ -78,8 +85,8 @@ def maximise(kind: np.int64, c: Array) -> float:
     return near if log_density(kind, c, near)[0] >= start - 1e-12 * (1.0 + abs(start)) else 0.0
 
 
-@kernel
-def move(rng: Generator, kind: np.int64, c: Array, width: float, draw: bool) -> float:
+@leaf
+def move(rng: Generator, kind: int, c: Array, width: float, draw: bool) -> float:
     """Slice-sample within a randomly placed window of this width, or maximise."""
     if not draw:
         return maximise(kind, c)

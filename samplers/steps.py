@@ -15,6 +15,7 @@ from pytensor.graph.basic import Variable
 
 from latentzoo.samplers.base import Chain, State, Update
 from latentzoo.samplers.graph import current_recipe, find_edit, mark_of
+from latentzoo.samplers.thinning import WarmUp, choose_thin
 from latentzoo.samplers.threads import single_threaded_blas
 from latentzoo.samplers.transforms import constrain, unconstrain
 
@@ -91,7 +92,7 @@ class BlockedGibbs(_SweepStep):
     model : pymc.Model, optional
         Taken from the context if not given.
     thin : int, optional
-        Sweeps per draw. The default depends on the model.
+        Sweeps per draw. By default each chain chooses from its warm-up.
     rng : int or numpy.random.Generator, optional
         Seed for calling `step` directly; `pm.sample` seeds each chain itself.
 
@@ -120,7 +121,8 @@ class BlockedGibbs(_SweepStep):
         super().__init__(vars, model, rng)
         if thin is not None and (not isinstance(thin, int | np.integer) or thin < 1):
             raise ValueError(f"`thin` is {thin!r}. Pass a whole number of sweeps, at least 1.")
-        self._thin, self._tune = int(thin or self._sampler.default_thin), 0
+        self._fixed_thin = None if thin is None else int(thin)
+        self._begin(tune=0)
         self.default_tune_steps = self._sampler.default_tune
         self.stats_dtypes_shapes = {name: (float, []) for name in self._sampler.statistics}
         self.stats_dtypes = [dict.fromkeys(self._sampler.statistics, float)]
@@ -128,7 +130,7 @@ class BlockedGibbs(_SweepStep):
             _log.info("Compiling latentzoo's kernels; they are cached for later runs.")
         # Forked workers then inherit the kernels instead of each loading or compiling them.
         spare = np.random.default_rng(0)
-        self._sampler.chain(self._sampler.start(spare), spare, 1, 0).advance(_ONE_DRAW, False)
+        self._sampler.chain(self._sampler.start(spare), spare, 0).advance(_ONE_DRAW, 1, False)
 
     def _read_model(self) -> None:
         self._sampler = current_recipe(self._model).sampler("gibbs")
@@ -139,20 +141,36 @@ class BlockedGibbs(_SweepStep):
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         with single_threaded_blas():
             super().setup_chain(rng, tune, draws)
-        self._tune = tune
+        self._begin(tune)
+
+    def _begin(self, tune: int) -> None:
+        self._warm_up = WarmUp(self._sampler, tune)
+        self._thin = self._fixed_thin or self._sampler.default_thin
+        self._tuning_left = tune
+
+    def _adapt(self, made: State) -> None:
+        self._tuning_left -= 1
+        if self._fixed_thin is None:
+            self._warm_up.record(made)
+            if self._tuning_left in (self._warm_up.tune // 2, 0):
+                self._thin = choose_thin(self._sampler, [self._warm_up], self._thin)
 
     def step(self, point: State) -> tuple[State, list[dict[str, float]]]:
         """Make one draw."""
+        tune = self._warm_up.tune
+        tuning = self.tune and self._tuning_left > 0
         with single_threaded_blas():
             if self._chain is None or any(
                 point[slot] is not value and not np.array_equal(point[slot], value)
                 for slot, value in self._last.items()
             ):
                 state = self._state(point)
-                if self._tune and self._sampler.is_placeholder(state):
+                if tuning and self._sampler.is_placeholder(state):
                     state = self._sampler.start(self.rng)
-                self._chain = self._sampler.chain(state, self.rng, self._thin, self._tune)
-            made = self._chain.advance(_ONE_DRAW, self.tune and self._tune > 0)
+                self._chain = self._sampler.chain(state, self.rng, tune)
+            made = self._chain.advance(_ONE_DRAW, self._thin, tuning)
+            if tuning:
+                self._adapt(made)
             self._last = self._values({name: made[name][0] for name in self._slots})
         return point | self._last, [{name: made[name][0] for name in self._sampler.statistics}]
 

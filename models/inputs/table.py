@@ -20,6 +20,7 @@ class Table:
     rows: np.ndarray  # one label for each row; they repeat from trial to trial
     lengths: tuple[int, ...]
     trials: np.ndarray | None = None  # None for a single 2-D table
+    indexed: bool = False  # whether the input itself had row labels
 
     @property
     def obs(self) -> np.ndarray:
@@ -142,7 +143,9 @@ def _one_table(data: Any, argument: str) -> Table:
             f"`{argument}` has more than one column named {listing(np.unique(columns[repeated]))}. "
             "Give each column its own name."
         )
-    return Table(_numbers(frame, argument), columns, as_labels(frame.index), (len(frame),))
+    indexed = isinstance(data, pd.DataFrame | pd.Series | xr.DataArray | xr.Dataset)
+    rows = as_labels(frame.index)
+    return Table(_numbers(frame, argument), columns, rows, (len(frame),), indexed=indexed)
 
 
 def _is_trials(data: Any) -> bool:
@@ -208,9 +211,9 @@ def companion(value: Any, table: Table, argument: str) -> Table:
     """Check a complete table that has one row for each row of `table`, such as covariates."""
     if value is None:
         return replace(table, values=np.empty((len(table.values), 0)), columns=np.arange(0))
-    if isinstance(value, list | tuple) and table.trials is not None and not _is_trials(value):
-        if [np.size(part) for part in value] == list(table.lengths):
-            value = [_frame(part, argument) for part in value]
+    listed = isinstance(value, list | tuple) and table.trials is not None
+    if listed and [np.shape(part) for part in value] == [(length,) for length in table.lengths]:
+        value = [_frame(part, argument) for part in value]
     other = as_table(value, argument, allow_no_columns=True)
     if other.trials is not None and table.trials is not None and other.lengths != table.lengths:
         raise ValueError(
@@ -222,12 +225,10 @@ def companion(value: Any, table: Table, argument: str) -> Table:
             f"`{argument}` has {len(other.values)} rows but `data` has {len(table.values)}. Give "
             "one row for each row of the data, with observations down the rows."
         )
-    if other.trials is None and table.trials is None:
+    if other.indexed and table.indexed:
         mine, theirs = pd.Index(other.rows), pd.Index(table.rows)
         positional = _is_positional(other.rows) or _is_positional(table.rows)
-        shuffled = not mine.equals(theirs) and mine.isin(theirs).all()
-        both_pandas = isinstance(value, pd.DataFrame | pd.Series) and not _is_positional(table.rows)
-        if (shuffled and both_pandas) or not (positional or mine.equals(theirs)):
+        if not mine.equals(theirs) and (mine.isin(theirs).all() or not positional):
             raise ValueError(
                 f"`{argument}` and `data` label their rows differently. Reorder with "
                 f"`{argument}.loc[data.index]`, or pass `{argument}.to_numpy()` to pair rows by "

@@ -9,7 +9,7 @@ from latentzoo.samplers.dense import Array
 
 
 def _source_root(prior: ResolvedPrior) -> Array:
-    """Return the symmetric root of ``V``; a symmetry is orthogonal once the latents are whitened."""
+    """Return the root of ``V``; a symmetry is orthogonal once this whitens the latents."""
     values, vectors = np.linalg.eigh(prior.source_scale)
     return (vectors * np.sqrt(values)) @ vectors.T
 

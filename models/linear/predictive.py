@@ -5,8 +5,8 @@ import numpy as np
 from latentzoo.models.specification import Inference
 from latentzoo.samplers.base import LATENTS, State
 from latentzoo.samplers.dense import Array
-from latentzoo.samplers.linear.latents import log_likelihood, noise_precision, update_latents
-from latentzoo.samplers.linear.parameters import channel_grams, dense_conditional
+from latentzoo.samplers.linear.latents import log_likelihood
+from latentzoo.samplers.linear.parameters import expected_grams
 from latentzoo.samplers.linear.problem import Problem
 from latentzoo.samplers.linear.records import CONJUGATE, DENSE, EXPECT, MODE
 from latentzoo.samplers.linear.rows import compress, private_copy
@@ -36,13 +36,17 @@ def coefficient_sd(problem: Problem, named: State, integrate: bool) -> Array:
     """Return the (channel, k) standard deviations of the coefficients given all else."""
     prior, state, full = problem.prior, problem.parameters(named), problem.prior.full_noise
     rows = compress(problem.plain[0], full, always_spare=True)
-    precision = noise_precision(state.noise, full)
-    how = EXPECT if integrate else MODE
-    update_latents(np.random.default_rng(0), rows, state, precision, full, how)
-    if prior.structure == DENSE:
-        root = np.linalg.inv(dense_conditional(rows, prior, state.noise)[0])
-        return np.sqrt((root**2).sum(axis=0)).reshape(state.coef.shape)
+    grams = expected_grams(
+        np.random.default_rng(0), rows, state, full, EXPECT if integrate else MODE
+    )
+    p, k = state.coef.shape
     variance = (np.diag(state.noise) if full else state.noise[:, 0])[:, None, None]
-    weight = 1.0 / variance if prior.structure == CONJUGATE else 1.0
-    total = channel_grams(rows, full) / variance + prior.coef_precision * weight
-    return np.sqrt((np.linalg.inv(np.linalg.cholesky(total)) ** 2).sum(axis=1))
+    if prior.structure == DENSE:
+        weight = np.linalg.inv(state.noise) if full else np.diag(1.0 / state.noise[:, 0])
+        data_term = np.einsum("ij,iab->iajb", weight, np.broadcast_to(grams, (p, k, k)))
+        total = data_term.reshape(p * k, p * k) + prior.coef_precision
+    else:
+        total = (
+            grams + prior.coef_precision * (1.0 if prior.structure == CONJUGATE else variance)
+        ) / variance
+    return np.sqrt((np.linalg.inv(np.linalg.cholesky(total)) ** 2).sum(axis=1)).reshape(p, k)

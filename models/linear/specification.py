@@ -40,6 +40,7 @@ class LinearSpecification(Specification):
     """Regression, factor analysis or source separation."""
 
     family: ClassVar[str] = "linear"
+    optimising_methods: ClassVar[tuple[str, ...]] = ("icm", "em", "ml")
 
     table: Table
     covariates: Table
@@ -119,7 +120,7 @@ class LinearSpecification(Specification):
         return LinearSampler(self.problem)
 
     def ascent(self, method: str) -> Ascent:
-        return LinearAscent(self.problem, integrate=method == "em")
+        return LinearAscent(self.problem, method)
 
     def save(self) -> tuple[dict[str, Any], dict[str, Array]]:
         arrays = dict(vars(self.prior))
@@ -163,7 +164,7 @@ class LinearSpecification(Specification):
         return infer_rows(Problem(table.values, design, centre, self.problem.prior), draws)
 
     def conditional_sd(self, state: State, method: str) -> State:
-        sd, q = coefficient_sd(self.problem, state, method == "em"), self.problem.design.shape[1]
+        sd, q = coefficient_sd(self.problem, state, method != "icm"), self.problem.design.shape[1]
         return {"coef": sd[:, :q], "loading": sd[:, q:]}
 
     def review(self, state: State, method: str) -> str | None:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from latentzoo.samplers.compiling import kernel
+from latentzoo.samplers.compiling import kernel, leaf
 from latentzoo.samplers.dense import (
     Array,
     apply,
@@ -109,7 +109,7 @@ def source_terms(prior: Prior, basis: Basis, b: int, carry: bool) -> tuple[Array
     return form, pull
 
 
-@kernel
+@leaf
 def _mix_rows(a: Array, b: int, t: Array) -> None:
     """Replace row `b` by ``t' a``."""
     for j in range(a.shape[1]):
@@ -119,7 +119,7 @@ def _mix_rows(a: Array, b: int, t: Array) -> None:
         a[b, j] = total
 
 
-@kernel
+@leaf
 def _unmix_columns(a: Array, b: int, t: Array) -> None:
     """Right-multiply by the inverse of the matrix that `_mix_rows` applies."""
     for j in range(a.shape[0]):
@@ -245,9 +245,7 @@ def rotate(
 
 
 @kernel
-def change_basis(
-    rng: Generator, rows: Rows, prior: Prior, state: Parameters, how: np.int64
-) -> None:
+def change_basis(rng: Generator, rows: Rows, prior: Prior, state: Parameters, how: int) -> None:
     """Shift, shear, stretch and rotate every latent."""
     coef, n, draw = state.coef, rows.total, how == DRAW
     (p, k), m = coef.shape, rows.source_mean.shape[1]

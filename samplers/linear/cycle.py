@@ -4,7 +4,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from latentzoo.samplers.compiling import kernel
+from latentzoo.samplers.compiling import entry_point, kernel
 from latentzoo.samplers.dense import Array, assign
 from latentzoo.samplers.linear.basis_moves import change_basis
 from latentzoo.samplers.linear.latents import noise_precision, update_latents
@@ -18,7 +18,7 @@ from latentzoo.samplers.linear.records import CONJUGATE, DRAW, MODE, Parameters,
 
 
 @kernel
-def cycle(rng: Generator, rows: Rows, prior: Prior, state: Parameters, how: np.int64) -> None:
+def cycle(rng: Generator, rows: Rows, prior: Prior, state: Parameters, how: int) -> None:
     """Run one sweep of Gibbs, ICM or EM."""
     full, draw, has_latents = prior.full_noise, how == DRAW, rows.source_mean.shape[1] > 0
     if has_latents and not full and how != MODE:
@@ -35,7 +35,7 @@ def cycle(rng: Generator, rows: Rows, prior: Prior, state: Parameters, how: np.i
     update_parameters(rng, rows, prior, state, draw)
 
 
-@kernel
+@entry_point
 def run_chain(
     rng: Generator,
     rows: Rows,
@@ -43,6 +43,7 @@ def run_chain(
     order: NDArray[np.int64],
     prior: Prior,
     state: Parameters,
+    how: int,
     thin: int,
     keep: NDArray[np.bool_],
     trace: tuple[Array, Array, Array, Array],
@@ -53,12 +54,12 @@ def run_chain(
     q = state.coef.shape[1] - m
     for t in range(keep.shape[0]):
         for _ in range(thin):
-            cycle(rng, rows, prior, state, DRAW)
+            cycle(rng, rows, prior, state, how)
         assign(coef[t], state.coef)
         assign(noise[t], state.noise)
         assign(source_cov[t], state.source_cov)
         if keep[t] and m > 0:
-            update_latents(rng, plain, state, noise_precision(state.noise, full), full, DRAW)
+            update_latents(rng, plain, state, noise_precision(state.noise, full), full, how)
             for i in range(order.shape[0]):
                 for c in range(m):
                     latents[kept, order[i], c] = plain.design[i, q + c]

@@ -3,8 +3,7 @@
 import numpy as np
 from scipy.special import gammaln, multigammaln
 
-from latentzoo.samplers.dense import Array, invert
-from latentzoo.samplers.linear.parameters import prior_noise_scale
+from latentzoo.samplers.dense import Array
 from latentzoo.samplers.linear.records import BY_CHANNEL, CONJUGATE, Parameters, Prior
 
 
@@ -18,7 +17,7 @@ def _wishart_constant(df: float, scale: Array) -> float:
 
 
 def _wishart_kernel(exponent: float, scale: Array, value: Array) -> float:
-    return -0.5 * (exponent * _log_determinant(value) + float(np.vdot(invert(value), scale)))
+    return -0.5 * (exponent * _log_determinant(value) + float(np.vdot(np.linalg.inv(value), scale)))
 
 
 def log_prior_constant(prior: Prior) -> float:
@@ -41,16 +40,18 @@ def log_prior_constant(prior: Prior) -> float:
 def log_prior_kernel(prior: Prior, state: Parameters) -> float:
     """Return the part of the log prior that depends on the parameters."""
     p, k = state.coef.shape
-    scale = prior_noise_scale(prior, state.coef)
+    scale, offset = prior.noise_scale, state.coef - prior.coef_mean
+    if prior.structure == CONJUGATE:
+        pulled = offset @ prior.coef_precision[0]
+        square = pulled @ offset.T if prior.full_noise else (pulled * offset).sum(1, keepdims=True)
+        scale = scale + square
     exponent = prior.noise_df + 1.0 + (k if prior.structure == CONJUGATE else 0)
     if prior.full_noise:
         total = _wishart_kernel(exponent[0] + p, scale, state.noise)
     else:
         total = -0.5 * np.sum((exponent + 1.0)[:, None] * np.log(state.noise) + scale / state.noise)
     if prior.structure != CONJUGATE:
-        offset = (state.coef - prior.coef_mean).reshape(
-            p if prior.structure == BY_CHANNEL else 1, -1
-        )
+        offset = offset.reshape(p if prior.structure == BY_CHANNEL else 1, -1)
         total -= 0.5 * np.vdot(offset, prior.coef_precision @ offset[:, :, None])
     if prior.free_source_cov:
         exponent = prior.source_df + len(state.source_cov) + 1.0

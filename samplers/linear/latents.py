@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.random import Generator
 
-from latentzoo.samplers.compiling import kernel
+from latentzoo.samplers.compiling import entry_point, kernel
 from latentzoo.samplers.dense import (
     Array,
     add,
@@ -68,7 +68,7 @@ def residuals(rows: Rows, coef: Array, imputed: bool) -> Array:
 
 @kernel
 def update_latents(
-    rng: Generator, rows: Rows, state: Parameters, precision: Array, full: bool, how: np.int64
+    rng: Generator, rows: Rows, state: Parameters, precision: Array, full: bool, how: int
 ) -> tuple[Array, Array]:
     """Overwrite the latents, and under full noise the missing entries, given the parameters.
 
@@ -85,7 +85,7 @@ def update_latents(
     weighted = weigh(precision, full, loading)
     complete = cross(loading, weighted)
     add(complete, 1.0, invert(state.source_cov))
-    residual = residuals(rows, state.coef, np.bool_(False))
+    residual = residuals(rows, state.coef, False)
     pull = product(residual, weighted)
 
     factors, missing_logdet = np.empty((groups, m, m)), np.zeros(groups)
@@ -158,7 +158,7 @@ def deviations(rows: Rows) -> Array:
     return out
 
 
-@kernel
+@entry_point
 def log_likelihood(
     rng: Generator, rows: Rows, state: Parameters, full: bool, integrate: bool
 ) -> Array:

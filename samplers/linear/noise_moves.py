@@ -6,7 +6,7 @@ They leave the latents stale, so a sweep draws those next.
 import numpy as np
 from numpy.random import Generator
 
-from latentzoo.samplers.compiling import kernel
+from latentzoo.samplers.compiling import kernel, leaf
 from latentzoo.samplers.dense import (
     Array,
     add,
@@ -25,12 +25,12 @@ from latentzoo.samplers.draws import normals, uniform
 from latentzoo.samplers.linear.latents import loading_of, noise_precision, update_latents, weigh
 from latentzoo.samplers.linear.parameters import prior_noise_scale
 from latentzoo.samplers.linear.records import CONJUGATE, MEAN, Parameters, Prior, Rows
-from latentzoo.samplers.scalar import EXCHANGE, VARIANCE, move, slice_within
+from latentzoo.samplers.scalar import EXCHANGE, RADIUS, VARIANCE, move, slice_within
 
-_ELLIPSES = 4
+_REPEATS = 3
 
 
-@kernel
+@leaf
 def _noise_exponent(prior: Prior, j: int) -> float:
     """Return the power of ``|Sigma|^-1/2`` in the joint prior."""
     p, k = prior.coef_mean.shape
@@ -41,7 +41,7 @@ def _noise_exponent(prior: Prior, j: int) -> float:
 @kernel
 def _latent_factor(loading: Array, precision: Array, source_cov: Array) -> Array:
     """Return the factor of the latents' precision in a complete row, under diagonal noise."""
-    total = cross(loading, weigh(precision, np.bool_(False), loading))
+    total = cross(loading, weigh(precision, False, loading))
     add(total, 1.0, invert(source_cov))
     return cholesky(total)
 
@@ -110,7 +110,7 @@ def exchange_source_cov(rng: Generator, prior: Prior, state: Parameters) -> None
     directions = cholesky(metric)
 
     change, c = np.zeros((m, m)), np.empty(6)
-    c[0], c[3] = prior.source_df + m + 1.0, _noise_exponent(prior, np.int64(0))
+    c[0], c[3] = prior.source_df + m + 1.0, _noise_exponent(prior, 0)
     for _ in range(m * (m + 1)):
         v = normals(rng, m)
         solve_upper(directions, v)
@@ -136,46 +136,94 @@ def exchange_source_cov(rng: Generator, prior: Prior, state: Parameters) -> None
 
 
 @kernel
-def _sample_direction(
+def _direction_target(
+    z: Array, factor: Array, total: Array, centre: Array, power: float
+) -> tuple[Array, Array, float]:
+    """Return ``factor' z``, the mean of a Langevin proposal for that, and the log target."""
+    p = z.shape[0]
+    white, drift = np.zeros(p), apply(total, z)
+    size, pull = 1.0 + inner(z, drift), inner(centre, z)
+    for i in range(p):
+        drift[i] = (
+            drift[i] * (2.0 * power / size + pull / np.sqrt(size)) + np.sqrt(size) * centre[i]
+        )
+        for j in range(i + 1):
+            white[j] += factor[i, j] * z[i]
+    solve_lower(factor, drift)
+    return white, drift, power * np.log(size) + np.sqrt(size) * pull - 0.5 * inner(white, white)
+
+
+@kernel
+def _langevin_direction(
     rng: Generator, z: Array, factor: Array, total: Array, centre: Array, power: float
 ) -> None:
-    """Update `z` by elliptical slice sampling (Murray, Adams and MacKay 2010).
+    """Update `z` by a Metropolis-adjusted Langevin step, for a target far from the origin."""
+    white, drift, value = _direction_target(z, factor, total, centre, power)
+    new = normals(rng, z.shape[0])
+    log_ratio = 0.5 * inner(new, new) - value
+    for j in range(z.shape[0]):
+        new[j] += drift[j]
+    solve_upper(factor, new)
+    _, drift, value = _direction_target(new, factor, total, centre, power)
+    for j in range(z.shape[0]):
+        log_ratio -= 0.5 * (white[j] - drift[j]) ** 2
+    if np.log(uniform(rng)) < log_ratio + value:
+        for j in range(z.shape[0]):
+            z[j] = new[j]
 
-    With ``N = 1 + z' total z`` the target is ``N^power exp(sqrt(N) centre'z) N(z; 0, P^-1)``.
-    """
+
+@kernel
+def _ellipse_direction(
+    rng: Generator, z: Array, factor: Array, total: Array, centre: Array, power: float
+) -> None:
+    """Update `z` by elliptical slice sampling (Murray, Adams and MacKay 2010); `centre` is zero."""
     p = z.shape[0]
     inflation = 1.0 + 2.0 * power / p  # N^power pushes outward; a wider ellipse follows it
     shrink = 0.5 * (1.0 - 1.0 / inflation)
-    white = np.zeros(p)
-    for i in range(p):
-        for j in range(i + 1):
-            white[j] += factor[i, j] * z[i]
-    for _ in range(_ELLIPSES):
-        shock = normals(rng, p)
-        for j in range(p):
-            shock[j] *= np.sqrt(inflation)
-        y = shock.copy()
-        solve_upper(factor, y)
-        total_y = apply(total, y)
-        zz, zy, yy = inner(z, apply(total, z)), inner(z, total_y), inner(y, total_y)
-        ww, ws, ss = inner(white, white), inner(white, shock), inner(shock, shock)
-        cz, cy = inner(centre, z), inner(centre, y)
-        level = power * np.log1p(zz) + np.sqrt(1.0 + zz) * cz - shrink * ww + np.log(uniform(rng))
-        high = 2.0 * np.pi * uniform(rng)
-        low, angle = high - 2.0 * np.pi, high
-        for _attempt in range(200):
-            a, b = np.cos(angle), np.sin(angle)
-            size = 1.0 + a * a * zz + 2.0 * a * b * zy + b * b * yy
-            value = power * np.log(size) + np.sqrt(size) * (a * cz + b * cy)
-            if value - shrink * (a * a * ww + 2.0 * a * b * ws + b * b * ss) >= level:
-                for j in range(p):
-                    z[j], white[j] = a * z[j] + b * y[j], a * white[j] + b * shock[j]
-                break
-            if angle < 0.0:
-                low = angle
-            else:
-                high = angle
-            angle = low + (high - low) * uniform(rng)
+    white, shock = _direction_target(z, factor, total, centre, power)[0], normals(rng, p)
+    for j in range(p):
+        shock[j] *= np.sqrt(inflation)
+    y = shock.copy()
+    solve_upper(factor, y)
+    total_y = apply(total, y)
+    zz, zy, yy = inner(z, apply(total, z)), inner(z, total_y), inner(y, total_y)
+    ww, ws, ss = inner(white, white), inner(white, shock), inner(shock, shock)
+    level = power * np.log1p(zz) - shrink * ww + np.log(uniform(rng))
+    high = 2.0 * np.pi * uniform(rng)
+    low, angle = high - 2.0 * np.pi, high
+    for _ in range(200):
+        a, b = np.cos(angle), np.sin(angle)
+        value = power * np.log1p(a * a * zz + 2.0 * a * b * zy + b * b * yy)
+        if value - shrink * (a * a * ww + 2.0 * a * b * ws + b * b * ss) >= level:
+            for j in range(p):
+                z[j] = a * z[j] + b * y[j]
+            break
+        if angle < 0.0:
+            low = angle
+        else:
+            high = angle
+        angle = low + (high - low) * uniform(rng)
+
+
+@kernel
+def _sample_direction(
+    rng: Generator, z: Array, factor: Array, total: Array, centre: Array, power: float, pinned: bool
+) -> None:
+    """Update `z` across the ray through it, and then along it.
+
+    With ``N = 1 + z' total z`` the target is ``N^power exp(sqrt(N) centre'z) N(z; 0, P^-1)``.
+    """
+    for _ in range(_REPEATS):
+        if pinned:
+            _langevin_direction(rng, z, factor, total, centre, power)
+        else:
+            _ellipse_direction(rng, z, factor, total, centre, power)
+    white, c = _direction_target(z, factor, total, centre, power)[0], np.empty(5)
+    c[0], c[1], c[2] = z.shape[0], power, inner(z, apply(total, z))
+    c[3], c[4] = inner(white, white), inner(centre, z)
+    stretch = np.exp(move(rng, RADIUS, c, 1.5, True))
+    for j in range(z.shape[0]):
+        z[j] *= stretch
 
 
 @kernel
@@ -192,7 +240,8 @@ def exchange_loadings(rng: Generator, prior: Prior, state: Parameters) -> None:
     unroot = invert_lower(root)
     precision = invert(noise)
     scale = prior_noise_scale(prior, coef)
-    power = 0.5 * (_noise_exponent(prior, np.int64(0)) - p - 2.0)
+    power = 0.5 * (_noise_exponent(prior, 0) - p - 2.0)
+    pinned = not prior.isotropic  # otherwise the prior mean is zero, apart from rounding
     for c in range(m):
         f = np.zeros(k)  # C changes by (change in l) f'
         old = np.zeros(p)
@@ -206,7 +255,7 @@ def exchange_loadings(rng: Generator, prior: Prior, state: Parameters) -> None:
         for j in range(p):
             for d in range(k):
                 offset[j] += (coef[j, d] - prior.coef_mean[j, d]) * pulled[d] / h
-            centre[j] = h * (old[j] - offset[j])
+            centre[j] = h * (old[j] - offset[j]) if pinned else 0.0
         z = apply(precision, old)
         size = np.sqrt(1.0 + inner(z, old))
         for j in range(p):
@@ -218,7 +267,7 @@ def exchange_loadings(rng: Generator, prior: Prior, state: Parameters) -> None:
         add_outer(quadratic, 1.0 / h, centre, centre)
         add(quadratic, h, noise)
 
-        _sample_direction(rng, z, cholesky(quadratic), noise, centre, power)
+        _sample_direction(rng, z, cholesky(quadratic), noise, centre, power, pinned)
 
         new = apply(noise, z)
         size = np.sqrt(1.0 + inner(z, new))

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.random import Generator
 
-from latentzoo.samplers.compiling import kernel
+from latentzoo.samplers.compiling import entry_point, kernel
 from latentzoo.samplers.dense import (
     Array,
     add,
@@ -16,7 +16,7 @@ from latentzoo.samplers.dense import (
     transpose,
 )
 from latentzoo.samplers.draws import gaussian, inverse_chi_square, inverse_wishart, normals
-from latentzoo.samplers.linear.latents import deviations, noise_precision, residuals
+from latentzoo.samplers.linear.latents import deviations, noise_precision, residuals, update_latents
 from latentzoo.samplers.linear.records import BY_CHANNEL, CONJUGATE, Parameters, Prior, Rows
 from latentzoo.samplers.regression import joint_conditional, response_conditional
 
@@ -48,6 +48,13 @@ def channel_grams(rows: Rows, full: bool) -> Array:
     return out
 
 
+@entry_point
+def expected_grams(rng: Generator, rows: Rows, state: Parameters, full: bool, how: int) -> Array:
+    """Return `channel_grams` with the latents at their mode, or averaged over."""
+    update_latents(rng, rows, state, noise_precision(state.noise, full), full, how)
+    return channel_grams(rows, full)
+
+
 @kernel
 def conjugate_conditional(rng: Generator, rows: Rows, prior: Prior) -> tuple[Array, Array]:
     """Return ``Cbar`` and the factors of ``D^-1 + Z'Z``."""
@@ -58,7 +65,7 @@ def conjugate_conditional(rng: Generator, rows: Rows, prior: Prior) -> tuple[Arr
     # Solving for the distance from the prior mean keeps precision when the data's mean is huge.
     mean = cross(residuals(rows, prior.coef_mean, prior.full_noise), rows.design)
     for j in range(mean.shape[0]):
-        gaussian(rng, factors[j % factors.shape[0]], mean[j], np.bool_(False))
+        gaussian(rng, factors[j % factors.shape[0]], mean[j], False)
     add(mean, 1.0, prior.coef_mean)
     return mean, factors
 

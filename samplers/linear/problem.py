@@ -1,6 +1,6 @@
 """A linear model's arrays, and the translation between named variables and kernel records."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from latentzoo.samplers.base import LATENTS, State
 from latentzoo.samplers.dense import Array
-from latentzoo.samplers.linear.records import Parameters, Prior, Rows
+from latentzoo.samplers.linear.records import CONJUGATE, DENSE, Parameters, Prior, Rows
 from latentzoo.samplers.linear.rows import plain_rows
 from latentzoo.samplers.linear.start import Guess, first_guess
 
@@ -65,6 +65,39 @@ class Problem:
         noise = np.reshape(state[self.noise_name], (p, -1))
         source_cov = state["source_cov"] if self.prior.free_source_cov else np.eye(m)
         return Parameters(*(np.array(a, dtype=float, order="C") for a in (coef, noise, source_cov)))
+
+    def centred(self, data_mean: Array, design_mean: Array) -> "Problem":
+        """Return the same posterior for data and covariates moved by these means.
+
+        Only the intercept changes: it gains ``B design_mean - data_mean``.
+        """
+        prior, (p, k) = self.prior, self.prior.coef_mean.shape
+        undo = np.eye(k)
+        undo[: len(design_mean), 0] -= design_mean
+        if prior.structure == DENSE:
+            undo = np.kron(np.eye(p), undo)
+        mean = prior.coef_mean.copy()
+        mean[:, 0] += mean[:, : len(design_mean)] @ design_mean - data_mean
+        prior = prior._replace(coef_mean=mean, coef_precision=undo @ prior.coef_precision @ undo.T)
+        return Problem(self.data - data_mean, self.design - design_mean, self.source_mean, prior)
+
+    def without_prior(self) -> "Problem":
+        """Return the problem whose mode is the maximum of the likelihood.
+
+        A trace of the noise's scale stays, so that a variance bound for zero stops just short.
+        """
+        prior, (p, k) = self.prior, self.prior.coef_mean.shape
+        floor = 1e-10 * self.guess.channel_scale**2
+        flat = prior._replace(
+            structure=CONJUGATE,
+            coef_precision=np.zeros((1, k, k)),
+            noise_df=np.full(p, -(k + 1.0 + (p if prior.full_noise else 1))),
+            noise_scale=np.diag(floor) if prior.full_noise else floor[:, None],
+            source_df=-(len(prior.source_scale) + 1.0),
+            source_scale=1e-10 * prior.source_scale,
+            isotropic=prior.centred,
+        )
+        return replace(self, prior=flat)
 
     def in_original_order(self, sorted_rows: Array) -> Array:
         """Undo the sorting of `plain`."""

@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 from latentzoo.samplers.dense import Array
 
 # How the prior covariance of C is structured.
-CONJUGATE, BY_CHANNEL, DENSE = np.arange(3)
+CONJUGATE, BY_CHANNEL, DENSE = range(3)
 
 # What a pass does with the latents: draw them (Gibbs), take their mode (ICM), take their mean
 # and covariance (EM), or take their mean alone.
-DRAW, MODE, EXPECT, MEAN = np.arange(4)
+DRAW, MODE, EXPECT, MEAN = range(4)
 
 
 class Rows(NamedTuple):
@@ -37,7 +37,7 @@ class Rows(NamedTuple):
 class Prior(NamedTuple):
     """The prior in the form that kernels use."""
 
-    structure: np.int64
+    structure: int
     coef_mean: Array  # (p, k)
     coef_precision: Array  # (1, k, k) conjugate, (p, k, k) by channel, (1, pk, pk) dense
     full_noise: bool

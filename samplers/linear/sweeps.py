@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from latentzoo.samplers.base import LATENTS, Ascent, Chain, Sampler, State, Update
 from latentzoo.samplers.compiling import needs_compiling
 from latentzoo.samplers.dense import Array
-from latentzoo.samplers.linear.cycle import cycle, run_chain
+from latentzoo.samplers.linear.cycle import run_chain
 from latentzoo.samplers.linear.density import log_prior_constant, log_prior_kernel
 from latentzoo.samplers.linear.latents import log_likelihood
 from latentzoo.samplers.linear.problem import Problem
@@ -16,7 +16,7 @@ from latentzoo.samplers.linear.rows import compress, private_copy
 from latentzoo.samplers.transforms import constrain, unconstrain
 
 
-def _describe(problem: Problem, how: np.int64) -> tuple[Update, ...]:
+def _describe(problem: Problem, how: int) -> tuple[Update, ...]:
     """List the updates in the order of `cycle`."""
     prior, noise = problem.prior, problem.noise_name
     has_latents, full, draw = problem.source_mean.shape[1] > 0, prior.full_noise, how == DRAW
@@ -34,7 +34,7 @@ def _describe(problem: Problem, how: np.int64) -> tuple[Update, ...]:
             exchanges and prior.centred and conjugate,
             "loading-noise exchange",
             ("loading", noise),
-            "elliptical " + collapsed,
+            collapsed,
         ),
         (full and np.isnan(problem.data).any(), "missing entries", (), hidden),
         (has_latents, "latents", (LATENTS,), hidden),
@@ -50,30 +50,21 @@ def _describe(problem: Problem, how: np.int64) -> tuple[Update, ...]:
 
 
 class _LinearChain(Chain):
-    def __init__(
-        self, problem: Problem, rows: Rows, state: State, rng: Generator, thin: int
-    ) -> None:
-        self.problem, self.rng, self.thin = problem, rng, thin
-        self.state = problem.parameters(state)
+    def __init__(self, problem: Problem, rows: Rows, state: Parameters, rng: Generator) -> None:
+        self.problem, self.state, self.rng = problem, state, rng
         self.rows = private_copy(rows, problem.prior.full_noise)
         self.plain = private_copy(problem.plain[0], problem.prior.full_noise)
 
-    def advance(self, keep: NDArray[np.bool_], tuning: bool) -> State:
+    def run(self, how: int, thin: int, keep: NDArray[np.bool_]) -> State:
         problem, size = self.problem, len(keep)
         trace = Parameters(*(np.empty((size, *array.shape)) for array in self.state))
         latents = np.empty((np.count_nonzero(keep), *problem.source_mean.shape))
-        run_chain(
-            self.rng,
-            self.rows,
-            self.plain,
-            problem.plain[1],
-            problem.prior,
-            self.state,
-            self.thin,
-            keep,
-            (*trace, latents),
-        )
+        records = (self.rows, self.plain, problem.plain[1], problem.prior, self.state)
+        run_chain(self.rng, *records, how, thin, keep, (*trace, latents))
         return problem.named(trace) | {LATENTS: latents}
+
+    def advance(self, keep: NDArray[np.bool_], thin: int, tuning: bool) -> State:
+        return self.run(DRAW, thin, keep)
 
 
 class LinearSampler(Sampler):
@@ -84,36 +75,54 @@ class LinearSampler(Sampler):
         self.rows = compress(problem.plain[0], problem.prior.full_noise, always_spare=False)
         self.updates = _describe(problem, DRAW)
         if LATENTS in self.shapes:
-            # Recording and aligning a draw costs as much as several sweeps of a small model.
-            self.default_thin = 4 if self.rows.data.size <= 20_000 else 1
+            # Recording and aligning a draw costs as much as a few sweeps of a small model.
+            self.default_thin = 2 if self.rows.data.size <= 20_000 else 1
+            self.max_thin = int(np.clip(400_000 // self.rows.data.size, 4, 100))
         elif problem.prior.structure == CONJUGATE and not np.isnan(problem.data).any():
             self.default_tune = 0  # the draws are independent
+        else:
+            self.max_thin = 20
 
     def start(self, rng: Generator) -> State:
         return self.problem.named(self.problem.guess.perturbed(rng, 0.5))
 
-    def chain(self, state: State, rng: Generator, thin: int, tune: int) -> Chain:
-        return _LinearChain(self.problem, self.rows, state, rng, thin)
+    def chain(self, state: State, rng: Generator, tune: int) -> Chain:
+        return _LinearChain(self.problem, self.rows, self.problem.parameters(state), rng)
+
+    def monitored(self, draws: State) -> Array:
+        noise = draws[self.problem.noise_name]
+        parts = [np.log(np.einsum("tjj->tj", noise) if noise.ndim == 3 else noise)]
+        if "loading" in draws:  # each channel's signal variance, which no rotation changes
+            loading = draws["loading"]
+            mixed = loading @ draws["source_cov"] if "source_cov" in draws else loading
+            parts.append(np.log((mixed * loading).sum(axis=-1)))
+        return np.hstack([*parts, draws["coef"][..., -1]])
 
     def is_placeholder(self, state: State) -> bool:
         return "loading" in state and not state["loading"].any()
 
     def needs_compiling(self) -> bool:
-        return needs_compiling(cycle)
+        return needs_compiling(run_chain)
 
 
 class LinearAscent(Ascent):
-    """ICM, which maximises over the latents, or EM, which integrates them out."""
+    """ICM maximises over the latents; EM integrates them out; "ml" is EM with no prior."""
 
-    def __init__(self, problem: Problem, integrate: bool) -> None:
-        self.problem, self.integrate = problem, integrate
-        self.how = EXPECT if integrate else MODE
+    def __init__(self, problem: Problem, method: str) -> None:
+        # Uncentred, the intercept's rounding error could exceed the tolerance.
+        self._data_mean = np.nanmean(problem.data, axis=0)
+        self._design_mean = np.append(0.0, problem.design[:, 1:].mean(axis=0))
+        problem = problem.centred(self._data_mean, self._design_mean)
+        self.guess = guess = problem.guess
+        self.problem = problem = problem.without_prior() if method == "ml" else problem
+        self.integrate = method != "icm"
+        self.how = EXPECT if self.integrate else MODE
         self.rows = compress(problem.plain[0], problem.prior.full_noise, always_spare=True)
         self.updates = _describe(problem, self.how)
         self.default_starts = 4 if problem.source_mean.shape[1] else 1
         self._constant = log_prior_constant(problem.prior)
         self._unused_rng = np.random.default_rng(0)
-        guess = problem.guess
+        self._chain = _LinearChain(problem, self.rows, guess.state, self._unused_rng)
         channel, m = guess.channel_scale[:, None], problem.source_mean.shape[1]
         source = guess.design_scale[len(guess.design_scale) - m :]
         self._units = Parameters(
@@ -126,11 +135,16 @@ class LinearAscent(Ascent):
     def start(self, rng: Generator | None) -> State:
         # Even the best guess is nudged, because a column of zero loadings would never move.
         source, size = (np.random.default_rng(0), 1e-2) if rng is None else (rng, 1.0)
-        return self.problem.named(self.problem.guess.perturbed(source, size))
+        return self._named(self.guess.perturbed(source, size))
+
+    def _named(self, state: Parameters) -> State:
+        named = self.problem.named(state._replace(coef=state.coef.copy()))
+        named["coef"][:, 0] -= named["coef"] @ self._design_mean - self._data_mean
+        return named
 
     def _pack(self, state: Parameters) -> Array:
         parts = [
-            (state.coef - self.problem.guess.state.coef) / self._units.coef,
+            (state.coef - self.guess.state.coef) / self._units.coef,
             unconstrain(self._noise_transform, state.noise / self._units.noise),
         ]
         if self.problem.prior.free_source_cov:
@@ -142,7 +156,7 @@ class LinearAscent(Ascent):
         p = len(units.coef)
         first = units.coef.size
         last = first + (p * (p + 1) // 2 if prior.full_noise else p)
-        coef = self.problem.guess.state.coef + vector[:first].reshape(p, -1) * units.coef
+        coef = self.guess.state.coef + vector[:first].reshape(p, -1) * units.coef
         noise = constrain(self._noise_transform, vector[first:last]).reshape(p, -1) * units.noise
         source_cov = np.eye(len(units.source_cov))
         if prior.free_source_cov:
@@ -154,21 +168,23 @@ class LinearAscent(Ascent):
         return float(log_likelihood(self._unused_rng, rows, state, full, self.integrate).sum())
 
     def pack(self, state: State) -> Array:
-        return self._pack(self.problem.parameters(state))
+        centred = self.problem.parameters(state)
+        centred.coef[:, 0] += state["coef"] @ self._design_mean - self._data_mean
+        return self._pack(centred)
 
     def unpack(self, vector: Array) -> State:
         problem, state = self.problem, self._unpack(vector)
         if not problem.source_mean.shape[1]:
-            return problem.named(state)
+            return self._named(state)
         plain = private_copy(problem.plain[0], problem.prior.full_noise)
         self._log_likelihood(plain, state)
         latents = problem.in_original_order(plain.design[:, problem.design.shape[1] :])
-        return problem.named(state) | {LATENTS: latents}
+        return self._named(state) | {LATENTS: latents}
 
     def step(self, vector: Array) -> Array:
-        state = self._unpack(vector)
-        cycle(self._unused_rng, self.rows, self.problem.prior, state, self.how)
-        return self._pack(state)
+        self._chain.state = self._unpack(vector)
+        self._chain.run(self.how, 1, np.zeros(1, dtype=bool))
+        return self._pack(self._chain.state)
 
     def objective(self, vector: Array) -> float:
         state = self._unpack(vector)
@@ -176,4 +192,4 @@ class LinearAscent(Ascent):
         return log_prior + self._log_likelihood(self.rows, state)
 
     def needs_compiling(self) -> bool:
-        return needs_compiling(cycle)
+        return needs_compiling(run_chain)

@@ -1,0 +1,47 @@
+VENV := .venv
+BIN := $(VENV)/bin
+READY := $(VENV)/.ready
+PYTEST := $(BIN)/pytest -n 2 --dist loadgroup
+
+.PHONY: demo test test-slow lint typecheck wheel-check bench bench-quick kernels clean
+
+demo: $(READY)
+	$(BIN)/python -m latentzoo.demo
+
+test: kernels
+	$(PYTEST) -m "not slow"
+
+test-slow: kernels
+	$(PYTEST) -m slow
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+
+# mypy does not follow the package-dir mapping, so it checks an installed copy.
+typecheck: $(READY)
+	rm -rf build/typecheck build/lib
+	$(BIN)/pip install --quiet --no-deps --target build/typecheck .
+	cd build/typecheck && ../../$(BIN)/mypy --config-file ../../pyproject.toml -p latentzoo
+
+wheel-check: $(READY)
+	sh scripts/check_wheel.sh $(BIN)/python
+
+bench: kernels
+	$(BIN)/python benchmarks/against_nuts.py
+
+bench-quick: kernels
+	$(BIN)/python benchmarks/against_nuts.py --quick
+
+# Compile once here, and not in each test worker.
+kernels: $(READY)
+	$(BIN)/python scripts/compile_kernels.py
+
+$(READY): pyproject.toml constraints.txt
+	@test -x $(BIN)/pip || { python=$$(sh scripts/find_python.sh) && "$$python" -m venv $(VENV); }
+	@echo "Installing latentzoo and its tools into $(VENV); this takes a minute or two."
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	@touch $@
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info demo.png

@@ -1,0 +1,117 @@
+"""Whole sweeps and single moves: Geweke's test, and agreement with NUTS."""
+
+from dataclasses import replace
+from functools import cache
+
+import numba
+import numpy as np
+import pytest
+from linear_cases import CASES, Case, build, simulate
+
+import latentzoo as lz
+from harness import GewekeFailure, assert_agrees_with_nuts, assert_passes_geweke, sweep_transition
+from latentzoo.samplers.linear import basis_moves, noise_moves
+from latentzoo.samplers.linear.records import DRAW
+from latentzoo.samplers.linear.rows import private_copy
+
+QUICK = [
+    Case("factors", "diagonal", "by_channel", True),
+    Case("sources", "full", "conjugate", False),
+    Case("guided", "full", "dense", True),
+]
+LONG = [
+    Case("regression", "full", "conjugate", True),
+    Case("regression", "diagonal", "conjugate", True),
+    Case("regression", "diagonal", "dense", False),
+    Case("factors", "diagonal", "isotropic", False),
+    Case("factors", "full", "isotropic", True),
+    Case("factors", "full", "conjugate", False),
+    Case("factors", "full", "by_channel", False),
+    Case("sources", "diagonal", "dense", True),
+    Case("sources", "full", "isotropic", False),
+    Case("guided", "diagonal", "conjugate", True),
+    Case("guided", "full", "conjugate", False),
+    Case("overcomplete", "diagonal", "by_channel", False),
+    Case("overcomplete", "full", "conjugate", True),
+]
+
+
+@pytest.mark.parametrize(
+    "case", QUICK + [pytest.param(case, marks=pytest.mark.slow) for case in LONG], ids=str
+)
+def test_sweep_passes_geweke(case):
+    assert case in CASES
+    assert_passes_geweke(build(case))
+
+
+def test_geweke_fails_when_a_degree_of_freedom_is_off_by_one():
+    def wrong(spec, state, rng):
+        prior = replace(spec.prior, noise_df=spec.prior.noise_df + 1)
+        return sweep_transition()(replace(spec, prior=prior), state, rng)
+
+    with pytest.raises(GewekeFailure):
+        assert_passes_geweke(build(QUICK[1]), wrong)
+
+
+@cache
+def compiled(move):
+    return numba.njit(move)
+
+
+def move_alone(move):
+    """Return a transition of one move, with no conjugate draw after it to hide a small error."""
+
+    def transition(spec, state, rng):
+        problem = spec.problem
+        (rows, order), now, q = problem.plain, problem.parameters(state), problem.design.shape[1]
+        rows = private_copy(rows, problem.prior.full_noise)
+        rows.design[:, q:] = state["latents"][order]
+        arguments = {
+            basis_moves.change_basis: (rows, problem.prior, now, DRAW),
+            noise_moves.update_quiet_channels: (rows, problem.prior, now, True),
+        }.get(move, (problem.prior, now))
+        for _ in range(5):
+            compiled(move)(rng, *arguments)
+        if move is basis_moves.change_basis:
+            return problem.named(now) | {"latents": problem.in_original_order(rows.design[:, q:])}
+        # The collapsed moves leave the latents stale; no sweeps and one kept draw renews them.
+        return sweep_transition(sweeps=0)(spec, problem.named(now) | {"latents": None}, rng)
+
+    return transition
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("moves")
+@pytest.mark.parametrize(
+    ("move", "case"),
+    [
+        (basis_moves.change_basis, Case("factors", "diagonal", "by_channel", False)),
+        (basis_moves.change_basis, Case("factors", "full", "conjugate", False)),
+        (basis_moves.change_basis, Case("guided", "diagonal", "dense", False)),
+        (noise_moves.update_quiet_channels, Case("guided", "diagonal", "conjugate", True)),
+        (noise_moves.exchange_source_cov, Case("overcomplete", "full", "conjugate", False)),
+        (noise_moves.exchange_source_cov, Case("guided", "full", "dense", False)),
+        (noise_moves.exchange_loadings, Case("sources", "full", "conjugate", False)),
+        (noise_moves.exchange_loadings, Case("factors", "full", "isotropic", False)),
+    ],
+    ids=lambda value: getattr(value, "__name__", str(value)),
+)
+def test_move_passes_geweke_alone(move, case):
+    assert_passes_geweke(build(case), move_alone(move), chains=4000, rounds=1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "case",
+    [Case("guided", "full", "conjugate", True), Case("regression", "full", "dense", False)],
+    ids=str,
+)
+def test_agrees_with_nuts(case):
+    assert_agrees_with_nuts(build(case), target_accept=0.9)
+
+
+@pytest.mark.slow
+def test_default_factor_analysis_agrees_with_nuts_after_alignment():
+    data = simulate(50, 7, 2)
+    data[np.random.default_rng(0).random(data.shape) < 0.1] = np.nan
+    assert_agrees_with_nuts(lz.factor_analysis(data, 2), target_accept=0.9)
