@@ -40,7 +40,7 @@ def main(path: str = "demo.png") -> None:
     )
 
     figure = Figure(figsize=(14, 6), layout="constrained")
-    left, right = figure.subfigures(1, 2).ravel()
+    left, right = figure.subfigures(1, 2, squeeze=False)[0]
     lz.plot.sources(idata, compare=mode, figure=left).axes[-1].set_xlabel("sample down the core")
     lz.plot.loadings(idata, figure=right)
     figure.savefig(path, dpi=100)

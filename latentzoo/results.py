@@ -111,7 +111,11 @@ def align(idata: xr.DataTree, model: pm.Model | None = None) -> xr.DataTree:
     stale = {v.name for v in model.deterministics} if model is not None else set()
     others = {k: v for k, v in posterior.items() if k not in spec.dims() and k not in stale}
     groups["posterior"] = groups["posterior"].assign(others)
-    result = assemble(spec, groups, {"method": "pymc"} | dict(idata.attrs) | {"aligned": 1})
+    result = assemble(
+        spec,
+        groups,
+        {"method": "pymc"} | {str(k): v for k, v in idata.attrs.items()} | {"aligned": 1},
+    )
     if model is not None:
         add_user_deterministics(result, model)
     return result

@@ -116,7 +116,7 @@ def cross_validate(
     specs = [current_recipe(builder(data, count, **builder_options)) for count in candidates]
     fold = _assign_folds(specs[0], folds, rng if shuffle else None)
     totals, converged = np.empty((len(specs), folds)), np.ones(len(specs), dtype=bool)
-    settings = {"random_seed": rng, "progressbar": False} | (fit_options or {})
+    settings: dict[str, Any] = {"random_seed": rng, "progressbar": False} | (fit_options or {})
     with progress("cross-validation, fits", totals.size, progressbar) as report:
         for (i, f), _ in np.ndenumerate(totals):
             (train, known), (test, inputs) = (

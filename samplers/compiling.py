@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import re
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -12,6 +13,7 @@ from numba.extending import register_jitable
 
 # Reordering sums lets loops vectorise; the flags that assume away NaN and infinity stay off.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+_KERNEL = re.compile(rb"^@(kernel|leaf|entry_point)", re.MULTILINE)
 _SHARED = ("compiling.py", "dense.py", "draws.py", "regression.py", "scalar.py")
 
 
@@ -20,7 +22,8 @@ def _source_digest(folder: Path) -> str:
     root = Path(__file__).parent
     files = [root / name for name in _SHARED]
     if folder != root:
-        files += sorted(folder.glob("*.py"))
+        marked = [file for file in sorted(folder.glob("*.py")) if _KERNEL.search(file.read_bytes())]
+        files += [folder / "records.py", *marked]
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:10]
 
 

@@ -124,7 +124,9 @@ class BlockedGibbs(_SweepStep):
         self._fixed_thin = None if thin is None else int(thin)
         self._begin(tune=0)
         self.default_tune_steps = self._sampler.default_tune
-        self.stats_dtypes_shapes = {name: (float, []) for name in self._sampler.statistics}
+        self.stats_dtypes_shapes: dict[str, Any] = {
+            name: (float, []) for name in self._sampler.statistics
+        }
         self.stats_dtypes = [dict.fromkeys(self._sampler.statistics, float)]
         if self._sampler.needs_compiling():
             _log.info("Compiling latentzoo's kernels; they are cached for later runs.")

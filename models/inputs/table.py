@@ -88,7 +88,7 @@ def _frame(data: Any, argument: str) -> pd.DataFrame:
         except ValueError as error:
             raise ValueError(f"`{argument}` does not form a table ({error}).") from None
     if isinstance(data, np.ma.MaskedArray) and data.dtype.kind in "biuf":
-        data = data.astype(float).filled(np.nan)
+        data = np.ma.filled(data.astype(float), np.nan)
     if hasattr(data, "toarray"):
         data = data.toarray()
     try:

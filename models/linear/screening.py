@@ -72,7 +72,7 @@ def require_identified(table: Table, covariates: Table, full_noise: bool) -> Non
                 + (', or `noise="diagonal"`.' if full_noise else ".")
             )
         design, data = _centred(covariates.values[rows]), _centred(table.values[rows][:, channels])
-        tied = dependent_columns(design) if k > 1 else []
+        tied = dependent_columns(design) if k > 1 else np.arange(0)
         if len(tied):
             raise ValueError(
                 f"`covariates` are collinear in columns {listing(covariates.columns[tied])}, "

@@ -54,6 +54,6 @@ def log_prior_kernel(prior: Prior, state: Parameters) -> float:
         offset = offset.reshape(p if prior.structure == BY_CHANNEL else 1, -1)
         total -= 0.5 * np.vdot(offset, prior.coef_precision @ offset[:, :, None])
     if prior.free_source_cov:
-        exponent = prior.source_df + len(state.source_cov) + 1.0
-        total += _wishart_kernel(exponent, prior.source_scale, state.source_cov)
+        power = prior.source_df + len(state.source_cov) + 1.0
+        total += _wishart_kernel(power, prior.source_scale, state.source_cov)
     return float(total)

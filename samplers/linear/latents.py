@@ -122,7 +122,7 @@ def update_latents(
         spare = rows.first[g] + rows.filled[g]
         spread = factor
         if how == DRAW and spare < rows.first[g + 1]:
-            spread = bartlett(rng, rows.count[g] - rows.filled[g], h + m)
+            spread = bartlett(rng, rows.size[g] - rows.filled[g], h + m)
         w = np.empty(h + m)
         for i in range(rows.first[g], rows.first[g + 1]):
             if i < spare:
@@ -138,7 +138,7 @@ def update_latents(
                 for c in range(h + m):
                     w[c] = spread[c, i - spare] if how == DRAW else 0.0
                 if how == EXPECT or (how == MODE and i - spare < h):
-                    w[i - spare] = np.sqrt(rows.count[g])
+                    w[i - spare] = np.sqrt(rows.size[g])
                 solve_upper(factor, w)
             for e in range(h):
                 total = w[e]
@@ -192,7 +192,7 @@ def log_likelihood(
             if rows.observed[g, j]:
                 constant += channel_term[j]
         for i in range(rows.first[g], rows.first[g] + rows.filled[g]):
-            total = constant * rows.count[g] / rows.filled[g]
+            total = constant * rows.size[g] / rows.filled[g]
             for j in range(p):
                 total += residual[i, j] * weighted[i, j] * channel_weight[j]
             for c in range(m):

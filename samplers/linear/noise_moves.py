@@ -80,7 +80,7 @@ def update_quiet_channels(
         c[1] = 0.5 * _noise_exponent(prior, j) - (1.0 if draw else 0.0)
         for g in range(factors.shape[0]):
             if rows.observed[g, j]:
-                c[3 * g + 3], c[3 * g + 4] = rows.count[g], _variance_along(factors[g], loading[j])
+                c[3 * g + 3], c[3 * g + 4] = rows.size[g], _variance_along(factors[g], loading[j])
                 for i in range(rows.first[g], rows.first[g] + rows.filled[g]):
                     c[3 * g + 5] += (rows.data[i, j] - inner(rows.design[i], coef[j])) ** 2
         proposal = noise[j, 0] * np.exp(move(rng, VARIANCE, c, 5.0, draw))

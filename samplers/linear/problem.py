@@ -40,7 +40,8 @@ class Problem:
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """Return the shape of each of the model's variables."""
         (n, p), q, m = self.data.shape, self.design.shape[1], self.source_mean.shape[1]
-        shapes = {"coef": (p, q), self.noise_name: (p, p) if self.prior.full_noise else (p,)}
+        shapes: dict[str, tuple[int, ...]] = {"coef": (p, q)}
+        shapes[self.noise_name] = (p, p) if self.prior.full_noise else (p,)
         if m:
             shapes |= {"loading": (p, m), LATENTS: (n, m)}
         if self.prior.free_source_cov:
@@ -72,7 +73,7 @@ class Problem:
         Only the intercept changes: it gains ``B design_mean - data_mean``.
         """
         prior, (p, k) = self.prior, self.prior.coef_mean.shape
-        undo = np.eye(k)
+        undo: np.ndarray = np.eye(k)
         undo[: len(design_mean), 0] -= design_mean
         if prior.structure == DENSE:
             undo = np.kron(np.eye(p), undo)

@@ -28,7 +28,7 @@ class Rows(NamedTuple):
     source_mean: Array  # (row, m)
     first: NDArray[np.int64]  # (group + 1,) where each group begins
     filled: NDArray[np.int64]  # (group,) rows before the spare ones
-    count: Array  # (group,) rows of the original data
+    size: Array  # (group,) rows of the original data
     observed: NDArray[np.bool_]  # (group, p)
     channel_count: Array  # (p,) observed entries
     total: float  # n

@@ -29,7 +29,7 @@ def plain_rows(data: Array, design: Array, source_mean: Array) -> tuple[Rows, ND
         source_mean=np.ascontiguousarray(source_mean[order]),
         first=np.concatenate([[0], np.cumsum(count)]),
         filled=count,
-        count=count.astype(float),
+        size=count.astype(float),
         observed=observed,
         channel_count=count.astype(float) @ observed,
         total=float(len(data)),

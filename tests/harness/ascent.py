@@ -6,7 +6,7 @@ from latentzoo.samplers.graph import current_recipe
 
 
 def assert_climbs(model, method, objective, steps=25):
-    """Run the unaccelerated map, holding its own objective to the independent `objective(state)`."""
+    """Run the unaccelerated map, holding its objective to the independent `objective(state)`."""
     ascent = current_recipe(model).ascent(method)
     vector = ascent.pack(ascent.start(np.random.default_rng(0)))
     values = []
