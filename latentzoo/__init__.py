@@ -16,10 +16,14 @@ from latentzoo.models.linear.assessment import (
 from latentzoo.models.linear.builders import factor_analysis, regression, source_separation
 from latentzoo.models.linear.closed_form import closed_form
 from latentzoo.models.linear.prior import LinearPrior
+from latentzoo.models.poisson.builder import poisson_lds
+from latentzoo.models.poisson.coupling import coupling
+from latentzoo.models.poisson.prior import PoissonPrior
 from latentzoo.prediction import add_log_likelihood, predict, score, transform, z_scores
 from latentzoo.results import align
 from latentzoo.samplers.graph import EditedModelError
 from latentzoo.samplers.steps import ICM, BlockedGibbs
+from latentzoo.spikes import co_smoothing, forecast
 from latentzoo.validation import cross_validate
 
 __version__ = version("latentzoo")
@@ -32,16 +36,21 @@ __all__ = [
     "EditedModelError",
     "InverseWishart",
     "LinearPrior",
+    "PoissonPrior",
     "add_log_likelihood",
     "align",
     "closed_form",
+    "co_smoothing",
     "compare_samplers",
+    "coupling",
     "cross_validate",
     "datasets",
     "describe_updates",
     "factor_analysis",
     "fit",
+    "forecast",
     "plot",
+    "poisson_lds",
     "predict",
     "prior_from_data",
     "prior_from_expert",

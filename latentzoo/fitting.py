@@ -101,7 +101,8 @@ def _sample(spec: Specification, request: _Request) -> xr.DataTree:
         warn(
             f"The latents would exceed `latent_budget` ({request.latent_budget / 1e9:.2g} GB), so "
             f"one draw in {stride} is kept, in `idata.{THINNED}`. `lz.transform(idata)` gives "
-            "their mean over all draws.",
+            "their mean over all draws. `pm.sample_posterior_predictive` will draw new latents "
+            "from their prior, not reuse the fitted ones.",
             UserWarning,
         )
     tune = sampler.default_tune if request.tune is None else request.tune

@@ -6,11 +6,11 @@ import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
 
-from latentzoo.models.inputs.checks import whole_number
+from latentzoo.models.inputs.checks import warn, whole_number
 from latentzoo.models.inputs.table import Table, as_table, match_columns
 from latentzoo.models.specification import OBSERVED, Inference, Specification
 from latentzoo.models.storage import labelled, parameter_draws, specification_of
-from latentzoo.samplers.base import LATENTS
+from latentzoo.samplers.base import LATENTS, State
 from latentzoo.samplers.threads import single_threaded_blas
 
 
@@ -24,7 +24,8 @@ def saved_specification(idata: xr.DataTree) -> Specification:
 def require_aligned(idata: xr.DataTree) -> xr.DataTree:
     """Refuse to average latents or loadings over arbitrary rotations."""
     has_latents = LATENTS in saved_specification(idata).dims()
-    if has_latents and not idata.attrs.get("aligned") and idata["posterior"].sizes["draw"] > 1:
+    count = idata["posterior"].sizes.get("chain", 1) * idata["posterior"].sizes.get("draw", 1)
+    if has_latents and not idata.attrs.get("aligned") and count > 1:
         raise ValueError(
             "`idata` is not aligned, so its latents and loadings may average out to zero. Pass "
             "`lz.align(idata)`."
@@ -32,7 +33,7 @@ def require_aligned(idata: xr.DataTree) -> xr.DataTree:
     return idata
 
 
-def _new_data(
+def new_data(
     spec: Specification, data: Any, inputs: dict[str, Any]
 ) -> tuple[Table, dict[str, Any]]:
     """Check new data and the inputs that go with them; with neither, return the fitted ones."""
@@ -55,19 +56,24 @@ def _new_data(
     return match_columns(as_table(data), columns, "data", "the fitted data"), inputs
 
 
+def chosen_draws(idata: xr.DataTree, spec: Specification, max_draws: int | None) -> State:
+    """Return evenly spaced draws of the parameters."""
+    draws = parameter_draws(idata, spec)
+    count = len(next(iter(draws.values())))
+    most = spec.inference_draws if max_draws is None else whole_number(max_draws, "max_draws")
+    if most is None or most >= count:
+        return draws
+    chosen = np.linspace(0, count - 1, most).round().astype(int)
+    return {name: array[chosen] for name, array in draws.items()}
+
+
 def _infer(
     idata: xr.DataTree, data: Any, inputs: dict[str, Any], max_draws: int | None
 ) -> tuple[Specification, Table, Inference]:
     spec = saved_specification(idata)
-    table, inputs = _new_data(spec, data, inputs)
-    draws = parameter_draws(idata, spec)
-    count = len(next(iter(draws.values())))
-    most = spec.inference_draws if max_draws is None else whole_number(max_draws, "max_draws")
-    if most is not None and most < count:
-        chosen = np.linspace(0, count - 1, most).round().astype(int)
-        draws = {name: array[chosen] for name, array in draws.items()}
+    table, inputs = new_data(spec, data, inputs)
     with single_threaded_blas():
-        return spec, table, spec.infer(draws, table, inputs)
+        return spec, table, spec.infer(chosen_draws(idata, spec, max_draws), table, inputs)
 
 
 def predict(
@@ -105,6 +111,11 @@ def predict(
     (8,)
     """
     _, table, inference = _infer(idata, data, inputs, max_draws)
+    if not np.isfinite(inference.prediction).all():
+        warn(
+            "Some predictions overflowed, as happens far into a gap in all channels when a draw's "
+            "dynamics are unstable. Shorten the gap, or use the quantiles of `lz.forecast`."
+        )
     return table.like(inference.prediction, "prediction", "channel", table.columns)
 
 

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pytensor.graph.traversal import ancestors
 
+from latentzoo.models.inputs.checks import warn
 from latentzoo.models.specification import Specification
 from latentzoo.models.storage import (
     THINNED,
@@ -48,20 +50,25 @@ def assemble(
 def add_user_deterministics(idata: xr.DataTree, model: pm.Model) -> None:
     """Evaluate deterministics that the user added to the graph, on the draws as returned."""
     posterior = idata["posterior"].to_dataset()
-    names = [v.name for v in model.deterministics if v.name not in posterior]
-    if names and all(rv.name in posterior for rv in model.free_RVs):
+    absent = {rv for rv in model.free_RVs if rv.name not in posterior}
+    wanted = [v for v in model.deterministics if v.name not in posterior]
+    names = [v.name for v in wanted if not absent.intersection(ancestors([v], model.basic_RVs))]
+    if len(names) < len(wanted):
+        warn(
+            f"{[v.name for v in wanted if v.name not in names]} depend on latents that were "
+            "thinned, and are left out. Raise `latent_budget` to get them.",
+            UserWarning,
+        )
+    if names:
+        # PyMC wants every variable present, although these ones are never read.
+        sizes = {"chain": posterior.sizes["chain"], "draw": posterior.sizes["draw"]}
+        sizes |= {dim: len(labels) for dim, labels in model.coords.items() if labels is not None}
+        dims = {rv.name: ("chain", "draw", *model.named_vars_to_dims[rv.name]) for rv in absent}
+        blank = {k: (d, np.broadcast_to(0.0, [sizes[i] for i in d])) for k, d in dims.items()}
         added = pm.compute_deterministics(
-            posterior, var_names=names, model=model, progressbar=False
+            posterior.assign(blank), var_names=names, model=model, progressbar=False
         )
         idata["posterior"] = posterior.assign(added.data_vars)
-
-
-def latents_of(idata: xr.DataTree) -> xr.DataArray:
-    """Return the draws of the latents, thinned or not."""
-    for group in ("posterior", THINNED):
-        if group in idata.children and LATENTS in idata[group]:
-            return idata[group].to_dataset()[LATENTS]
-    raise ValueError("`idata` has no latents. Pass a result of a model that has them.")
 
 
 def align(idata: xr.DataTree, model: pm.Model | None = None) -> xr.DataTree:

@@ -37,13 +37,13 @@ class Specification(ABC):
     """The data, options and resolved prior of one model."""
 
     family: ClassVar[str]
-    independent_rows: bool = True
+    independent_rows: ClassVar[bool] = True
     """Whether rows are independent once the latents are integrated out; else trials are."""
     sampling_methods: ClassVar[tuple[str, ...]] = ("gibbs",)
     optimising_methods: ClassVar[tuple[str, ...]] = ("icm", "em")
-    inference_draws: int | None = None
+    inference_draws: ClassVar[int | None] = None
     """How many draws `predict` and its kin average over by default; None for all."""
-    identified_by_latents: bool = False
+    identified_by_latents: ClassVar[bool] = False
     """Whether `identified` and `align` need the draws of the latents."""
     table: Table
 
@@ -137,6 +137,12 @@ class Specification(ABC):
                     f"`{name}` now has shape {array.shape}, but the model expects "
                     f"{expected.get(name, (n, p))}. Give every container the same rows in "
                     "`pm.set_data`, with `coords={'obs': ...}`, or build a new model."
+                )
+        for dim, labels in self.coords().items():
+            if dim != "obs" and not np.array_equal(coords[dim], labels):
+                raise EditedModelError(
+                    f"The labels of `{dim}` have changed, but the prior was made for the old ones. "
+                    "Keep the columns in their first order, or build a new model."
                 )
         if np.isinf(values).any():
             raise EditedModelError("`data` now has infinite values. Correct them.")

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from latentzoo.models.inputs.table import Table, as_labels
@@ -20,13 +21,8 @@ def labelled(
     spec: Specification, variables: Mapping[str, tuple[tuple[str, ...], Any]]
 ) -> xr.Dataset:
     """Attach the model's labels to arrays, and number their chains and draws."""
-    dataset, labels, table = xr.Dataset(dict(variables)), spec.coords(), spec.table
-    coords: dict[Any, Any] = {
-        dim: labels.get(str(dim), np.arange(size)) for dim, size in dataset.sizes.items()
-    }
-    if "obs" in coords and table.trials is not None:
-        coords["trial"] = ("obs", np.repeat(table.trials, table.lengths))
-        coords["time"] = ("obs", table.rows)
+    dataset, labels = xr.Dataset(dict(variables)), spec.coords()
+    coords = {dim: labels.get(str(dim), np.arange(size)) for dim, size in dataset.sizes.items()}
     return dataset.assign_coords(coords)
 
 
@@ -35,6 +31,7 @@ def model_groups(spec: Specification) -> dict[str, xr.Dataset]:
     table, (options, arrays) = spec.table, spec.save()
     saved = {f"prior_{name}": array for name, array in arrays.items()}
     saved |= {"row_labels": table.rows, "trial_lengths": np.array(table.lengths)}
+    saved["channel_labels"] = table.columns
     if table.trials is not None:
         saved["trial_labels"] = table.trials
     description = xr.Dataset(
@@ -49,6 +46,9 @@ def model_groups(spec: Specification) -> dict[str, xr.Dataset]:
         "observed_data": labelled(spec, {OBSERVED: (("obs", "channel"), table.values.copy())}),
         "specification": description,
     }
+    if table.trials is not None:  # not on the posterior, where `az.summary` trips over them
+        groups["observed_data"].coords["trial"] = ("obs", np.repeat(table.trials, table.lengths))
+        groups["observed_data"].coords["time"] = ("obs", table.rows)
     inputs = {name: (("obs", dim), a.copy()) for name, (dim, a) in spec.row_inputs().items()}
     return groups | ({"constant_data": labelled(spec, inputs)} if inputs else {})
 
@@ -70,6 +70,11 @@ def specification_of(source: Any) -> Specification:
             f"{saved.attrs['format_version']}, which this latentzoo cannot read. Upgrade latentzoo."
         )
     observed = source["observed_data"].to_dataset()[OBSERVED].transpose("obs", "channel")
+    if observed.sizes["obs"] != saved["row_labels"].size:
+        raise ValueError(
+            "`idata` has had rows selected from it, so it no longer describes its model. Pass the "
+            "whole result, and select from what this function returns."
+        )
     table = Table(
         np.array(observed, dtype=float, order="C"),
         as_labels(observed.get_index("channel")),
@@ -85,6 +90,11 @@ def specification_of(source: Any) -> Specification:
     has_inputs = "constant_data" in source.children
     inputs = source["constant_data"].to_dataset() if has_inputs else xr.Dataset()
     options = json.loads(saved.attrs["options"])
+    if not pd.Index(table.columns).equals(saved["channel_labels"].to_index()):
+        raise ValueError(
+            "`idata` has had channels selected or reordered, so it no longer describes its model. "
+            "Pass the whole result, and select from what this function returns."
+        )
     return FAMILIES[saved.attrs["family"]].load(table, inputs, options, arrays)
 
 
@@ -108,6 +118,15 @@ def chain_draws(idata: xr.DataTree, spec: Specification, latents: bool = False) 
                 f"The posterior's `{name}` has shape {draws[name].shape[2:]} but the model needs "
                 f"{shape}. Pass a result of the same model."
             )
+        for dim in dims[2:]:
+            theirs, ours = posterior.get_index(dim), pd.Index(labels[dim])
+            if not theirs.equals(ours) and theirs.isin(ours).all():
+                raise ValueError(
+                    f"The posterior's `{dim}` is not in the model's order. Pass the result as "
+                    "`fit` returned it, and reorder afterwards."
+                )
+        if not draws[name].size:
+            raise ValueError("The posterior has no draws. Check how they were selected.")
     return draws
 
 
@@ -115,3 +134,20 @@ def parameter_draws(idata: xr.DataTree, spec: Specification) -> State:
     """Return every variable but the latents as (draw, ...) arrays, chains laid end to end."""
     draws = chain_draws(idata, spec)
     return {name: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]) for name, a in draws.items()}
+
+
+def latents_of(idata: xr.DataTree) -> xr.DataArray:
+    """Return the draws of the latents, thinned or not."""
+    for group in ("posterior", THINNED):
+        if group in idata.children and LATENTS in idata[group]:
+            return idata[group].to_dataset()[LATENTS]
+    raise ValueError("`idata` has no latents. Pass a result of a model that has them.")
+
+
+def draws_with_latents(idata: xr.DataTree, spec: Specification) -> State:
+    """Return every variable as (draw, ...) arrays, at the draws whose latents were kept."""
+    latents = latents_of(idata)
+    kept = idata["posterior"].to_dataset().get_index("draw").get_indexer(latents["draw"])
+    draws = {name: a[:, kept] for name, a in chain_draws(idata, spec).items()}
+    draws[LATENTS] = latents.to_numpy()
+    return {name: a.reshape(-1, *a.shape[2:]) for name, a in draws.items()}

@@ -80,6 +80,8 @@ class Ascent(ABC):
     updates: tuple[Update, ...]
     default_starts: int = 1
     default_tolerance: float = 1e-8
+    objective_error: float = 1e-13
+    """The relative error of `objective`, within which a step does not count as downhill."""
 
     @abstractmethod
     def start(self, rng: Generator | None) -> State:

@@ -129,8 +129,9 @@ def current_recipe(model: pm.Model) -> Any:
     mark = mark_of(model.basic_RVs)
     if mark is None:
         raise ValueError(
-            "`model` was not made by a latentzoo builder, so it has no specialised updates. "
-            "Sample it with `pm.sample()`."
+            "`model` was not made by a latentzoo builder, or was rebuilt by a function such as "
+            "`freeze_dims_and_data`, so it has no specialised updates. Sample it with "
+            "`pm.sample()`."
         )
     if edit := find_edit(model, mark):
         error = EditedModelError(

@@ -10,7 +10,6 @@ from latentzoo.samplers.base import Ascent, State
 from latentzoo.samplers.dense import Array
 
 _MEMORY = 15
-_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
@@ -81,7 +80,7 @@ def maximise(
             distances.append(
                 max(np.abs(step).max() / contraction, np.abs(jumps[0]).max() if jumps else 0.0)
             )
-            floor = history[-1] - _ROUNDING * max(1.0, abs(history[-1]))
+            floor = history[-1] - ascent.objective_error * max(1.0, abs(history[-1]))
             for jump in jumps:
                 point = best + jump / max(1.0, np.abs(jump).max())
                 image, value = _try(ascent, point)

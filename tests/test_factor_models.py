@@ -207,3 +207,10 @@ def test_plots_show_means_and_intervals():
     np.testing.assert_allclose(
         ends, np.quantile(idata.posterior["loading"][:, :, 2, 0], [0.1, 0.9])
     )
+
+
+def test_gaps_do_not_inflate_the_noise_of_clean_channels():
+    data = simulate(200, 10, 2, noise_sd=0.01)
+    data[np.random.default_rng(1).random(data.shape) < 0.3] = np.nan
+    noise = quick_fit(lz.factor_analysis(data, 2), "em").posterior["noise_var"]
+    assert 0.6 < noise.min() / 1e-4 < noise.max() / 1e-4 < 1.5

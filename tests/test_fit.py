@@ -7,6 +7,7 @@ from contextlib import contextmanager
 import arviz as az
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 import xarray as xr
 from linear_cases import Case, build, quick_fit, simulate
@@ -167,3 +168,27 @@ def test_a_newer_format_is_refused(model):
 def test_bad_arguments(model, options, error, message):
     with pytest.raises(error, match=message):
         lz.fit(model, **options)
+
+
+def test_arviz_summarises_trials():
+    summary = az.summary(quick_fit(lz.factor_analysis([DATA[:5], DATA[5:12]], 1)))
+    assert "latents[11, 0]" in summary.index
+
+
+def test_deterministics_survive_thinning_where_they_can():
+    with lz.factor_analysis(DATA, 2) as model:
+        pm.Deterministic("size", (model["loading"] ** 2).sum())
+        pm.Deterministic("first", model["latents"][0, 0])
+    with pytest.warns(UserWarning, match="thinned|one draw in") as caught:
+        posterior = quick_fit(model, latent_budget=1e4).posterior
+    np.testing.assert_allclose(
+        posterior["size"], (posterior["loading"] ** 2).sum(("channel", "latent"))
+    )
+    assert "['first']" in str(caught[-1].message)
+
+
+def test_times_as_channel_labels_survive_saving(tmp_path):
+    data = pd.DataFrame(DATA, columns=pd.date_range("2020", periods=6))
+    idata = quick_fit(lz.factor_analysis(data, 2), "em")
+    idata.to_netcdf(tmp_path / "result.nc")
+    assert lz.score(az.from_netcdf(tmp_path / "result.nc"), data) == lz.score(idata)

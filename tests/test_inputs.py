@@ -174,3 +174,28 @@ def test_a_huge_offset_costs_no_precision():
         loading(FRAME, covariates=COVARIATES),
         atol=1e-5,
     )
+
+
+def test_labels_are_followed_or_refused_but_never_ignored():
+    numbered = pd.DataFrame(FRAME.to_numpy())
+    idata = quick_fit(lz.factor_analysis(numbered, 1, COVARIATES), "em")
+    assert lz.score(idata, numbered.iloc[:, ::-1], covariates=COVARIATES) == lz.score(idata)
+    turned = xr.DataArray(FRAME.to_numpy().T, dims=("channel", "time"))
+    np.testing.assert_array_equal(loading(turned), loading(FRAME))
+    for selection in (
+        {"covariate": ["v", "u", "intercept"]},
+        {"channel": [1, 0, 2, 3, 4]},
+        {"obs": [0]},
+        {"draw": slice(5, None)},
+    ):
+        with pytest.raises(ValueError, match=r"order|select"):
+            lz.score(idata.sel(selection))
+    with pytest.raises(ValueError, match="label their rows differently"):
+        lz.regression([FRAME[:20], FRAME[20:]], [COVARIATES[:20], COVARIATES[20:][::-1]])
+    beliefs = [
+        {"noise_var": pd.Series(1.0, list("edcba")), "noise_sample_size": 5},
+        {"coef": pd.DataFrame(0.0, list("abcde"), ["intercept", "v", "u"]), "coef_sample_size": 5},
+    ]
+    for belief in beliefs:
+        with pytest.raises(ValueError, match="same order"):
+            lz.regression(FRAME, COVARIATES, "diagonal", prior=lz.prior_from_expert(**belief))

@@ -164,3 +164,27 @@ def test_assessment_says_when_earlier_data_are_not_enough():
         lz.prior_from_data(core.prior_data[:18])
     with pytest.raises(ValueError, match="too few"):
         lz.prior_from_posterior(quick_fit(lz.regression(core.data, None), "icm"))
+
+
+def test_default_prior_does_not_override_correlated_covariates():
+    year = np.linspace(1990, 2020, 200)
+    data = ((year - 2005) / 10) ** 2 + 0.3 * np.random.default_rng(0).normal(size=200)
+    ours, vague = (
+        lz.closed_form(lz.regression(data, np.c_[year, year**2], prior=p)) for p in (None, "vague")
+    )
+    assert (abs(ours["coef"] - vague["coef"]) < 0.01 * vague["coef_sd"]).all()
+
+
+def test_joint_test_under_the_default_prior_is_the_classical_one():
+    rng = np.random.default_rng(0)
+    data, covariates = rng.normal(size=(30, 20)), rng.normal(size=(30, 1))
+    ours, vague = (
+        lz.closed_form(lz.regression(data, covariates, prior=p)) for p in (None, "vague")
+    )
+    np.testing.assert_allclose(ours["covariate_p_value"], vague["covariate_p_value"])
+    assert "covariate_f" not in lz.closed_form(lz.regression(data[:15], covariates[:15]))
+
+
+def test_unbounded_likelihood_is_reported():
+    with pytest.warns(lz.ConvergenceWarning, match="no maximum"):
+        quick_fit(lz.regression(RABBITS.data[:4], None), "ml", tolerance=1e-3)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from latentzoo.models.inputs.checks import probability
 from latentzoo.samplers.dense import Array
 
 if TYPE_CHECKING:
@@ -23,8 +24,7 @@ def latent_name(label: Any) -> str:
 
 def summarise(draws: xr.DataArray, prob: float) -> tuple[Array, Array, Array]:
     """Return the mean and the ends of the central interval."""
-    if not 0 < prob < 1:
-        raise ValueError(f"`prob` is {prob!r}. Pass a probability between 0 and 1, such as 0.9.")
+    prob = probability(prob, "prob")
     flat = draws.to_numpy().reshape(-1, *draws.shape[2:])
     low, high = np.quantile(flat, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
     return flat.mean(axis=0), low, high

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from latentzoo.models.storage import latents_of
 from latentzoo.plot.common import caption, latent_name, panels, summarise, text
 from latentzoo.prediction import require_aligned
-from latentzoo.results import latents_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -45,6 +45,13 @@ def positive_number(value: Any, argument: str) -> float:
     return float(value)
 
 
+def probability(value: Any, argument: str) -> float:
+    """Return an argument strictly between zero and one."""
+    if not isinstance(value, float | np.floating) or not 0 < value < 1:
+        raise ValueError(f"`{argument}` is {value!r}. Pass a probability such as 0.9.")
+    return float(value)
+
+
 def choice(value: Any, argument: str, options: Iterable[str]) -> str:
     """Return an argument that must be one of a few words."""
     options = list(options)
@@ -99,12 +106,12 @@ def square_matrix(value: Any, size: int, argument: str, meaning: str) -> Array:
     return positive_definite(array, argument)
 
 
-def dependent_columns(values: Array) -> np.ndarray:
-    """Return the positions of the columns that take part in an exact linear dependence."""
+def dependent_columns(values: Array, tolerance: float = 1e-7) -> np.ndarray:
+    """Return the positions of the columns that take part in a linear dependence."""
     norm = np.linalg.norm(values, axis=0)
     unit = values / np.where(norm > 0, norm, 1.0)
     _, singular, right = np.linalg.svd(np.linalg.qr(unit, mode="r"))
-    null = right[int((singular > 1e-7).sum()) :]
+    null = right[int((singular > tolerance).sum()) :]
     return np.flatnonzero(np.linalg.norm(null, axis=0) > 1e-4)
 
 

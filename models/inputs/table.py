@@ -33,6 +33,10 @@ class Table:
         """Whether the columns have labels other than their positions."""
         return not _is_positional(self.columns)
 
+    def with_values(self, values: Array) -> "Table":
+        """Return other numbers under the same labels."""
+        return replace(self, values=values)
+
     def split(self, stacked: np.ndarray) -> list[np.ndarray]:
         """Cut an array with one row for each of the table's into trials."""
         return np.split(stacked, np.cumsum(self.lengths)[:-1])
@@ -159,6 +163,9 @@ def _is_trials(data: Any) -> bool:
 
 def as_table(data: Any, argument: str = "data", allow_no_columns: bool = False) -> Table:
     """Check a table, a (trial, time, channel) array or a list of tables, and copy it."""
+    if isinstance(data, xr.DataArray):  # follow the library's own names for dimensions
+        first, last = (["trial"], ["channel"]) if data.ndim == 3 else ([], ["channel"])
+        data = data.transpose(*first, ..., *last, missing_dims="ignore")
     if _is_trials(data) and len(data):
         parts = [_one_table(data[i], f"{argument}[{i}]") for i in range(len(data))]
         parts = [
@@ -173,6 +180,7 @@ def as_table(data: Any, argument: str = "data", allow_no_columns: bool = False) 
             np.concatenate([p.rows if same_kind else np.arange(len(p.rows)) for p in parts]),
             tuple(len(part.values) for part in parts),
             as_labels(data.get_index(data.dims[0])) if labelled else np.arange(len(parts)),
+            indexed=same_kind and all(part.indexed for part in parts),
         )
     else:
         table = _one_table(np.empty((0, 0)) if _is_trials(data) else data, argument)
@@ -187,8 +195,8 @@ def as_table(data: Any, argument: str = "data", allow_no_columns: bool = False) 
 
 def match_columns(table: Table, columns: np.ndarray, argument: str, reference: str) -> Table:
     """Put columns in a known order: by name if both sides have names, and else by position."""
-    if table.named_columns and not _is_positional(columns):
-        mine, theirs = pd.Index(table.columns.astype(str)), pd.Index(columns.astype(str))
+    mine, theirs = (pd.Index(pd.Index(labels).astype(str)) for labels in (table.columns, columns))
+    if table.named_columns and (set(mine) == set(theirs) or not _is_positional(columns)):
         lacking, extra = theirs.difference(mine), mine.difference(theirs)
         if len(lacking) or len(extra):
             causes = [f"lacks {listing(lacking)}"] * bool(len(lacking))
@@ -225,9 +233,11 @@ def companion(value: Any, table: Table, argument: str) -> Table:
             f"`{argument}` has {len(other.values)} rows but `data` has {len(table.values)}. Give "
             "one row for each row of the data, with observations down the rows."
         )
-    if other.indexed and table.indexed:
-        mine, theirs = pd.Index(other.rows), pd.Index(table.rows)
-        positional = _is_positional(other.rows) or _is_positional(table.rows)
+    comparable = other.indexed and table.indexed and other.lengths == table.lengths
+    for a, b in (
+        zip(table.split(other.rows), table.split(table.rows), strict=True) if comparable else ()
+    ):
+        mine, theirs, positional = pd.Index(a), pd.Index(b), _is_positional(a) or _is_positional(b)
         if not mine.equals(theirs) and (mine.isin(theirs).all() or not positional):
             raise ValueError(
                 f"`{argument}` and `data` label their rows differently. Reorder with "
@@ -243,18 +253,18 @@ def companion(value: Any, table: Table, argument: str) -> Table:
     return other
 
 
-def require_observed(table: Table) -> None:
+def require_observed(table: Table, argument: str = "data") -> None:
     """Refuse channels that have no data."""
     empty = np.isnan(table.values).all(axis=0)
     if empty.any():
         raise ValueError(
-            f"`data` has no observed value in column {listing(table.columns[empty])}. Drop the "
-            "columns that are entirely missing."
+            f"`{argument}` has no observed value in column {listing(table.columns[empty])}. "
+            "Drop the columns that are entirely missing."
         )
     size = np.nanmax(np.abs(table.values), axis=0)
     extreme = (size > 1e60) | ((size < 1e-60) & (size > 0))
     if extreme.any():
         raise ValueError(
-            f"`data` has values too large or small to square safely in column "
+            f"`{argument}` has values too large or small to square safely in column "
             f"{listing(table.columns[extreme])}. Rescale them, or set missing-value codes to NaN."
         )

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
@@ -167,13 +168,13 @@ def prior_from_expert(
         if (noise_cov is None) == (noise_var is None):
             raise ValueError("Pass one of `noise_cov` and `noise_var` with `noise_sample_size`.")
         full, weight = noise_var is None, positive_number(noise_sample_size, "noise_sample_size")
-        guess = (
-            finite_array(noise_cov, "noise_cov") if full else finite_array(noise_var, "noise_var")
-        )
+        given = noise_cov if full else noise_var
+        guess = finite_array(given, "noise_cov" if full else "noise_var")
         if full and guess.ndim != 2:
             raise ValueError(f"`noise_cov` has shape {guess.shape}. Pass a square matrix.")
         fields |= {
-            "noise_scale": weight * guess,
+            "noise_scale": weight
+            * (given if isinstance(given, pd.Series | pd.DataFrame) else guess),
             "noise_df": weight + (len(guess) if full else 1) + 1.0,
             "noise": "full" if full else "diagonal",
         }

@@ -1,5 +1,6 @@
 """The exact posterior of a conjugate or vague regression."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import stats
 from scipy.linalg import solve_triangular
 from scipy.special import multigammaln
 
+from latentzoo.models.inputs.checks import dependent_columns
 from latentzoo.models.linear.resolve import ResolvedPrior
 from latentzoo.models.linear.specification import LinearSpecification
 from latentzoo.models.storage import specification_of
@@ -27,12 +29,20 @@ def _solve(design: Array, data: Array, prior: ResolvedPrior, channels: Any) -> t
     return mean + (root @ fitted).T, root @ root.T, factor, target - basis @ fitted
 
 
+def _covariate_test(mean: Array, spread: Array, scale: Array, df: float) -> dict[str, Any]:
+    """Return the F test that a column of the coefficients is zero."""
+    white = solve_triangular(np.linalg.cholesky(scale), mean, lower=True)
+    f = (white**2).sum(axis=0) / np.diag(spread) * df / len(mean)
+    tail = stats.f.sf(f, len(mean), df)
+    return {"covariate_f": ("covariate", f), "covariate_p_value": ("covariate", tail)}
+
+
 def _block(spec: LinearSpecification, channels: np.ndarray) -> dict[str, Any]:
     """Work out the posterior of channels that were observed on the same rows."""
     prior, full, vague = spec.prior, spec.full_noise, spec.prior.form == "vague"
     rows = ~np.isnan(spec.table.values[:, channels[0]])
-    data = spec.table.values[rows][:, channels]
-    mean, spread, factor, residual = _solve(spec.problem.design[rows], data, prior, channels)
+    data, design = spec.table.values[rows][:, channels], spec.problem.design[rows]
+    mean, spread, factor, residual = _solve(design, data, prior, channels)
     (n, p), k = data.shape, len(spread)
     d = p if full else 1
     prior_scale = prior.noise_scale[channels] * (not vague)
@@ -64,11 +74,12 @@ def _block(spec: LinearSpecification, channels: np.ndarray) -> dict[str, Any]:
             "channel_f": ("channel", channel_f),
             "channel_p_value": ("channel", stats.f.sf(channel_f, k, t_df)),
         }
-    if full:
-        white = solve_triangular(np.linalg.cholesky(scale), mean, lower=True)
-        covariate_f = (white**2).sum(axis=0) / np.diag(spread) * df[0] / p
-        out["covariate_f"] = ("covariate", covariate_f)
-        out["covariate_p_value"] = ("covariate", stats.f.sf(covariate_f, p, df[0]))
+    if full and not prior.default_noise:
+        out |= _covariate_test(mean, spread, scale, df[0])
+    elif full and n - k >= p and not len(dependent_columns(np.hstack([design, data]), 1e-9)):
+        # The default prior's p + 2 degrees of freedom would count here as if they were rows.
+        mean_, spread_, _, left = _solve(design, data, replace(prior, form="vague"), channels)
+        out |= _covariate_test(mean_, spread_, left.T @ left, n - k - p + 1)
     if not vague:
 
         def normaliser(nu: Array, matrix: Array) -> float:
@@ -107,7 +118,8 @@ def closed_form(model: Any) -> xr.Dataset:
     Notes
     -----
     Under the vague prior the tests are the classical ones, so ``t_df`` is ``n - k``. With full
-    noise the posterior's own ``coef_df`` is smaller, ``n - k - p + 1``.
+    noise the posterior's own ``coef_df`` is smaller, ``n - k - p + 1``. Under the default prior
+    ``covariate_f`` is the classical test too, and is left out if there are too few rows for it.
 
     Examples
     --------

@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from latentzoo.models.inputs.checks import listing
 from latentzoo.models.inputs.table import Table
@@ -11,6 +12,9 @@ from latentzoo.samplers.linear.start import principal_axes, ridge_fit
 
 _COEF_SPREAD = 10.0  # prior standard deviations of the data, per standard deviation of a covariate
 _LEAST_NOISE = 1e-8  # as a share of a channel's variance
+_PILOT_STEPS = 50
+COLLINEAR = 3e-5
+"""Standardised covariates count as collinear when a combination of them varies less than this."""
 
 
 def constant_columns(values: Array) -> np.ndarray:
@@ -19,26 +23,55 @@ def constant_columns(values: Array) -> np.ndarray:
     return high - low <= 1e-13 * np.maximum(np.abs(high), np.abs(low))
 
 
-def _unexplained_share(standardised: Array, seen: np.ndarray, q: int, m: int) -> Array:
+def _pilot_factors(data: Array, seen: np.ndarray, design: Array, rank: int) -> Array:
+    """Fit a rough factor analysis by EM; return each channel's variance given the others."""
+    (n, p), q, weights = data.shape, design.shape[1], seen * 1.0
+    count, k = weights.sum(axis=0), q + rank
+    coef, noise = np.hstack([np.zeros((p, q)), principal_axes(data, rank)]), np.full(p, 0.5)
+    for _ in range(_PILOT_STEPS):
+        loading = coef[:, q:] / np.sqrt(noise)[:, None]
+        outer = (loading[:, :, None] * loading[:, None, :]).reshape(p, -1)
+        cov = np.linalg.inv((weights @ outer).reshape(n, rank, rank) + np.eye(rank))
+        pull = (weights * (data - design @ coef[:, :q].T) / np.sqrt(noise)) @ loading
+        z = np.hstack([design, (cov @ pull[..., None])[..., 0]])
+        second = z[:, :, None] * z[:, None, :]
+        second[:, q:, q:] += cov
+        grams, moments = (weights.T @ second.reshape(n, -1)).reshape(p, k, k), data.T @ z
+        coef = np.linalg.solve(grams + 1e-10 * np.eye(k), moments[..., None])[..., 0]
+        left = (data**2).sum(axis=0) - (coef * moments).sum(axis=1)
+        noise = np.maximum(left / np.maximum(count, 1.0), _LEAST_NOISE)
+    loading = coef[:, q:] / np.sqrt(noise)[:, None]
+    leverage = (loading @ np.linalg.inv(loading.T @ loading + np.eye(rank)) * loading).sum(axis=1)
+    variance = noise / np.maximum(1.0 - leverage, 1e-12) * count / np.maximum(count - k, 1.0)
+    return np.where(count - k >= 2, variance, 1.0)  # so few values say nothing about the noise
+
+
+def _unexplained_share(standardised: Array, seen: np.ndarray, design: Array, m: int) -> Array:
     """Estimate the share of each channel's variance that the other channels cannot predict."""
-    n, p = standardised.shape
-    complete = standardised[seen.all(axis=1)]
-    spare = len(complete) - q - p + 1
+    (n, p), q, complete = standardised.shape, design.shape[1], seen.all(axis=1)
+    spare = complete.sum() - q - p + 1
     if spare >= 10:
-        gram = complete.T @ complete + 1e-3 * _LEAST_NOISE * len(complete) * np.eye(p)
+        residual = ridge_fit(standardised[complete], design[complete])[1]
+        gram = residual.T @ residual + 1e-3 * _LEAST_NOISE * len(residual) * np.eye(p)
         return 1.0 / np.diag(np.linalg.inv(gram)) / spare
-    rank = min(m, (min(n - q, p) - 1) // 2)
+    rank, rows = min(m, (min(n - q, p) - 1) // 2), slice(None, None, -(-n // 2000))
     if rank < 1:
         return np.ones(p)
-    filled = standardised
-    for _ in range(1 if seen.all() else 20):
-        axes = np.linalg.qr(principal_axes(filled, rank))[0]
-        low_rank = filled @ axes @ axes.T
-        filled = np.where(seen, standardised, low_rank)
-    freedom = (seen.sum(axis=0) - q - rank) * (1.0 - (axes**2).sum(axis=1))
-    share = ((filled - low_rank) ** 2).sum(axis=0) / np.maximum(freedom, 1e-6)
-    # A channel with few values, or a component to itself, says nothing about its noise.
-    return np.where(freedom >= 2, share, 1.0)
+    basis = np.linalg.qr(design[rows])[0]
+    return _pilot_factors(standardised[rows], seen[rows], basis * np.sqrt(len(basis)), rank)
+
+
+def _slope_covariance(covariates: Array) -> Array:
+    """Return the inverse of the covariates' covariance, so that the prior limits only the fit.
+
+    Directions that the covariates do not span are treated as if they were uncorrelated.
+    """
+    flat = constant_columns(covariates)
+    sd = np.where(flat, 1.0, covariates.std(axis=0))
+    unit = (covariates - covariates.mean(axis=0)) / sd * ~flat
+    values, vectors = np.linalg.eigh(unit.T @ unit / len(unit))
+    values = np.where(values > COLLINEAR**2, np.minimum(values, 1.0), 1.0)
+    return (vectors / values) @ vectors.T / np.outer(sd, sd)
 
 
 class Defaults:
@@ -80,7 +113,7 @@ class Defaults:
         if not self.m:
             return variance
         seen = ~np.isnan(self.table.values)
-        share = _unexplained_share(residual / np.sqrt(variance), seen, self.q, self.m)
+        share = _unexplained_share(residual / np.sqrt(variance), seen, self.design, self.m)
         return np.clip(share * variance, _LEAST_NOISE * self.variance, variance)
 
     @cached_property
@@ -97,8 +130,7 @@ class Defaults:
     def coef_cov(self, conjugate: bool, source_variance: Array) -> Array:
         """Return ``D``, or each channel's covariance, given the sources' typical variances."""
         slopes = self.design[:, 1:]
-        spread = np.where(constant_columns(slopes), 1.0, slopes.var(axis=0))
-        unit = np.concatenate([[1.0], 1.0 / spread, 1.0 / source_variance])
+        unit = block_diag(1.0, _slope_covariance(slopes), np.diag(1.0 / source_variance))
         if conjugate:
             known = np.max(self.variance / self.noise_guess, keepdims=True)
             hidden = np.mean(self.residual_variance / self.noise_guess, keepdims=True)
@@ -110,7 +142,7 @@ class Defaults:
         # Independent around the covariates' means, so that shifting one changes only the intercept.
         uncentre = np.eye(self.q + self.m)
         uncentre[0, 1:] = -np.concatenate([slopes.mean(axis=0), self.source_mean.mean(axis=0)])
-        cov = (uncentre * (size * unit)[:, None, :]) @ uncentre.T
+        cov = uncentre @ (size[:, :, None] * unit) @ uncentre.T
         return cov[0] if conjugate else cov
 
     def noise_df(self) -> float:

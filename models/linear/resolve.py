@@ -27,6 +27,7 @@ class ResolvedPrior:
     noise_scale: Array  # (p, p) or (p,); only a starting value under the vague prior
     source_df: Array  # ()
     source_scale: Array  # (m, m); the identity for factor analysis
+    default_noise: Array  # (); one if the noise's prior was left to the default
 
     def for_kernels(self, free_source_cov: bool, centred: bool, isotropic: bool) -> Prior:
         """Return the same prior in terms of precisions."""
@@ -71,6 +72,7 @@ def vague_prior(defaults: Defaults) -> ResolvedPrior:
         noise_scale=np.diag(guess) if defaults.full_noise else guess,
         source_df=np.array(0.0),
         source_scale=np.eye(0),
+        default_noise=np.array(0.0),
     )
 
 
@@ -87,6 +89,11 @@ def _check_labels(prior: LinearPrior, table: Table, covariates: Table, full_nois
         labels = tuple(map(str, pd.DataFrame(field).index)) if labelled else ()
         if set(labels) == set(table.columns.astype(str)):
             made.append(("channels", labels, table))
+    for field in (prior.coef_mean, prior.coef_cov):
+        labelled, names = isinstance(field, pd.DataFrame), set(covariates.columns.astype(str))
+        labels = tuple(c for c in map(str, pd.DataFrame(field)) if c in names) if labelled else ()
+        if labels and set(labels) == names:
+            made.append(("covariates", labels, covariates))
     for what, theirs, mine in made:
         if (
             theirs is not None
@@ -186,4 +193,5 @@ def resolve_prior(
         )
     else:
         form, cov = _coef_cov(prior, p, k)
-    return ResolvedPrior(form, mean, cov, *_noise(prior, defaults), source_df, source_scale)
+    noise, default_noise = _noise(prior, defaults), np.array(float(prior.noise_scale is None))
+    return ResolvedPrior(form, mean, cov, *noise, source_df, source_scale, default_noise)

@@ -4,7 +4,7 @@ import numpy as np
 
 from latentzoo.models.inputs.checks import dependent_columns, duplicate_columns, listing, warn
 from latentzoo.models.inputs.table import Table
-from latentzoo.models.linear.defaults import constant_columns
+from latentzoo.models.linear.defaults import COLLINEAR, constant_columns
 from latentzoo.samplers.dense import Array
 
 
@@ -35,12 +35,12 @@ def screen_covariates(covariates: Table, default_prior: bool, vague: bool) -> No
             f"{listing(labels[remote])}, so rounding error would confuse it with the intercept. "
             "Subtract a typical value first."
         )
-    tied = dependent_columns(_centred(values))
+    tied = dependent_columns(_centred(values), COLLINEAR)
     if len(tied) and not vague:
         warn(
             f"`covariates` are collinear in columns {listing(labels[tied])}, counting the "
             "intercept. Predictions are sound, but only the prior separates their coefficients. "
-            "Drop one of them if you want to interpret those."
+            "Drop one of them, or centre covariates before taking powers or products."
         )
 
 

@@ -168,6 +168,15 @@ class LinearSpecification(Specification):
         return {"coef": sd[:, :q], "loading": sd[:, q:]}
 
     def review(self, state: State, method: str) -> str | None:
+        if method == "ml":
+            scale = np.maximum(np.nanstd(self.table.values, axis=0), 1e-100)
+            noise = state[self.problem.noise_name]
+            full = np.linalg.eigvalsh(noise / np.outer(scale, scale)) if self.full_noise else None
+            if (noise / scale**2 if full is None else full).min() < 1e-9:
+                return (
+                    "The likelihood has no maximum: it grows without bound as the noise vanishes, "
+                    'because rows are too few or columns repeat others. Use `method="em"`.'
+                )
         if method != "icm" or LATENTS not in state:
             return None
         problem, values = self.problem, self.table.values

@@ -31,10 +31,10 @@ def sweep_transition(method="gibbs", sweeps=3):
 
 
 def _entries(state, data):
-    parts = [np.ravel(value)[:12] for value in state.values()]
+    parts = [np.ravel(state[name])[:12] for name in sorted(state)]
     parts.append(data[~np.isnan(data)][:4])
     # Sums of squares see a change of scale that is spread thinly over many entries.
-    parts.append([np.log(1e-12 + np.sum(np.square(value))) for value in state.values()])
+    parts.append([np.log(1e-12 + np.sum(np.square(state[name]))) for name in sorted(state)])
     return np.concatenate(parts)
 
 

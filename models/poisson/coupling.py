@@ -1,0 +1,100 @@
+"""How strongly each cluster drives each other, in terms that no choice of basis changes."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import stats
+
+from latentzoo.models.inputs.checks import probability
+from latentzoo.models.poisson.specification import PoissonSpecification
+from latentzoo.models.storage import draws_with_latents, specification_of
+from latentzoo.samplers.base import LATENTS
+from latentzoo.samplers.dense import Array
+
+
+def poisson_specification(idata: xr.DataTree) -> PoissonSpecification:
+    """Return the specification of a result that has to be from `poisson_lds`."""
+    spec = specification_of(idata) if isinstance(idata, xr.DataTree) else None
+    if not isinstance(spec, PoissonSpecification):
+        raise TypeError("`idata` must be the result of `lz.fit(lz.poisson_lds(...))`.")
+    return spec
+
+
+def _leading(loading: Array) -> Array:
+    """Project each draw's loadings on the directions, among neurons, that the draws share most."""
+    flat = loading.transpose(1, 0, 2).reshape(loading.shape[1], -1)
+    return np.linalg.eigh(flat @ flat.T)[1][:, -loading.shape[2] :].T @ loading
+
+
+def _tail_at_zero(draws: Array) -> float:
+    """Return the mass outside the normal contour of (draw, entry) draws through zero."""
+    mean, size = draws.mean(axis=0), draws.shape[1]
+    if len(draws) < 10 * size:
+        return np.nan
+    distance = mean @ np.linalg.lstsq(np.atleast_2d(np.cov(draws.T)), mean)[0]
+    return float(stats.chi2.sf(distance, size))
+
+
+def coupling(idata: xr.DataTree, *, prob: float = 0.9) -> pd.DataFrame:
+    """Summarise how each cluster of a Poisson LDS drives each other.
+
+    The push of a source on a target is the part of the target's next log rates that comes from
+    the source's present latents, ``loading[target] dynamics[target, source] latents[source]``.
+
+    Parameters
+    ----------
+    idata : DataTree
+        A fit of `poisson_lds` with at least two clusters.
+    prob : float
+        The probability in the central interval.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Indexed by source and target. ``strength`` is the posterior mean of the push's standard
+        deviation over time, as a root mean square over the target's neurons, in log rate per bin;
+        ``lower`` and ``upper`` bound it. A strength is never negative, so its interval never
+        holds zero. ``p_none`` answers that question: it is the posterior mass, in a normal
+        approximation, that lies further out than no coupling at all, and is small when there is
+        coupling. A point estimate has ``strength`` alone.
+
+    Examples
+    --------
+    >>> import latentzoo as lz
+    >>> spikes = lz.datasets.simulate_spikes(n_bins=500, random_seed=0)
+    >>> model = lz.poisson_lds(spikes.counts, 2, spikes.clusters)
+    >>> lz.coupling(lz.fit(model, method="em", progressbar=False))["strength"].idxmax()
+    ('A', 'B')
+    """
+    spec, prob = poisson_specification(idata), probability(prob, "prob")
+    problem, names, p = spec.problem, spec.cluster_names.tolist(), spec.n_latents
+    if len(names) < 2:
+        raise ValueError("`idata` has a single cluster. Pass `clusters` to `poisson_lds`.")
+    draws = draws_with_latents(idata, spec)
+    centred = (x - x.mean(axis=0) for x in draws[LATENTS])
+    cov = np.array([x.T @ x / len(x) for x in centred])
+    loadings = [draws["loading"][:, members] for members in problem.members]
+    leading = [_leading(loading) for loading in loadings]
+    rows = {}
+    for source, target in itertools.permutations(range(len(names)), 2):
+        column, row = slice(source * p, source * p + p), slice(target * p, target * p + p)
+        block, spread = draws["dynamics"][:, row, column], cov[:, column, column]
+        push = loadings[target] @ block
+        strength = np.sqrt(((push @ spread) * push).sum(axis=-1).mean(axis=-1))
+        rows[names[source], names[target]] = summary = {"strength": strength.mean()}
+        if len(strength) > 1:
+            summary["lower"], summary["upper"] = np.quantile(
+                strength, [(1 - prob) / 2, (1 + prob) / 2]
+            )
+            # The push's covariance with the source's log rates is zero just when the block is.
+            signed = leading[target] @ block @ spread @ leading[source].mT
+            summary["p_none"] = _tail_at_zero(signed.reshape(len(signed), -1))
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["source", "target"])
+    if table.isna().any(axis=None):
+        raise ValueError(
+            f"`idata` has latents for {len(cov)} draws, and a test of coupling needs "
+            f"{10 * p * p}. Raise `draws` or `latent_budget`."
+        )
+    return table

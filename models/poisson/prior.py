@@ -1,0 +1,104 @@
+"""The prior of the Poisson LDS."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from latentzoo.models.inputs.checks import finite_array, positive_number
+from latentzoo.samplers.dense import Array
+from latentzoo.samplers.poisson.records import Prior
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PoissonPrior:
+    """The prior of `poisson_lds`. Fields left as None take the defaults given here.
+
+    Parameters
+    ----------
+    baseline_mean : float or array_like, optional
+        Prior mean of each neuron's baseline, in log spikes per bin: the log of its mean count.
+    baseline_var : float, optional
+        Prior variance of the baselines: 4.
+    loading_var : float, optional
+        Of each loading, around zero: ``0.5 / n_latents``.
+    dynamics_mean, dynamics_var : float, optional
+        Each entry of ``dynamics`` is normal around ``dynamics_mean`` times the identity: 0.9 and
+        0.0625.
+    drift_var : float, optional
+        Of each entry of ``drift``, around zero: 0.25.
+    process_df, process_scale : float, optional
+        Each block of the process noise is inverse Wishart with these degrees of freedom and this
+        multiple of the identity as its scale: the block's dimension, and 0.003.
+    initial_mean_var : float, optional
+        Of each entry of ``initial_mean``, around zero: 1.
+    initial_var : float, optional
+        The known variance of a trial's first latents around ``initial_mean``: 1.
+
+    Examples
+    --------
+    >>> import latentzoo as lz
+    >>> spikes = lz.datasets.simulate_spikes(n_bins=100, random_seed=0)
+    >>> model = lz.poisson_lds(spikes.counts, 2, prior=lz.PoissonPrior(dynamics_var=0.01))
+    """
+
+    baseline_mean: ArrayLike | None = None
+    baseline_var: float | None = None
+    loading_var: float | None = None
+    dynamics_mean: float | None = None
+    dynamics_var: float | None = None
+    drift_var: float | None = None
+    process_df: float | None = None
+    process_scale: float | None = None
+    initial_mean_var: float | None = None
+    initial_var: float | None = None
+
+
+def _reference(process_noise: str, block: int) -> PoissonPrior:
+    diagonal = process_noise == "diagonal"
+    return PoissonPrior(
+        baseline_mean=0.0,
+        baseline_var=0.01,
+        loading_var=0.01,
+        dynamics_mean=1.0,
+        dynamics_var=0.25,
+        drift_var=0.25,
+        process_df=4.0 if diagonal else block + 2.0,
+        process_scale=4e-4 if diagonal else 1e-4,
+        initial_mean_var=100.0,
+        initial_var=1.0,
+    )
+
+
+def resolve_prior(
+    prior: PoissonPrior | str | None, counts: Array, n_latents: int, process_noise: str, block: int
+) -> Prior:
+    """Check a prior and complete it; `block` is the dimension of a block of the process noise."""
+    if isinstance(prior, str) and prior == "reference":
+        prior = _reference(process_noise, block)
+    if not (prior is None or isinstance(prior, PoissonPrior)):
+        raise TypeError(f'`prior` is {prior!r}. Pass a `PoissonPrior`, None, or "reference".')
+    # Half a spike keeps the baseline of a silent neuron finite.
+    mean_count = (np.nansum(counts, axis=0) + 0.5) / (~np.isnan(counts)).sum(axis=0)
+    default = Prior(
+        np.log(mean_count), 4.0, 0.5 / n_latents, 0.9, 0.0625, 0.25, float(block), 0.003, 1.0, 1.0
+    )
+    values = default._asdict()
+    for field in fields(prior) if prior else ():
+        name, value = field.name, getattr(prior, field.name)
+        if value is None:
+            continue
+        if not name.endswith("_mean"):
+            values[name] = positive_number(value, f"prior.{name}")
+            continue
+        array, shape = finite_array(value, f"prior.{name}"), np.shape(values[name])
+        if array.shape not in {(), shape}:
+            each = ", or one for each neuron" if shape else ""
+            raise ValueError(f"`prior.{name}` has shape {array.shape}. Pass a number{each}.")
+        values[name] = np.full(shape, array) if shape else float(array)
+    if values["process_df"] <= block - 1:
+        raise ValueError(
+            f"`prior.process_df` is {values['process_df']:g}, which makes the prior improper. With "
+            f"{process_noise} noise in dimension {block} it must be above {block - 1}."
+        )
+    return Prior(**values)

@@ -1,0 +1,228 @@
+"""One Poisson LDS: its counts, clusters, options and prior."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from numpy.typing import NDArray
+from scipy.special import gammaln
+
+from latentzoo.models.distributions import InverseWishart
+from latentzoo.models.inputs.checks import listing
+from latentzoo.models.inputs.table import Table, as_labels
+from latentzoo.models.poisson.alignment import align_draws
+from latentzoo.models.poisson.distributions import LinearDynamics, LogPoisson
+from latentzoo.models.specification import OBSERVED, Inference, Specification
+from latentzoo.samplers.base import LATENTS, Ascent, Sampler, State
+from latentzoo.samplers.dense import Array
+from latentzoo.samplers.poisson.ascent import PoissonAscent
+from latentzoo.samplers.poisson.paths import PathPosterior
+from latentzoo.samplers.poisson.problem import Problem
+from latentzoo.samplers.poisson.records import Parameters, Paths, Prior
+from latentzoo.samplers.poisson.summaries import invariants
+from latentzoo.samplers.poisson.sweeps import PoissonSampler
+
+_CHECKED_BINS = 20
+
+
+def require_counts(table: Table, argument: str) -> None:
+    """Refuse anything but whole numbers from zero up, and NaN."""
+    values = np.nan_to_num(table.values)
+    for bad, what in ((values < 0, "negative"), (values != np.round(values), "fractional")):
+        if bad.any():
+            raise ValueError(
+                f"`{argument}` has {what} values, such as {values[bad][0]:g}, in column "
+                f"{listing(table.columns[bad.any(axis=0)])}. Pass raw spike counts per bin, not "
+                "rates or normalised values, with NaN for missing bins."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class PoissonSpecification(Specification):
+    """A Poisson LDS with known clusters."""
+
+    family: ClassVar[str] = "poisson_lds"
+    sampling_methods: ClassVar[tuple[str, ...]] = ("gibbs", "laplace")
+    independent_rows: ClassVar[bool] = False
+    identified_by_latents: ClassVar[bool] = True
+    inference_draws: ClassVar[int | None] = 50
+
+    table: Table
+    labels: NDArray[np.int64]  # each neuron's position in `cluster_names`
+    cluster_names: np.ndarray
+    n_latents: int
+    process_noise: str
+    prior: Prior
+
+    def problem_for(self, table: Table) -> Problem:
+        """Return the kernels' view of any counts from these neurons."""
+        sizes = (len(self.cluster_names), self.n_latents, self.process_noise)
+        return Problem(table.values, table.lengths, self.labels, *sizes, self.prior)
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The arrays that the kernels work on."""
+        return self.problem_for(self.table)
+
+    def dims(self) -> dict[str, tuple[str, ...]]:
+        noise = {
+            "diagonal": ("latent",),
+            "block": ("cluster_name", "component", "component_bis"),
+            "full": ("latent", "latent_bis"),
+        }
+        return {
+            "baseline": ("channel",),
+            "loading": ("channel", "component"),
+            "dynamics": ("latent", "latent_bis"),
+            "drift": ("latent",),
+            "process_cov": noise[self.process_noise],
+            "initial_mean": ("latent",),
+            LATENTS: ("obs", "latent"),
+        }
+
+    def coords(self) -> dict[str, np.ndarray]:
+        components = latents = np.arange(self.n_latents)
+        if len(self.cluster_names) > 1:
+            latents = np.array([f"{name}_{c}" for name in self.cluster_names for c in components])
+        return {
+            "obs": self.table.obs,
+            "channel": self.table.columns,
+            "cluster_name": self.cluster_names,
+            "component": components,
+            "component_bis": components,
+            "latent": latents,
+            "latent_bis": latents,
+        }
+
+    def add_variables(self, containers: Mapping[str, Any]) -> None:
+        prior, problem, dims = self.prior, self.problem, self.dims()
+        d, p = problem.size, problem.p
+
+        def normal(name: str, mean: Any, variance: float) -> Any:
+            return pm.Normal(name, mean, np.sqrt(variance), dims=dims[name])
+
+        baseline = normal("baseline", prior.baseline_mean, prior.baseline_var)
+        loading = normal("loading", 0.0, prior.loading_var)
+        dynamics = normal("dynamics", prior.dynamics_mean * np.eye(d), prior.dynamics_var)
+        drift = normal("drift", 0.0, prior.drift_var)
+        df, scale = np.float64(prior.process_df), np.float64(prior.process_scale)
+        if self.process_noise == "diagonal":
+            cov = pt.diag(
+                pm.InverseGamma("process_cov", df / 2, scale / 2, dims=dims["process_cov"])
+            )
+        else:
+            cov = InverseWishart(
+                "process_cov", df, scale * np.eye(problem.block), dims=dims["process_cov"]
+            )
+        if self.process_noise == "block":
+            cov = (cov[:, :, None, :] * np.eye(problem.clusters)[:, None, :, None]).reshape((d, d))
+        initial_mean = normal("initial_mean", 0.0, prior.initial_mean_var)
+        known = (np.float64(prior.initial_var), problem.first.astype(float))
+        latents = LinearDynamics(
+            LATENTS, dynamics, drift, cov, initial_mean, *known, dims=dims[LATENTS]
+        )
+        membership = problem.spread(np.ones((problem.neurons, p)))
+        log_rate = baseline + latents @ (loading[:, np.arange(d) % p] * membership).T
+        LogPoisson(OBSERVED, log_rate, observed=containers["data"], dims=("obs", "channel"))
+
+    def with_data(self, table: Table, inputs: Mapping[str, Array]) -> Self:
+        require_counts(table, "data")
+        return replace(self, table=table)
+
+    def sampler(self, method: str) -> Sampler:
+        return PoissonSampler(self.problem, method)
+
+    def ascent(self, method: str) -> Ascent:
+        return PoissonAscent(self.problem, method)
+
+    def save(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        options = {
+            "labels": self.labels.tolist(),
+            "cluster_names": self.cluster_names.tolist(),
+            "n_latents": self.n_latents,
+            "process_noise": self.process_noise,
+        }
+        return options, {name: np.asarray(value) for name, value in self.prior._asdict().items()}
+
+    @classmethod
+    def load(
+        cls, table: Table, inputs: xr.Dataset, options: Mapping[str, Any], arrays: State
+    ) -> Self:
+        fields: dict[str, Any] = {name: a if a.ndim else float(a) for name, a in arrays.items()}
+        clusters = (np.array(options["labels"]), as_labels(options["cluster_names"]))
+        return cls(
+            table, *clusters, options["n_latents"], options["process_noise"], Prior(**fields)
+        )
+
+    def align(self, draws: State, latent_stride: int) -> State:
+        return align_draws(self.problem, draws, latent_stride)
+
+    def identified(self, posterior: xr.Dataset) -> xr.Dataset:
+        """Return what no change of basis alters, since only the prior settles the basis."""
+        problem = self.problem
+        draws = {str(name): array.to_numpy() for name, array in posterior.items()}
+        by_neuron = ("chain", "draw", "channel")
+        out = {name: (by_neuron, a) for name, a in invariants(problem, draws).items()}
+        # The trace of A_jl A_lj, which for j = l measures a cluster's own persistence.
+        blocks = draws["dynamics"].reshape(
+            *draws["drift"].shape[:2], *(problem.clusters, problem.p) * 2
+        )
+        loops = np.einsum("ctjalb,ctlbja->ctjl", blocks, blocks)
+        coords = {
+            "channel": self.table.columns,
+            "target": self.cluster_names,
+            "source": self.cluster_names,
+        }
+        dataset = xr.Dataset(out, coords).assign(
+            feedback=(("chain", "draw", "target", "source"), loops)
+        )
+        if LATENTS in draws:
+            bins = np.unique(np.linspace(0, problem.n - 1, _CHECKED_BINS).astype(int))
+            log_rates = draws[LATENTS][:, :, bins] @ problem.spread(draws["loading"]).mT
+            dataset["log_rate"] = (
+                ("chain", "draw", "obs", "channel"),
+                log_rates + draws["baseline"][:, :, None],
+            )
+            dataset["obs"] = self.table.obs[bins]
+        return dataset
+
+    def approximations(
+        self, problem: Problem, draws: State
+    ) -> Iterator[tuple[Parameters, Paths, Array]]:
+        """Yield each draw with a Gaussian for the latents, and each trial's bound."""
+        for t in range(len(draws["baseline"])):
+            state = problem.parameters({name: array[t] for name, array in draws.items()})
+            yield state, *PathPosterior(problem, state).gaussian(None, 1e-3)
+
+    def infer(self, draws: State, table: Table, inputs: Mapping[str, Any]) -> Inference:
+        require_counts(table, "data")
+        problem, count = self.problem_for(table), len(draws["baseline"])
+        rates, latents = np.zeros(table.values.shape), np.zeros((problem.n, problem.size))
+        log_density, has_bins = np.zeros((count, len(table.lengths))), np.array(table.lengths) > 0
+        factorials = problem.by_trial(gammaln(problem.counts + 1.0).sum(axis=1))
+        for t, (state, paths, bound) in enumerate(self.approximations(problem, draws)):
+            assert paths.cov is not None
+            spread = problem.half_variances(state.loading, paths.cov)
+            with np.errstate(over="ignore"):
+                rates += np.exp(problem.log_rates(state, paths.mean) + spread) / count
+            latents += paths.mean / count
+            log_density[t, has_bins] = bound - factorials
+        return Inference(rates, latents, log_density)
+
+    def review(self, state: State, method: str) -> str | None:
+        problem = self.problem
+        if method != "icm" or problem.transitions < 20:
+            return None
+        noise = np.linalg.eigvalsh(problem.dense_noise(state["process_cov"]))
+        if noise[0] * problem.transitions > 3.0 * self.prior.process_scale:
+            return None
+        return (
+            "The joint mode is degenerate: the process noise has collapsed to the least that its "
+            'prior allows, so the latents are nearly deterministic. Use `method="em"` or "gibbs", '
+            "which integrate the latents out."
+        )

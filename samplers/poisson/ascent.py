@@ -1,0 +1,124 @@
+"""ICM and EM for the Poisson LDS."""
+
+import numpy as np
+from numpy.random import Generator
+from scipy import stats
+from scipy.special import gammaln
+
+from latentzoo.samplers.base import LATENTS, Ascent, State, Update
+from latentzoo.samplers.compiling import needs_compiling
+from latentzoo.samplers.dense import Array
+from latentzoo.samplers.poisson.basis_moves import change_basis
+from latentzoo.samplers.poisson.dynamics import update_blocks, update_dynamics
+from latentzoo.samplers.poisson.neurons import Regressions, stacked, unstacked
+from latentzoo.samplers.poisson.paths import PathPosterior
+from latentzoo.samplers.poisson.problem import Problem, block_diagonal, diagonal_blocks
+from latentzoo.samplers.poisson.records import Parameters, Paths
+from latentzoo.samplers.poisson.start import first_guess
+from latentzoo.samplers.transforms import constrain, unconstrain
+
+EVERYTHING = (LATENTS, *Parameters._fields)
+
+
+def conjugate_updates(verb: str) -> tuple[Update, ...]:
+    """Describe the updates that every method shares."""
+    return (
+        Update("dynamics", ("drift", "dynamics"), f"Gaussian {verb}"),
+        Update("process noise", ("process_cov",), f"inverse-Wishart {verb}"),
+        Update("initial mean", ("initial_mean",), f"Gaussian {verb}"),
+        Update("change of basis", EVERYTHING, f"{verb} along each orbit"),
+    )
+
+
+def log_prior(problem: Problem, state: Parameters) -> float:
+    """Return the log prior density of the parameters."""
+    prior = problem.prior
+    normals = [
+        (state.baseline - prior.baseline_mean, prior.baseline_var),
+        (state.loading, prior.loading_var),
+        (state.dynamics - prior.dynamics_mean * np.eye(problem.size), prior.dynamics_var),
+        (state.drift, prior.drift_var),
+        (state.initial_mean, prior.initial_mean_var),
+    ]
+    total = -0.5 * sum(np.vdot(a, a) / v + a.size * np.log(2 * np.pi * v) for a, v in normals)
+    blocks = diagonal_blocks(state.process_cov, problem.block).transpose(1, 2, 0)
+    scale = prior.process_scale * np.eye(problem.block)
+    return float(total + np.sum(stats.invwishart.logpdf(blocks, prior.process_df, scale)))
+
+
+def climb(problem: Problem, state: Parameters, paths: Paths) -> tuple[Parameters, Paths]:
+    """Raise the parameters' density given the latents, or on average over them."""
+    unused_rng = np.random.default_rng(0)
+    state = unstacked(state, Regressions(problem, paths).climb(stacked(state), 1)[0])
+    state = update_dynamics(unused_rng, problem, state, paths, False)
+    return change_basis(unused_rng, problem, state, paths, False)
+
+
+class PoissonAscent(Ascent):
+    """ICM takes the latents' mode; EM averages over a Gaussian, and climbs the resulting bound."""
+
+    def __init__(self, problem: Problem, method: str) -> None:
+        self.problem, self.integrate = problem, method == "em"
+        self.default_tolerance, self.objective_error = 1e-3, 1e-11
+        how = "Gaussian approximation" if self.integrate else "mode"
+        self.updates = (
+            Update("latents", (LATENTS,), f"{how} by Newton's method"),
+            Update("neurons", ("baseline", "loading"), "Newton step"),
+            *conjugate_updates("mode"),
+        )
+        self._constant = -float(gammaln(problem.counts + 1.0).sum())
+        self._solved: tuple[Array, Paths, float] | None = None
+        self._warm: Paths | None = None
+
+    def start(self, rng: Generator | None) -> State:
+        return self.problem.named(first_guess(self.problem, rng)[0])
+
+    def _pack(self, state: Parameters) -> Array:
+        blocks = diagonal_blocks(state.process_cov, self.problem.block)
+        packed = state._replace(process_cov=unconstrain("cholesky-cov", blocks))
+        return np.concatenate([part.ravel() for part in packed])
+
+    def _unpack(self, vector: Array) -> Parameters:
+        problem, g = self.problem, self.problem.block
+        shapes = problem.shapes() | {"process_cov": (problem.size // g, g * (g + 1) // 2)}
+        ends = np.cumsum([np.prod(shapes[name]) for name in Parameters._fields])
+        parts = zip(np.split(vector, ends[:-1]), Parameters._fields, strict=True)
+        state = Parameters(*(part.reshape(shapes[name]) for part, name in parts))
+        return state._replace(
+            process_cov=block_diagonal(constrain("cholesky-cov", state.process_cov))
+        )
+
+    def _solve(self, vector: Array) -> tuple[Paths, float]:
+        """Return the latents and the objective. The last solution only speeds up the next."""
+        if self._solved is None or not np.array_equal(self._solved[0], vector):
+            problem, state, warm = self.problem, self._unpack(vector), self._warm
+            posterior, self._warm = PathPosterior(problem, state), None
+            if self.integrate:
+                paths, bounds = posterior.gaussian(warm)
+                value = bounds.sum()
+            else:
+                paths = Paths(posterior.mode(None if warm is None else warm.mean)[0])
+                value = (
+                    posterior.evaluate(paths.mean)[0] + posterior.prior.log_normalisers()
+                ).sum()
+                value += (problem.counts @ state.baseline).sum()
+                value -= 0.5 * paths.mean.size * np.log(2 * np.pi)
+            self._warm = paths
+            self._solved = vector, paths, float(value) + self._constant + log_prior(problem, state)
+        return self._solved[1:]
+
+    def pack(self, state: State) -> Array:
+        return self._pack(self.problem.parameters(state))
+
+    def unpack(self, vector: Array) -> State:
+        return self.problem.named(self._unpack(vector)) | {LATENTS: self._solve(vector)[0].mean}
+
+    def step(self, vector: Array) -> Array:
+        state, self._warm = climb(self.problem, self._unpack(vector), self._solve(vector)[0])
+        return self._pack(state)
+
+    def objective(self, vector: Array) -> float:
+        return self._solve(vector)[1]
+
+    def needs_compiling(self) -> bool:
+        return needs_compiling(update_blocks)

@@ -1,0 +1,163 @@
+"""Moves that shift, stretch, shear and turn a cluster's latents without changing any rate.
+
+Under ``c -> c H`` and ``x -> H^-1 x`` the dynamics change basis too, so only the priors and the
+first bin of each trial notice. Gibbs samples ``H``; ICM and EM maximise over it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from latentzoo.samplers.compiling import entry_point, leaf
+from latentzoo.samplers.dense import Array
+from latentzoo.samplers.draws import normal, uniform
+from latentzoo.samplers.poisson.problem import Problem, block_diagonal, diagonal_blocks
+from latentzoo.samplers.poisson.records import Parameters, Paths
+
+_PASSES = 3
+
+
+class Terms(NamedTuple):
+    """Minus twice the log density is ``tr(grows) + tr(shrinks) + |dynamics - mean I|^2``."""
+
+    grows: Array  # becomes H' grows H
+    shrinks: Array  # becomes H^-1 shrinks H^-T
+    dynamics: Array  # over its prior standard deviation; becomes H^-1 dynamics H
+    mean: float
+    change: Array  # the H so far
+    sd: Array  # of diagonal process noise
+
+
+@leaf
+def _mix(m: Array, rows: bool, a: int, b: int, h: tuple[float, float, float, float]) -> None:
+    """Right-multiply columns `a` and `b` by a 2 x 2 matrix, or do the same to the rows."""
+    for i in range(m.shape[0]):
+        u, v = (m[a, i], m[b, i]) if rows else (m[i, a], m[i, b])
+        u, v = h[0] * u + h[2] * v, h[1] * u + h[3] * v
+        if rows:
+            m[b, i], m[a, i] = v, u
+        else:
+            m[i, b], m[i, a] = v, u
+
+
+@leaf
+def _flow(terms: Terms, a: int, b: int, diagonal: bool, t: float) -> float:
+    """Move by `t` along a one-parameter group, and return the log density there."""
+    if a == b:
+        h, undo = (np.exp(t), 0.0, 0.0, 0.0), (np.exp(-t), 0.0, 0.0, 0.0)
+        terms.sd[a] *= undo[0]
+    elif diagonal:  # a shear would make Q full, but a turn in its whitened frame leaves it alone
+        cos, sin, ratio = np.cos(t), np.sin(t), terms.sd[a] / terms.sd[b]
+        h, undo = (cos, -sin * ratio, sin / ratio, cos), (cos, -sin / ratio, sin * ratio, cos)
+    else:
+        h, undo = (1.0, t, 0.0, 1.0), (1.0, 0.0, -t, 1.0)
+    for rows in (False, True):
+        _mix(terms.grows, rows, a, b, h)
+        _mix(terms.shrinks, rows, a, b, undo)
+        _mix(terms.dynamics, rows, a, b, undo if rows else h)
+    _mix(terms.change, False, a, b, h)
+    total = 0.0
+    for i in range(terms.sd.shape[0]):
+        total += terms.grows[i, i] + terms.shrinks[i, i] - 2.0 * terms.mean * terms.dynamics[i, i]
+        for j in range(terms.sd.shape[0]):
+            total += terms.dynamics[i, j] ** 2
+    return -0.5 * total
+
+
+@entry_point
+def _explore(rng: Generator, terms: Terms, powers: Array, diagonal: bool, draw: bool) -> None:
+    """Visit every pair of latents in every cluster; `powers` are those of ``det H``."""
+    p = terms.sd.shape[0] // powers.shape[0]
+    for _ in range(_PASSES):
+        for a in range(terms.sd.shape[0]):
+            for b in range(a - a % p, a + 1 if diagonal else a - a % p + p):
+                power = powers[a // p] if a == b else 0.0
+                value = _flow(terms, a, b, diagonal, 0.0)
+                if draw:
+                    t = normal(rng) * np.exp(-3.0 * uniform(rng))
+                    if np.log(uniform(rng)) > _flow(terms, a, b, diagonal, t) + power * t - value:
+                        _flow(terms, a, b, diagonal, -t)
+                    continue
+                up = _flow(terms, a, b, diagonal, 1e-4) - value
+                down = _flow(terms, a, b, diagonal, -2e-4) - value
+                curvature = max(-(up + down) * 1e8, 1.0)
+                t = min(max(((up - down) * 5e3 + power) / curvature, -0.5), 0.5)
+                gain = _flow(terms, a, b, diagonal, t + 1e-4) + power * t - value
+                for _halving in range(30):
+                    if gain >= -1e-13 * abs(value):
+                        break
+                    t *= 0.5
+                    gain = _flow(terms, a, b, diagonal, -t) + power * t - value
+
+
+def in_basis(problem: Problem, state: Parameters, change: Array) -> Parameters:
+    """Return the parameters for the latents ``H^-1 x``. All may have leading axes."""
+    undo = np.linalg.inv(change)
+    blocks = diagonal_blocks(change, problem.p)[..., problem.labels, :, :]
+    noise = undo @ state.process_cov @ undo.mT
+    return Parameters(
+        state.baseline,
+        (state.loading[..., None, :] @ blocks)[..., 0, :],
+        undo @ state.dynamics @ change,
+        (undo @ state.drift[..., None])[..., 0],
+        block_diagonal(diagonal_blocks(0.5 * (noise + noise.mT), problem.block)),
+        (undo @ state.initial_mean[..., None])[..., 0],
+    )
+
+
+def shift_conditional(problem: Problem, state: Parameters) -> tuple[Array, Array]:
+    """Return the precision and linear term of an offset added to all latents."""
+    prior, loading, identity = problem.prior, problem.spread(state.loading), np.eye(problem.size)
+    leak = identity - state.dynamics
+    precision = loading.T @ loading / prior.baseline_var + leak.T @ leak / prior.drift_var
+    linear = loading.T @ (state.baseline - prior.baseline_mean) / prior.baseline_var
+    linear -= leak.T @ state.drift / prior.drift_var + state.initial_mean / prior.initial_mean_var
+    return precision + identity / prior.initial_mean_var, linear
+
+
+def change_basis(
+    rng: Generator, problem: Problem, state: Parameters, paths: Paths, draw: bool
+) -> tuple[Parameters, Paths]:
+    """Shift the latents, then change each cluster's basis."""
+    prior, loading = problem.prior, problem.spread(state.loading)
+    precision, linear = shift_conditional(problem, state)
+    if draw:
+        linear = linear + np.linalg.cholesky(precision) @ rng.standard_normal(problem.size)
+    shift = np.linalg.solve(precision, linear)
+    x = paths.mean + shift
+    state = state._replace(
+        baseline=state.baseline - loading @ shift,
+        drift=state.drift + shift - state.dynamics @ shift,
+        initial_mean=state.initial_mean + shift,
+    )
+
+    start = x[problem.starts] - state.initial_mean
+    scatter = start.T @ start + (
+        0.0 if paths.cov is None else paths.cov[problem.starts].sum(axis=0)
+    )
+    terms = Terms(
+        loading.T @ loading / prior.loading_var
+        + prior.process_scale * np.linalg.inv(state.process_cov),
+        scatter / prior.initial_var
+        + np.outer(state.drift, state.drift) / prior.drift_var
+        + np.outer(state.initial_mean, state.initial_mean) / prior.initial_mean_var,
+        np.ascontiguousarray(state.dynamics / np.sqrt(prior.dynamics_var)),
+        prior.dynamics_mean / np.sqrt(prior.dynamics_var),
+        np.eye(problem.size),
+        np.sqrt(np.diag(state.process_cov)),
+    )
+    # Jacobians count for what is integrated over: everything in Gibbs, x in EM, nothing in ICM.
+    powers = np.full(problem.clusters, problem.transitions + prior.process_df + problem.block + 1.0)
+    if draw or paths.cov is not None:
+        powers -= problem.n
+    if draw:
+        powers += problem.cluster_sizes - 3.0 - problem.block
+    _explore(rng, terms, powers, problem.block == 1, draw)
+
+    undo = np.linalg.inv(terms.change)
+    if paths.cov is None or paths.lagged is None:
+        moved = Paths(x @ undo.T)
+    else:
+        moved = Paths(x @ undo.T, undo @ paths.cov @ undo.T, undo @ paths.lagged @ undo.T)
+    return in_basis(problem, state, terms.change), moved

@@ -1,0 +1,150 @@
+"""A recording's arrays, and the index arithmetic that every update needs."""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from latentzoo.samplers.base import State
+from latentzoo.samplers.dense import Array
+from latentzoo.samplers.poisson.records import Parameters, Prior
+from latentzoo.samplers.tridiagonal import Nodes
+
+_LARGEST_LOG_RATE = 100.0
+_TRANSIENT = 100  # bins after which the paths' factor is treated as steady
+
+
+def diagonal_blocks(a: Array, size: int) -> Array:
+    """Return the (..., count, size, size) diagonal blocks of (..., D, D) matrices."""
+    count = a.shape[-1] // size
+    return np.einsum("...jajb->...jab", a.reshape(*a.shape[:-2], count, size, count, size))
+
+
+def block_diagonal(blocks: Array) -> Array:
+    """Invert `diagonal_blocks`."""
+    count, size = blocks.shape[-3], blocks.shape[-1]
+    out = np.zeros((*blocks.shape[:-3], count * size, count * size))
+    diagonal_blocks(out, size)[...] = blocks
+    return out
+
+
+class Problem:
+    """Counts (NaN where missing), trial lengths, cluster labels, sizes and the prior."""
+
+    def __init__(
+        self,
+        counts: Array,
+        lengths: tuple[int, ...],
+        labels: NDArray[np.int64],
+        n_clusters: int,
+        n_latents: int,
+        process_noise: str,
+        prior: Prior,
+    ) -> None:
+        self.prior, self.labels, self.process_noise = prior, labels, process_noise
+        self.clusters, self.p, self.size = n_clusters, n_latents, n_clusters * n_latents
+        self.block = {"diagonal": 1, "block": n_latents, "full": self.size}[process_noise]
+        gaps = np.isnan(counts)
+        self.counts, self.seen = np.where(gaps, 0.0, counts), ~gaps if gaps.any() else None
+        self.lengths = np.array([length for length in lengths if length])
+        self.starts = np.cumsum(self.lengths) - self.lengths
+        self.n, self.neurons = counts.shape
+        self.transitions = self.n - len(self.starts)
+        self.first = np.zeros(self.n, dtype=bool)
+        self.first[self.starts] = True
+        self.continues = np.append(~self.first[1:], False)
+        self.members = [np.flatnonzero(labels == j) for j in range(n_clusters)]
+        self.cluster_sizes = np.bincount(labels, minlength=n_clusters)
+        self.row_nodes = Nodes(np.arange(self.n), np.where(self.first, -1, np.arange(self.n) - 1))
+
+    @cached_property
+    def shared_nodes(self) -> tuple[Nodes, NDArray[np.bool_]]:
+        """Nodes shared by the bins at one position in their trials, and which nodes continue."""
+        position = np.minimum(np.arange(self.n) - np.repeat(self.starts, self.lengths), _TRANSIENT)
+        keys, of_row = np.unique(position + (_TRANSIENT + 1) * ~self.continues, return_inverse=True)
+        return Nodes(of_row, keys % (_TRANSIENT + 1) - 1), keys <= _TRANSIENT
+
+    def by_trial(self, per_bin: Array) -> Array:
+        """Sum over the bins of each trial that has any."""
+        return np.add.reduceat(per_bin, self.starts)
+
+    def spread(self, loading: Array) -> Array:
+        """Return the (..., N, D) loading matrix, zero outside each neuron's cluster."""
+        out = np.zeros((*loading.shape[:-1], self.clusters, self.p))
+        out[..., np.arange(self.neurons), self.labels, :] = loading
+        return out.reshape(*loading.shape[:-1], self.size)
+
+    def log_rates(self, state: Parameters, x: Array) -> Array:
+        """Return the (n, N) log rates."""
+        out = x @ self.spread(state.loading).T
+        out += state.baseline
+        return out
+
+    def rates(self, log_rates: Array) -> Array:
+        """Exponentiate without overflow, with zero where counts are missing."""
+        out = np.minimum(log_rates, _LARGEST_LOG_RATE)
+        np.exp(out, out=out)
+        if self.seen is not None:
+            out *= self.seen
+        return out
+
+    def information(self, loading: Array, weights: Array) -> Array:
+        """Return ``C' diag(w) C`` for each row of weights, as (row, D, D)."""
+        out = np.zeros((len(weights), self.size, self.size))
+        blocks = diagonal_blocks(out, self.p)
+        outer = (loading[:, :, None] * loading[:, None, :]).reshape(self.neurons, -1)
+        for j, members in enumerate(self.members):
+            blocks[:, j] = (self.columns(weights, j) @ outer[members]).reshape(-1, self.p, self.p)
+        return out
+
+    def half_variances(self, loading: Array, cov: Array) -> Array:
+        """Return half the variance of each log rate, which adds to the log of its mean rate."""
+        blocks = diagonal_blocks(cov, self.p).reshape(self.n, self.clusters, -1)
+        outer = 0.5 * (loading[:, :, None] * loading[:, None, :]).reshape(self.neurons, -1)
+        out = np.empty((self.n, self.neurons))
+        for j, members in enumerate(self.members):
+            out[:, members if self.clusters > 1 else slice(None)] = blocks[:, j] @ outer[members].T
+        return out
+
+    def columns(self, array: Array, cluster: int) -> Array:
+        """Return the columns of one cluster's neurons, without a copy if they are adjacent."""
+        members = self.members[cluster]
+        adjacent = len(members) and members[-1] - members[0] == len(members) - 1
+        return array[:, members[0] : members[-1] + 1] if adjacent else array[:, members]
+
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Return the shape of each of the model's variables."""
+        d, p = self.size, self.p
+        noise = {"diagonal": (d,), "block": (self.clusters, p, p), "full": (d, d)}
+        return {
+            "baseline": (self.neurons,),
+            "loading": (self.neurons, p),
+            "dynamics": (d, d),
+            "drift": (d,),
+            "process_cov": noise[self.process_noise],
+            "initial_mean": (d,),
+            "latents": (self.n, d),
+        }
+
+    def dense_noise(self, process_cov: Array) -> Array:
+        """Turn ``process_cov`` as the graph holds it, with any leading axes, into (..., D, D)."""
+        if self.process_noise == "diagonal":
+            return block_diagonal(process_cov[..., None, None])
+        return block_diagonal(process_cov) if self.process_noise == "block" else process_cov
+
+    def compact_noise(self, dense: Array) -> Array:
+        """Invert `dense_noise`."""
+        if self.process_noise == "diagonal":
+            return np.einsum("...ii->...i", dense)
+        return diagonal_blocks(dense, self.p) if self.process_noise == "block" else dense
+
+    def named(self, state: Parameters) -> State:
+        """Name the parameters as the graph does."""
+        return state._asdict() | {"process_cov": self.compact_noise(state.process_cov)}
+
+    def parameters(self, state: State) -> Parameters:
+        """Invert `named`."""
+        record = Parameters(
+            *(np.array(state[name], float, order="C") for name in Parameters._fields)
+        )
+        return record._replace(process_cov=self.dense_noise(record.process_cov))

@@ -1,0 +1,191 @@
+"""The exact and the Laplace sampler of the Poisson LDS."""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+
+from latentzoo.samplers.base import LATENTS, Chain, Sampler, State, Update
+from latentzoo.samplers.compiling import needs_compiling
+from latentzoo.samplers.dense import Array
+from latentzoo.samplers.hamiltonian import StepSize
+from latentzoo.samplers.poisson.ascent import EVERYTHING, climb, conjugate_updates
+from latentzoo.samplers.poisson.basis_moves import change_basis
+from latentzoo.samplers.poisson.dynamics import update_blocks, update_dynamics
+from latentzoo.samplers.poisson.joint_move import Trajectory, joint_move, velocity_blocks
+from latentzoo.samplers.poisson.neurons import Regressions, stacked, unstacked
+from latentzoo.samplers.poisson.paths import PathPosterior, hamiltonian_paths
+from latentzoo.samplers.poisson.problem import Problem
+from latentzoo.samplers.poisson.records import Parameters, Paths
+from latentzoo.samplers.poisson.reference import Reference
+from latentzoo.samplers.poisson.start import first_guess
+from latentzoo.samplers.poisson.summaries import invariants
+
+_STARTING_EM_STEPS = 20
+
+
+def _laplace_paths(rng: Generator, problem: Problem, state: Parameters, x: Array | None) -> Array:
+    mode, factor = PathPosterior(problem, state).mode(x, 1e-3)
+    return mode + factor.colour(rng.standard_normal(mode.shape))
+
+
+class LaplaceChain(Chain):
+    """Draw the latents and the neurons from Laplace approximations, with no correction."""
+
+    def __init__(self, sampler: "PoissonSampler", state: State, rng: Generator, tune: int) -> None:
+        self.problem, self.rng = sampler.problem, rng
+        self.state = self.problem.parameters(state)
+        given = state.get(LATENTS)
+        self.x = (
+            _laplace_paths(rng, self.problem, self.state, None)
+            if given is None
+            else np.array(given, order="C")
+        )
+
+    def update_conjugate(self) -> None:
+        """Draw the dynamics, and change basis."""
+        state = update_dynamics(self.rng, self.problem, self.state, Paths(self.x), True)
+        self.state, (self.x, *_) = change_basis(self.rng, self.problem, state, Paths(self.x), True)
+
+    def sweep(self, tuning: bool) -> dict[str, float]:
+        """Update every variable once, and return the sweep's statistics."""
+        self.x = _laplace_paths(self.rng, self.problem, self.state, self.x)
+        beta = Regressions(self.problem, Paths(self.x)).laplace_draw(self.rng, stacked(self.state))
+        self.state = unstacked(self.state, beta)
+        self.update_conjugate()
+        return {}
+
+    def advance(self, keep: NDArray[np.bool_], thin: int, tuning: bool) -> State:
+        records, latents = [], []
+        for kept in keep:
+            statistics = [self.sweep(tuning) for _ in range(thin)][-1]
+            records.append(self.problem.named(self.state) | statistics)
+            latents += [self.x] * int(kept)
+        made = {name: np.array([record[name] for record in records]) for name in records[0]}
+        return made | {LATENTS: np.array(latents).reshape(-1, *self.x.shape)}
+
+
+class ExactChain(LaplaceChain):
+    """Correct every non-conjugate update by Metropolis-Hastings."""
+
+    def __init__(self, sampler: "PoissonSampler", state: State, rng: Generator, tune: int) -> None:
+        super().__init__(sampler, state, rng, tune)
+        self.reference, self.tune, self.tuned = sampler.reference, tune, 0
+        self.path_step = StepSize(0.4, target=0.85, largest=2.3)
+        self.joint_step = StepSize(0.2, target=0.75, largest=2.0)
+        self.blocks = velocity_blocks(self.problem)
+        # Until measured, curvatures are those that known latents would give.
+        self.curvature = np.where(
+            np.arange(2 * self.problem.clusters + 1) < self.problem.clusters, 1.0, self.problem.n
+        )
+
+    def _follow(self) -> None:
+        """Move the reference towards the present state, forgetting more slowly as time goes on."""
+        weight = max(1.0 / (1.0 + 0.25 * self.tuned), 0.02)
+        log_rates, old = self.problem.log_rates(self.state, self.x), self.reference
+        self.reference = Reference(
+            self.problem,
+            self.state,
+            self.x,
+            old.log_rates + weight * (log_rates - old.log_rates),
+            old.rates + weight * (self.problem.rates(log_rates) - old.rates),
+        )
+
+    def update_paths(self) -> float:
+        """Update the latents given the parameters."""
+        posterior, reference = PathPosterior(self.problem, self.state), self.reference
+        self.x, chance = hamiltonian_paths(
+            self.rng, posterior, self.x, reference.log_rates, reference.rates, self.path_step.value
+        )
+        return chance
+
+    def update_jointly(self, measure: bool) -> float:
+        """Update the dynamics with the latents in tow."""
+        moving = self.blocks >= 0
+        scales = moving / np.sqrt(self.curvature[self.blocks])
+        trajectory = Trajectory(self.problem, self.state, self.x, self.reference)
+        size, steps = self.joint_step.value * self.rng.uniform(0.6, 1.2), self.rng.integers(4, 9)
+        self.state, self.x, chance, force = joint_move(
+            self.rng, trajectory, scales, size, int(steps)
+        )
+        if measure:  # the force's mean square is the mean curvature
+            labels, count = self.blocks[moving], len(self.curvature)
+            square = np.bincount(labels, force[moving] ** 2, count)
+            square /= np.maximum(np.bincount(labels, minlength=count), 1)
+            weight = max(1.0 / (2.0 + 0.25 * self.tuned), 0.03)
+            self.curvature += weight * (np.clip(square, 1e-6, 10 * self.curvature) - self.curvature)
+        return chance
+
+    def update_neurons(self) -> float:
+        """Update baselines and loadings given the latents."""
+        regressions = Regressions(self.problem, Paths(self.x))
+        beta, chance = regressions.metropolis(self.rng, stacked(self.state))
+        self.state = unstacked(self.state, beta)
+        return chance
+
+    def sweep(self, tuning: bool) -> dict[str, float]:
+        # The geometry is left alone for the end of the warm-up, so that step sizes can settle.
+        learning = tuning and self.tuned < 0.8 * self.tune
+        if learning:
+            self._follow()
+        paths, joint = self.update_paths(), self.update_jointly(learning)
+        if tuning:
+            self.tuned += 1
+            self.path_step.adapt(paths)
+            self.joint_step.adapt(joint)
+        neurons = self.update_neurons()
+        self.update_conjugate()
+        return {"path_acceptance": paths, "joint_acceptance": joint, "neuron_acceptance": neurons}
+
+
+class PoissonSampler(Sampler):
+    """The sweep of "gibbs" or of "laplace"."""
+
+    def __init__(self, problem: Problem, method: str) -> None:
+        self.problem, self.exact, self.shapes = problem, method == "gibbs", problem.shapes()
+        neurons = ("baseline", "loading")
+        self.default_tune, self.max_thin = 300, 4
+        if self.exact:
+            self.statistics = ("path_acceptance", "joint_acceptance", "neuron_acceptance")
+            self.updates = (
+                Update("latents", (LATENTS,), "Hamiltonian, whitened by the Laplace factor"),
+                Update("dynamics with latents", EVERYTHING, "Hamiltonian, whitened latents fixed"),
+                Update("neurons", neurons, "Metropolis-Hastings around a Newton step"),
+                *conjugate_updates("draw"),
+            )
+        else:
+            self.updates = (
+                Update("latents", (LATENTS,), "Laplace draw, uncorrected"),
+                Update("neurons", neurons, "Laplace draw, uncorrected"),
+                *conjugate_updates("draw"),
+            )
+
+    @cached_property
+    def reference(self) -> Reference:
+        """The reference before any warm-up, which depends on the counts alone."""
+        state, x = first_guess(self.problem)
+        log_rates = self.problem.log_rates(state, x)
+        return Reference(self.problem, state, x, log_rates, self.problem.rates(log_rates))
+
+    def start(self, rng: Generator) -> State:
+        problem, paths = self.problem, None
+        state = first_guess(problem, rng)[0]
+        for _ in range(_STARTING_EM_STEPS):
+            state, paths = climb(
+                problem, state, PathPosterior(problem, state).gaussian(paths, 0.05)[0]
+            )
+        x = _laplace_paths(rng, problem, state, None if paths is None else paths.mean)
+        return problem.named(state) | {LATENTS: x}
+
+    def chain(self, state: State, rng: Generator, tune: int) -> Chain:
+        return (ExactChain if self.exact else LaplaceChain)(self, state, rng, tune)
+
+    def monitored(self, draws: State) -> Array:
+        return np.hstack(list(invariants(self.problem, draws).values()))
+
+    def is_placeholder(self, state: State) -> bool:
+        return not state["loading"].any()
+
+    def needs_compiling(self) -> bool:
+        return needs_compiling(update_blocks)
