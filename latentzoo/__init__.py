@@ -8,6 +8,7 @@ from latentzoo.diagnostics import ConvergenceWarning
 from latentzoo.fitting import describe_updates, fit
 from latentzoo.models.distributions import InverseWishart
 from latentzoo.models.inputs.checks import DataWarning
+from latentzoo.models.inputs.spikes import read_spikes
 from latentzoo.models.linear.assessment import (
     prior_from_data,
     prior_from_expert,
@@ -55,6 +56,7 @@ __all__ = [
     "prior_from_data",
     "prior_from_expert",
     "prior_from_posterior",
+    "read_spikes",
     "regression",
     "score",
     "source_separation",

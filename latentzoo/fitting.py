@@ -23,6 +23,7 @@ from latentzoo.samplers.chains import run_chains
 from latentzoo.samplers.graph import EditedModelError, current_recipe
 from latentzoo.samplers.optimise import maximise
 from latentzoo.samplers.threads import available_cores, single_threaded_blas
+from latentzoo.samplers.workers import in_processes
 
 
 @dataclass(frozen=True)
@@ -114,10 +115,14 @@ def _sample(spec: Specification, request: _Request) -> xr.DataTree:
     else:
         states = (_last_states(request.start, spec) * chains)[:chains]
     label, total = f"{request.method}, {chains} chains", chains * (tune + request.draws)
-    with progress(label, total, request.progressbar) as report:
+    begun = [sampler.chain(state, rng, tune) for state, rng in zip(states, rngs, strict=True)]
+    with (
+        in_processes(begun, sampler.holds_gil and request.cores > 1) as running,
+        progress(label, total, request.progressbar) as report,
+    ):
         trace = run_chains(
             sampler,
-            [sampler.chain(state, rng, tune) for state, rng in zip(states, rngs, strict=True)],
+            running,
             tune=tune,
             draws=request.draws,
             thin=request.thin,
@@ -283,7 +288,7 @@ def fit(
     start : DataTree, optional
         An earlier result of the same model; each chain continues from a last draw.
     cores : int, optional
-        Threads for the chains. All that are available by default.
+        Cores for the chains. All that are available by default.
     thin : int, optional
         Gibbs sweeps per draw. By default, enough to make the draws nearly independent, judging
         by the warm-up.
@@ -296,8 +301,8 @@ def fit(
     starts : int, optional
         Starting points for an optimiser, of which the best is kept.
     tolerance : float, optional
-        An optimiser stops when its estimated distance to the optimum, in standardised units, is
-        below this.
+        An optimiser stops when its estimated distance to the optimum, in standardised units or
+        in posterior standard deviations as the family's page says, is below this.
     max_iterations : int
         The most iterations of an optimiser from each start.
     **nuts_options

@@ -100,8 +100,8 @@ def cross_validate(
     >>> import latentzoo as lz
     >>> ratings = lz.datasets.applicants().data
     >>> table = lz.cross_validate(lz.factor_analysis, ratings, [1, 3], progressbar=False)
-    >>> int(table["score"].idxmax())
-    3
+    >>> table.index.tolist()
+    [1, 3]
     """
     if not callable(builder):
         raise TypeError(

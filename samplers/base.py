@@ -43,6 +43,8 @@ class Sampler(ABC):
     updates: tuple[Update, ...]
     statistics: tuple[str, ...] = ()
     """Scalars that `Chain.advance` reports with each draw."""
+    holds_gil: bool = False
+    """Whether so much of a sweep is Python that chains need processes to run side by side."""
     default_tune: int = 500
     default_thin: int = 1
     """Sweeps per draw during warm-up, and the fewest afterwards."""
@@ -106,3 +108,13 @@ class Ascent(ABC):
     def needs_compiling(self) -> bool:
         """Whether the first step will wait for Numba."""
         return False
+
+
+class SmoothAscent(Ascent):
+    """An ascent with a gradient, which lets the driver learn the objective's curvature."""
+
+    default_tolerance = 0.01  # in standard deviations
+
+    @abstractmethod
+    def gradient(self, vector: Array) -> Array:
+        """Return the gradient of `objective`."""

@@ -1,5 +1,6 @@
 """Figures of results. Each function returns a matplotlib figure and leaves showing it to you."""
 
 from latentzoo.plot.factors import loadings, sources
+from latentzoo.plot.spikes import coupling, raster, trajectories
 
-__all__ = ["loadings", "sources"]
+__all__ = ["coupling", "loadings", "raster", "sources", "trajectories"]

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from latentzoo.models.inputs.checks import probability
+from latentzoo.models.inputs.checks import listing, probability
+from latentzoo.models.inputs.table import Table
 from latentzoo.samplers.dense import Array
 
 if TYPE_CHECKING:
@@ -48,3 +49,18 @@ def panels(
     for ax in axes:
         ax.spines[["top", "right"]].set_visible(False)
     return figure, axes
+
+
+def trial_rows(table: Table, trial: Any) -> tuple[slice, np.ndarray, str]:
+    """Return the rows of one trial, the first by default, with their times and an axis label."""
+    labels = [0] if table.trials is None else table.trials.tolist()
+    filled = [label for label, length in zip(labels, table.lengths, strict=True) if length]
+    trial = filled[0] if trial is None else trial
+    if trial not in filled:
+        raise ValueError(f"`trial` is {trial!r}. Choose one that has data: {listing(filled)}.")
+    index = labels.index(trial)
+    rows = slice(sum(table.lengths[:index]), sum(table.lengths[: index + 1]))
+    time, suffix = table.rows[rows], "" if table.trials is None else f", trial {text(trial)}"
+    if time.dtype.kind in "fM" and (np.diff(time) > 0).all():
+        return rows, time, "time" + suffix
+    return rows, np.arange(len(time)), "bin" + suffix

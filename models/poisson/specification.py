@@ -197,7 +197,7 @@ class PoissonSpecification(Specification):
         """Yield each draw with a Gaussian for the latents, and each trial's bound."""
         for t in range(len(draws["baseline"])):
             state = problem.parameters({name: array[t] for name, array in draws.items()})
-            yield state, *PathPosterior(problem, state).gaussian(None, 1e-3)
+            yield state, *PathPosterior(problem, state).gaussian(None, 1e-5)
 
     def infer(self, draws: State, table: Table, inputs: Mapping[str, Any]) -> Inference:
         require_counts(table, "data")

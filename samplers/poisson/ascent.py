@@ -5,11 +5,11 @@ from numpy.random import Generator
 from scipy import stats
 from scipy.special import gammaln
 
-from latentzoo.samplers.base import LATENTS, Ascent, State, Update
+from latentzoo.samplers.base import LATENTS, SmoothAscent, State, Update
 from latentzoo.samplers.compiling import needs_compiling
 from latentzoo.samplers.dense import Array
 from latentzoo.samplers.poisson.basis_moves import change_basis
-from latentzoo.samplers.poisson.dynamics import update_blocks, update_dynamics
+from latentzoo.samplers.poisson.dynamics import transition_moments, update_blocks, update_dynamics
 from latentzoo.samplers.poisson.neurons import Regressions, stacked, unstacked
 from latentzoo.samplers.poisson.paths import PathPosterior
 from latentzoo.samplers.poisson.problem import Problem, block_diagonal, diagonal_blocks
@@ -54,12 +54,12 @@ def climb(problem: Problem, state: Parameters, paths: Paths) -> tuple[Parameters
     return change_basis(unused_rng, problem, state, paths, False)
 
 
-class PoissonAscent(Ascent):
+class PoissonAscent(SmoothAscent):
     """ICM takes the latents' mode; EM averages over a Gaussian, and climbs the resulting bound."""
 
     def __init__(self, problem: Problem, method: str) -> None:
         self.problem, self.integrate = problem, method == "em"
-        self.default_tolerance, self.objective_error = 1e-3, 1e-11
+        self.objective_error = 1e-11
         how = "Gaussian approximation" if self.integrate else "mode"
         self.updates = (
             Update("latents", (LATENTS,), f"{how} by Newton's method"),
@@ -92,7 +92,7 @@ class PoissonAscent(Ascent):
         """Return the latents and the objective. The last solution only speeds up the next."""
         if self._solved is None or not np.array_equal(self._solved[0], vector):
             problem, state, warm = self.problem, self._unpack(vector), self._warm
-            posterior, self._warm = PathPosterior(problem, state), None
+            posterior = PathPosterior(problem, state)
             if self.integrate:
                 paths, bounds = posterior.gaussian(warm)
                 value = bounds.sum()
@@ -114,8 +114,32 @@ class PoissonAscent(Ascent):
         return self.problem.named(self._unpack(vector)) | {LATENTS: self._solve(vector)[0].mean}
 
     def step(self, vector: Array) -> Array:
-        state, self._warm = climb(self.problem, self._unpack(vector), self._solve(vector)[0])
-        return self._pack(state)
+        return self._pack(climb(self.problem, self._unpack(vector), self._solve(vector)[0])[0])
+
+    def gradient(self, vector: Array) -> Array:
+        # The latents are at their optimum, so they can be held still.
+        problem, state, paths = self.problem, self._unpack(vector), self._solve(vector)[0]
+        prior, d, g = problem.prior, problem.size, problem.block
+        beta = Regressions(problem, paths).evaluate(stacked(state))[1]
+        residual = np.column_stack([-state.drift, -state.dynamics, np.eye(d)])
+        moments = residual @ transition_moments(problem, paths)
+        coef = np.linalg.solve(state.process_cov, moments[:, : d + 1])
+        root = np.linalg.cholesky(diagonal_blocks(state.process_cov, g))
+        unroot = np.linalg.inv(root)
+        scale = diagonal_blocks(moments @ residual.T, g) + prior.process_scale * np.eye(g)
+        exponent = problem.transitions + prior.process_df + g + 1.0
+        noise = unroot.mT @ (unroot @ scale @ unroot.mT - exponent * np.eye(g))
+        noise *= np.where(np.eye(g, dtype=bool), root, 1.0)  # the diagonal is packed as its log
+        start = (paths.mean[problem.starts] - state.initial_mean).sum(axis=0)
+        parts = Parameters(
+            beta[:, 0],
+            beta[:, 1:],
+            coef[:, 1:] - (state.dynamics - prior.dynamics_mean * np.eye(d)) / prior.dynamics_var,
+            coef[:, 0] - state.drift / prior.drift_var,
+            noise[:, *np.tril_indices(g)],
+            start / prior.initial_var - state.initial_mean / prior.initial_mean_var,
+        )
+        return np.concatenate([part.ravel() for part in parts])
 
     def objective(self, vector: Array) -> float:
         return self._solve(vector)[1]

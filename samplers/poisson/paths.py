@@ -112,36 +112,38 @@ class PathPosterior:
             better = self.evaluate(filtered)[0] > self.evaluate(flat)[0]
         return np.where(np.repeat(better, problem.lengths)[:, None], filtered, flat)
 
-    def _newton_step(self, x: Array, offset: Array | None) -> tuple[Array, Factor, Array, Array]:
+    def _newton_step(self, x: Array, offset: Array | None) -> tuple[Array, Factor, Array, float]:
         """Take a Newton step, halved in each trial until that trial improves.
 
-        Also return the factor and rates at `x`, and the full step.
+        Also return the factor and rates at `x`, and the full step's squared length in standard
+        deviations.
         """
         problem = self.problem
         value, gradient, rates = self.evaluate(x, offset)
         factor = self.factor(rates)
-        step = factor.colour(factor.whiten(gradient))
-        if np.abs(step @ self.loading.T).max() < 0.1:  # the quadratic model holds
-            return x + step, factor, rates, step
+        white = factor.whiten(gradient)
+        step, decrement = factor.colour(white), float(np.vdot(white, white))
+        if decrement < 1e-3:  # the quadratic model holds
+            return x + step, factor, rates, decrement
         length = np.ones(len(value))
         for _ in range(60):
             moved = x + np.repeat(length, problem.lengths)[:, None] * step
             worse = ~(self.evaluate(moved, offset)[0] >= value - 1e-12 * np.abs(value))
             if not worse.any():
-                return moved, factor, rates, step
+                return moved, factor, rates, decrement
             length[worse] *= 0.5
         raise np.linalg.LinAlgError("The line search for the latents failed.")
 
-    def mode(self, x: Array | None, tolerance: float = 1e-6) -> tuple[Array, Factor]:
-        """Return the mode and the factor of the Laplace approximation."""
+    def mode(self, x: Array | None, tolerance: float = 1e-10) -> tuple[Array, Factor]:
+        """Return the mode and the Laplace factor; `tolerance` is a change in log density."""
         x = self.first_guess() if x is None else x
         for _ in range(_MOST_NEWTON_STEPS):
-            x, factor, _, step = self._newton_step(x, None)
-            if np.abs(step @ self.loading.T).max() < tolerance:
+            x, factor, _, decrement = self._newton_step(x, None)
+            if decrement < tolerance:
                 return x, factor
         raise np.linalg.LinAlgError("Newton's method did not find the mode of the latents.")
 
-    def gaussian(self, start: Paths | None, tolerance: float = 1e-5) -> tuple[Paths, Array]:
+    def gaussian(self, start: Paths | None, tolerance: float = 1e-7) -> tuple[Paths, Array]:
         """Return the Laplace approximation with the rates averaged over it, and its bound.
 
         Averaging makes this the Gaussian with the highest lower bound on each trial's marginal
@@ -149,20 +151,20 @@ class PathPosterior:
         """
         problem, state = self.problem, self.state
         if start is None or start.cov is None:
-            x, extra = self.mode(None if start is None else start.mean, 0.1)[0], 0.0
+            x, extra = self.mode(None if start is None else start.mean, 1.0)[0], 0.0
         else:
             x, extra = start.mean, np.minimum(problem.half_variances(state.loading, start.cov), 5.0)
         for _ in range(_MOST_NEWTON_STEPS):
-            x, factor, weights, step = self._newton_step(x, state.baseline + extra)
+            x, factor, weights, decrement = self._newton_step(x, state.baseline + extra)
             cov, lagged = factor.covariances()
             variances = problem.half_variances(state.loading, cov)
             change = variances - extra
-            # A missing count has no say in the approximation, so its variance need not settle.
-            error = np.abs(change if problem.seen is None else change * problem.seen).max()
-            if max(error, np.abs(step @ self.loading.T).max()) < tolerance:
+            weighted = weights * change
+            if decrement + np.vdot(weighted, change) < tolerance:
                 break
             # Rates and variances push against each other, and would oscillate if undamped.
-            extra = extra + change / (1.0 + np.maximum(0.5 * variances, change))
+            typical = np.einsum("ti,ti->t", weights, variances) / (weights.sum(axis=1) + 1e-300)
+            extra = extra + np.minimum(change, 2.0) / (1.0 + 0.5 * typical[:, None])
         else:
             raise np.linalg.LinAlgError("The Gaussian approximation of the latents did not settle.")
         per_bin = problem.counts @ state.baseline + (weights * variances).sum(axis=1)

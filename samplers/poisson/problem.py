@@ -101,9 +101,11 @@ class Problem:
         """Return half the variance of each log rate, which adds to the log of its mean rate."""
         blocks = diagonal_blocks(cov, self.p).reshape(self.n, self.clusters, -1)
         outer = 0.5 * (loading[:, :, None] * loading[:, None, :]).reshape(self.neurons, -1)
+        if self.clusters == 1:
+            return blocks[:, 0] @ outer.T
         out = np.empty((self.n, self.neurons))
         for j, members in enumerate(self.members):
-            out[:, members if self.clusters > 1 else slice(None)] = blocks[:, j] @ outer[members].T
+            out[:, members] = blocks[:, j] @ outer[members].T
         return out
 
     def columns(self, array: Array, cluster: int) -> Array:

@@ -26,7 +26,7 @@ _STARTING_EM_STEPS = 20
 
 
 def _laplace_paths(rng: Generator, problem: Problem, state: Parameters, x: Array | None) -> Array:
-    mode, factor = PathPosterior(problem, state).mode(x, 1e-3)
+    mode, factor = PathPosterior(problem, state).mode(x, 1e-2)
     return mode + factor.colour(rng.standard_normal(mode.shape))
 
 
@@ -142,6 +142,8 @@ class ExactChain(LaplaceChain):
 class PoissonSampler(Sampler):
     """The sweep of "gibbs" or of "laplace"."""
 
+    holds_gil = True
+
     def __init__(self, problem: Problem, method: str) -> None:
         self.problem, self.exact, self.shapes = problem, method == "gibbs", problem.shapes()
         neurons = ("baseline", "loading")
@@ -173,7 +175,7 @@ class PoissonSampler(Sampler):
         state = first_guess(problem, rng)[0]
         for _ in range(_STARTING_EM_STEPS):
             state, paths = climb(
-                problem, state, PathPosterior(problem, state).gaussian(paths, 0.05)[0]
+                problem, state, PathPosterior(problem, state).gaussian(paths, 1.0)[0]
             )
         x = _laplace_paths(rng, problem, state, None if paths is None else paths.mean)
         return problem.named(state) | {LATENTS: x}

@@ -1,0 +1,170 @@
+"""Figures of the Poisson LDS."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from latentzoo.models.poisson import coupling as summaries
+from latentzoo.models.poisson.specification import PoissonSpecification
+from latentzoo.models.storage import draws_with_latents, latents_of
+from latentzoo.plot.common import caption, latent_name, panels, summarise, text, trial_rows
+from latentzoo.prediction import require_aligned
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_DRAWS = 200
+
+
+def _mean_rates(idata: xr.DataTree, spec: PoissonSpecification, rows: slice) -> np.ndarray:
+    draws = draws_with_latents(idata, spec)
+    chosen = range(0, len(draws["baseline"]), -(-len(draws["baseline"]) // _MOST_DRAWS))
+    total = np.zeros(spec.table.values[rows].shape)
+    for t in chosen:
+        loading = spec.problem.spread(draws["loading"][t])
+        total += np.exp(draws["baseline"][t] + draws["latents"][t, rows] @ loading.T)
+    return total / len(chosen)
+
+
+def raster(idata: xr.DataTree, trial: Any = None, *, figure: Any = None) -> "Figure":
+    """Plot one trial's spike counts above its fitted rates, with neurons grouped by cluster.
+
+    Parameters
+    ----------
+    idata : DataTree
+        A fit of `poisson_lds`.
+    trial : label, optional
+        By default the first.
+    figure : matplotlib Figure or SubFigure, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import latentzoo as lz
+    >>> spikes = lz.datasets.simulate_spikes(n_bins=200, random_seed=0)
+    >>> idata = lz.fit(lz.poisson_lds(spikes.counts, 2, spikes.clusters), "em", progressbar=False)
+    >>> figure = lz.plot.raster(idata)
+    """
+    from matplotlib import colormaps, colors
+
+    spec = summaries.poisson_specification(idata)
+    rows, time, axis_label = trial_rows(spec.table, trial)
+    order, sizes = np.argsort(spec.labels, kind="stable"), spec.problem.cluster_sizes
+    counts, rates = spec.table.values[rows][:, order], _mean_rates(idata, spec, rows)[:, order]
+    figure, axes = panels(figure, 2, 1, (9, 6), sharex=True, sharey=True)
+    top = max(np.quantile(np.nan_to_num(counts), 0.995), 1.0)
+    style = {
+        "cmap": colormaps["Greys"].with_extremes(bad="lightsteelblue"),
+        "norm": colors.PowerNorm(0.6, 0.0, top),
+    }
+    gaps = " (blue: missing)" if np.isnan(counts).any() else ""
+    for ax, values, title in zip(
+        axes, (counts, rates), (f"Counts{gaps}", "Fitted rates"), strict=True
+    ):
+        image = ax.pcolormesh(time, np.arange(len(order)), values.T, rasterized=True, **style)
+        ax.set(title=title, ylabel="neuron", ylim=(len(order) - 0.5, -0.5))
+        if len(sizes) > 1:
+            ax.set_yticks(np.cumsum(sizes) - (sizes + 1) / 2, [text(n) for n in spec.cluster_names])
+            ax.set_ylabel("neurons, by cluster")
+            for edge in np.cumsum(sizes)[:-1]:
+                ax.axhline(edge - 0.5, color="C1", linewidth=1)
+    axes[-1].set_xlabel(axis_label)
+    figure.colorbar(image, ax=list(axes), label="spikes per bin", extend="max")
+    return figure
+
+
+def trajectories(
+    idata: xr.DataTree, trial: Any = None, *, prob: float = 0.9, figure: Any = None
+) -> "Figure":
+    """Plot each cluster's latents through one trial, with pointwise bands.
+
+    Only the prior settles the latents' offset and size, so each draw is first standardised over
+    the whole recording. The bands then show what is uncertain about the shape.
+
+    Parameters
+    ----------
+    idata, trial, figure
+        As in `raster`.
+    prob : float
+        The probability in the central interval.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import latentzoo as lz
+    >>> spikes = lz.datasets.simulate_spikes(n_bins=200, random_seed=0)
+    >>> idata = lz.fit(lz.poisson_lds(spikes.counts, 2, spikes.clusters), "em", progressbar=False)
+    >>> figure = lz.plot.trajectories(idata)
+    """
+    spec = summaries.poisson_specification(idata)
+    rows, time, axis_label = trial_rows(spec.table, trial)
+    draws = latents_of(require_aligned(idata))
+    draws = draws.isel(draw=slice(None, None, -(-draws.sizes["draw"] // _MOST_DRAWS)))
+    spread = draws.std("obs")
+    shown = (draws.isel(obs=rows) - draws.mean("obs")) / spread.where(spread > 0, 1.0)
+    mean, low, high = summarise(shown, prob)
+    count, p = len(spec.cluster_names), spec.n_latents
+    figure, axes = panels(figure, count, 1, (9, 1.5 + 1.7 * count), sharex=True)
+    for k in range(count * p):
+        ax, colour = axes[k // p], f"C{k % p}"
+        ax.fill_between(time, low[:, k], high[:, k], color=colour, alpha=0.25, linewidth=0)
+        ax.plot(time, mean[:, k], color=colour, linewidth=1.1, label=latent_name(k % p))
+        ax.set_ylabel(
+            (f"{text(spec.cluster_names[k // p])}\n" if count > 1 else "") + "standard deviations"
+        )
+    axes[0].legend(ncols=min(p, 6), frameon=False, loc="lower right", bbox_to_anchor=(1, 0.97))
+    axes[-1].set_xlabel(axis_label)
+    figure.suptitle(f"Latent trajectories: {caption(draws, prob)}")
+    return figure
+
+
+def coupling(idata: xr.DataTree, *, prob: float = 0.9, figure: Any = None) -> "Figure":
+    """Plot how strongly each cluster drives each other; see `latentzoo.coupling`.
+
+    Parameters
+    ----------
+    idata, prob, figure
+        As in `trajectories`. A star marks a pair whose ``p_none`` is below ``1 - prob``.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import latentzoo as lz
+    >>> spikes = lz.datasets.simulate_spikes(n_bins=200, random_seed=0)
+    >>> idata = lz.fit(lz.poisson_lds(spikes.counts, 2, spikes.clusters), "em", progressbar=False)
+    >>> figure = lz.plot.coupling(idata)
+    """
+    table = summaries.coupling(idata, prob=prob)
+    names = pd.Index(summaries.poisson_specification(idata).cluster_names)
+    matrix = table["strength"].unstack("source").reindex(index=names, columns=names).to_numpy()
+    side = 3.0 + 0.6 * len(names)
+    figure, (ax,) = panels(figure, 1, 1, (side + 1.5, side))
+    image = ax.imshow(matrix, cmap="Blues", vmin=0.0)
+    for (source, target), row in table.iterrows():
+        label = f"{row['strength']:.2g}"
+        if "p_none" in row:
+            label += "*" * bool(row["p_none"] < 1 - prob)
+            label += f"\n{row['lower']:.2g} to {row['upper']:.2g}" * (len(names) <= 5)
+        colour = "white" if row["strength"] > 0.6 * np.nanmax(matrix) else "black"
+        position = names.get_loc(source), names.get_loc(target)
+        ax.text(*position, label, color=colour, ha="center", va="center", fontsize="small")
+    ticks = np.arange(len(names)), [text(name) for name in names]
+    ax.set_xticks(*ticks)
+    ax.set_yticks(*ticks)
+    ax.set(xlabel="source", ylabel="target")
+    star = f"\n* told from none, p < {1 - prob:.2g}" * ("p_none" in table)
+    ax.set_title(f"Coupling: {caption(latents_of(idata), prob)}{star}", fontsize="medium")
+    figure.colorbar(image, ax=ax, label="push on the target's log rates, per bin", shrink=0.8)
+    return figure

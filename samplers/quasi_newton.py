@@ -1,0 +1,70 @@
+"""Limited-memory BFGS with a sweep of ICM or EM as its preconditioner.
+
+A sweep moves by about the gradient times a fixed matrix (Jamshidian and Jennrich 1997). That
+matrix is needed only on differences of gradients, where it gives differences of sweeps.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+
+import numpy as np
+
+from latentzoo.samplers.base import SmoothAscent
+from latentzoo.samplers.dense import Array
+
+_MEMORY = 40
+
+type Pair = tuple[Array, Array, Array]  # changes in position, minus gradient and minus sweep
+
+
+def _direction(pairs: deque[Pair], gradient: Array, sweep: Array) -> Array:
+    weights = []
+    for move, change, swept in reversed(pairs):
+        weights.append(move @ gradient / (move @ change))
+        gradient, sweep = gradient - weights[-1] * change, sweep - weights[-1] * swept
+    for (move, change, _), weight in zip(pairs, reversed(weights), strict=True):
+        sweep = sweep + (weight - change @ sweep / (move @ change)) * move
+    return sweep
+
+
+def _search(
+    ascent: SmoothAscent, point: Array, value: float, direction: Array, slope: float
+) -> tuple[Array, float] | None:
+    """Backtrack until the objective rises enough."""
+    length = min(1.0, 1.0 / np.abs(direction).max())
+    slack = ascent.objective_error * max(1.0, abs(value))
+    for _ in range(6):
+        moved = point + length * direction
+        try:
+            with np.errstate(all="ignore"):
+                reached = ascent.objective(moved)
+        except np.linalg.LinAlgError:
+            reached = -np.inf
+        if reached >= value + 1e-4 * length * slope - slack:
+            return moved, reached
+        length *= 0.3
+    return None
+
+
+def quasi_newton(ascent: SmoothAscent, point: Array) -> Iterator[tuple[Array, float, float]]:
+    """Yield points, their objective, and their distance from the optimum in standard deviations."""
+    pairs: deque[Pair] = deque(maxlen=_MEMORY)
+    point = ascent.step(point)
+    value, gradient = ascent.objective(point), ascent.gradient(point)
+    sweep = ascent.step(point) - point
+    while True:
+        direction = _direction(pairs, gradient, sweep)
+        slope = float(gradient @ direction)
+        # Without curvature pairs the estimate would be the length of a plain sweep.
+        trusted = len(pairs) >= 3 or np.abs(sweep).max() < 1e-9
+        yield point, value, np.sqrt(abs(slope)) if trusted else np.inf
+        found = _search(ascent, point, value, direction, slope) if slope > 0 else None
+        if found is None:
+            for _ in range(len(pairs) - len(pairs) // 2):
+                pairs.popleft()
+            found = point + sweep, ascent.objective(point + sweep)
+        moved, value = found
+        new_gradient, new_sweep = ascent.gradient(moved), ascent.step(moved) - moved
+        if (moved - point) @ (gradient - new_gradient) > 0:
+            pairs.append((moved - point, gradient - new_gradient, sweep - new_sweep))
+        point, gradient, sweep = moved, new_gradient, new_sweep
