@@ -23,6 +23,11 @@ def plankton() -> pm.Model:
     return lz.source_separation(core.data, 5, None, core.source_mean, "full", prior=core.prior)
 
 
+def plankton_default() -> pm.Model:
+    """The same data and sizes under the default prior, with no prior mean for the sources."""
+    return lz.source_separation(lz.datasets.plankton().data, 5, noise="full")
+
+
 def applicants() -> pm.Model:
     """Default factor analysis: 48 rows, 15 channels, 4 factors."""
     return lz.factor_analysis(lz.datasets.applicants().data, 4)
@@ -36,7 +41,7 @@ def simulated_factors() -> pm.Model:
 
 
 CASES: dict[str, Callable[[], pm.Model]] = {
-    case.__name__: case for case in (plankton, applicants, simulated_factors)
+    case.__name__: case for case in (plankton, plankton_default, applicants, simulated_factors)
 }
 
 

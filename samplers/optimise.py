@@ -10,6 +10,8 @@ from latentzoo.samplers.base import Ascent, SmoothAscent, State
 from latentzoo.samplers.dense import Array
 from latentzoo.samplers.quasi_newton import quasi_newton
 
+_PATIENCE = 3  # iterations running within the tolerance
+
 
 @dataclass(frozen=True)
 class Optimum:
@@ -32,18 +34,19 @@ def maximise(
 ) -> Optimum:
     """Climb until the estimated distance to the optimum stays below `tolerance`."""
     point = ascent.pack(start)
-    if isinstance(ascent, SmoothAscent):
-        iterations, patience = quasi_newton(ascent, point), 8
-    else:
-        iterations, patience = anderson(ascent, point), 3
+    iterations = (
+        quasi_newton(ascent, point) if isinstance(ascent, SmoothAscent) else anderson(ascent, point)
+    )
     best, value, distance = next(iterations)
     history, close, interrupted = [value], 0, False
     try:
-        while close < patience and len(history) < max_iterations:
+        while close < _PATIENCE and len(history) < max_iterations:
             best, value, distance = next(iterations)
             history.append(value)
             close = close + 1 if distance <= tolerance else 0
             report(1)
     except KeyboardInterrupt:
         interrupted = True
-    return Optimum(ascent.unpack(best), np.array(history), distance, close >= patience, interrupted)
+    return Optimum(
+        ascent.unpack(best), np.array(history), distance, close >= _PATIENCE, interrupted
+    )

@@ -47,17 +47,22 @@ def _search(
 
 
 def quasi_newton(ascent: SmoothAscent, point: Array) -> Iterator[tuple[Array, float, float]]:
-    """Yield points, their objective, and their distance from the optimum in standard deviations."""
+    """Yield points, their objective, and their distance from the optimum.
+
+    The distance is in posterior standard deviations, as a root mean square over the parameters. It
+    comes from the quadratic model, or from the last ten iterations' gain if that is larger.
+    """
     pairs: deque[Pair] = deque(maxlen=_MEMORY)
+    recent = deque([-np.inf], 11)
     point = ascent.step(point)
     value, gradient = ascent.objective(point), ascent.gradient(point)
     sweep = ascent.step(point) - point
     while True:
         direction = _direction(pairs, gradient, sweep)
         slope = float(gradient @ direction)
-        # Without curvature pairs the estimate would be the length of a plain sweep.
-        trusted = len(pairs) >= 3 or np.abs(sweep).max() < 1e-9
-        yield point, value, np.sqrt(abs(slope)) if trusted else np.inf
+        recent.append(value)
+        left = max(abs(slope), 2.0 * (value - recent[0]))
+        yield point, value, np.sqrt(left / len(point))
         found = _search(ascent, point, value, direction, slope) if slope > 0 else None
         if found is None:
             for _ in range(len(pairs) - len(pairs) // 2):

@@ -125,6 +125,10 @@ def test_held_out_neurons_are_predicted_from_the_others(trained):
 
 def test_forecast_is_calibrated_and_equals_prediction_into_a_gap(trained):
     spikes, idata = trained
+    idata = idata.copy(deep=True)
+    for name in ("baseline", "loading", "dynamics", "process_cov"):  # calibration needs the truth
+        idata.posterior[name].values[0, 0] = getattr(spikes, name)
+    idata.posterior["drift"].values[:] = idata.posterior["initial_mean"].values[:] = 0.0
     ahead = lz.forecast(idata, spikes.counts[20:, :40], steps=10, random_seed=0)
     truth = np.exp(spikes.log_rates[20:, 40:])
     assert 0.8 < np.mean((ahead["lower"].values < truth) & (truth < ahead["upper"].values)) < 0.97

@@ -124,7 +124,7 @@ def test_tridiagonal_algebra_equals_dense(graph):
 def test_bound_is_just_below_the_marginal_likelihood(graph):
     problem, state = graph.spec.problem, graph.draw_state()
     posterior = PathPosterior(problem, problem.parameters(state))
-    paths, bound = posterior.gaussian(None)
+    paths, bound = posterior.gaussian(None, 1e-10)
     extra = problem.half_variances(state["loading"], paths.cov)
     rates = problem.rates(problem.log_rates(posterior.state, paths.mean) + extra)
     gaussian = stats.multivariate_normal(

@@ -12,6 +12,7 @@ from latentzoo.models.poisson.specification import PoissonSpecification
 from latentzoo.models.storage import draws_with_latents, specification_of
 from latentzoo.samplers.base import LATENTS
 from latentzoo.samplers.dense import Array
+from latentzoo.samplers.poisson.problem import diagonal_blocks
 
 
 def poisson_specification(idata: xr.DataTree) -> PoissonSpecification:
@@ -22,10 +23,10 @@ def poisson_specification(idata: xr.DataTree) -> PoissonSpecification:
     return spec
 
 
-def _leading(loading: Array) -> Array:
-    """Project each draw's loadings on the directions, among neurons, that the draws share most."""
-    flat = loading.transpose(1, 0, 2).reshape(loading.shape[1], -1)
-    return np.linalg.eigh(flat @ flat.T)[1][:, -loading.shape[2] :].T @ loading
+def _leading(loading: Array, cov: Array) -> Array:
+    """Project each draw's loadings on the main directions of the cluster's log rates."""
+    scatter = np.tensordot(loading @ cov, loading, axes=([0, 2], [0, 2]))
+    return np.linalg.eigh(scatter)[1][:, -loading.shape[2] :].T @ loading
 
 
 def _tail_at_zero(draws: Array) -> float:
@@ -76,7 +77,7 @@ def coupling(idata: xr.DataTree, *, prob: float = 0.9) -> pd.DataFrame:
     centred = (x - x.mean(axis=0) for x in draws[LATENTS])
     cov = np.array([x.T @ x / len(x) for x in centred])
     loadings = [draws["loading"][:, members] for members in problem.members]
-    leading = [_leading(loading) for loading in loadings]
+    leading = list(map(_leading, loadings, diagonal_blocks(cov, p).swapaxes(0, 1)))
     rows = {}
     for source, target in itertools.permutations(range(len(names)), 2):
         column, row = slice(source * p, source * p + p), slice(target * p, target * p + p)

@@ -197,7 +197,15 @@ class PoissonSpecification(Specification):
         """Yield each draw with a Gaussian for the latents, and each trial's bound."""
         for t in range(len(draws["baseline"])):
             state = problem.parameters({name: array[t] for name, array in draws.items()})
-            yield state, *PathPosterior(problem, state).gaussian(None, 1e-5)
+            try:
+                paths, bound = PathPosterior(problem, state).gaussian(None, 1e-5)
+            except np.linalg.LinAlgError as error:
+                raise FloatingPointError(
+                    "The latents of `data` cannot be inferred, as when unstable dynamics run "
+                    "through a long stretch with no observed spikes. Cut such stretches out by "
+                    "splitting the trials; `lz.forecast` looks beyond a trial's end."
+                ) from error
+            yield state, paths, bound
 
     def infer(self, draws: State, table: Table, inputs: Mapping[str, Any]) -> Inference:
         require_counts(table, "data")

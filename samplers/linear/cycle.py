@@ -4,7 +4,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from latentzoo.samplers.compiling import entry_point, kernel
+from latentzoo.samplers.compiling import entry_point
 from latentzoo.samplers.dense import Array, assign
 from latentzoo.samplers.linear.basis_moves import change_basis
 from latentzoo.samplers.linear.latents import noise_precision, update_latents
@@ -16,23 +16,7 @@ from latentzoo.samplers.linear.noise_moves import (
 from latentzoo.samplers.linear.parameters import update_parameters
 from latentzoo.samplers.linear.records import CONJUGATE, DRAW, MODE, Parameters, Prior, Rows
 
-
-@kernel
-def cycle(rng: Generator, rows: Rows, prior: Prior, state: Parameters, how: int) -> None:
-    """Run one sweep of Gibbs, ICM or EM."""
-    full, draw, has_latents = prior.full_noise, how == DRAW, rows.source_mean.shape[1] > 0
-    if has_latents and not full and how != MODE:
-        update_quiet_channels(rng, rows, prior, state, draw)
-    if has_latents and full and draw:
-        if prior.free_source_cov:
-            exchange_source_cov(rng, prior, state)
-        if prior.centred and prior.structure == CONJUGATE:
-            exchange_loadings(rng, prior, state)
-    if has_latents or full:
-        update_latents(rng, rows, state, noise_precision(state.noise, full), full, how)
-    if has_latents:
-        change_basis(rng, rows, prior, state, how)
-    update_parameters(rng, rows, prior, state, draw)
+_MOVES_EVERY = 3  # sweeps; the moves cost twice as much as the rest, and mix well in one go
 
 
 @entry_point
@@ -48,13 +32,25 @@ def run_chain(
     keep: NDArray[np.bool_],
     trace: tuple[Array, Array, Array, Array],
 ) -> None:
-    """Record the parameters every `thin` sweeps, and draw latents for the draws in `keep`."""
+    """Run Gibbs, ICM or EM, recording every `thin` sweeps, with latents for the draws in `keep`."""
     coef, noise, source_cov, latents = trace
     m, kept, full = latents.shape[2], 0, prior.full_noise
-    q = state.coef.shape[1] - m
+    q, draw = state.coef.shape[1] - m, how == DRAW
     for t in range(keep.shape[0]):
-        for _ in range(thin):
-            cycle(rng, rows, prior, state, how)
+        for sweep in range(thin):
+            moves = m > 0 and sweep % _MOVES_EVERY == 0
+            if moves and not full and how != MODE:
+                update_quiet_channels(rng, rows, prior, state, draw)
+            if moves and full and draw:
+                if prior.free_source_cov:
+                    exchange_source_cov(rng, prior, state)
+                if prior.centred and prior.structure == CONJUGATE:
+                    exchange_loadings(rng, prior, state)
+            if m > 0 or full:
+                update_latents(rng, rows, state, noise_precision(state.noise, full), full, how)
+            if moves:
+                change_basis(rng, rows, prior, state, how)
+            update_parameters(rng, rows, prior, state, draw)
         assign(coef[t], state.coef)
         assign(noise[t], state.noise)
         assign(source_cov[t], state.source_cov)

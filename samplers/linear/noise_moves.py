@@ -111,7 +111,7 @@ def exchange_source_cov(rng: Generator, prior: Prior, state: Parameters) -> None
 
     change, c = np.zeros((m, m)), np.empty(6)
     c[0], c[3] = prior.source_df + m + 1.0, _noise_exponent(prior, 0)
-    for _ in range(m * (m + 1)):
+    for _ in range(m * (m + 1) // 2 + 1):
         v = normals(rng, m)
         solve_upper(directions, v)
         a, b, d = apply(source_precision, v), apply(seen, v), apply(spread, v)

@@ -17,7 +17,7 @@ from latentzoo.samplers.transforms import constrain, unconstrain
 
 
 def _describe(problem: Problem, how: int) -> tuple[Update, ...]:
-    """List the updates in the order of `cycle`."""
+    """List the updates in the order of `run_chain`."""
     prior, noise = problem.prior, problem.noise_name
     has_latents, full, draw = problem.source_mean.shape[1] > 0, prior.full_noise, how == DRAW
     coef = ("coef", "loading") if has_latents else ("coef",)
@@ -75,9 +75,10 @@ class LinearSampler(Sampler):
         self.rows = compress(problem.plain[0], problem.prior.full_noise, always_spare=False)
         self.updates = _describe(problem, DRAW)
         if LATENTS in self.shapes:
+            self.default_tune = 400
             # Recording and aligning a draw costs as much as a few sweeps of a small model.
-            self.default_thin = 2 if self.rows.data.size <= 20_000 else 1
-            self.max_thin = int(np.clip(400_000 // self.rows.data.size, 4, 100))
+            self.default_thin = 3 if self.rows.data.size <= 20_000 else 1
+            self.max_thin = int(np.clip(600_000 // self.rows.data.size, 6, 150))
         elif problem.prior.structure == CONJUGATE and not np.isnan(problem.data).any():
             self.default_tune = 0  # the draws are independent
         else:

@@ -59,7 +59,7 @@ class PoissonAscent(SmoothAscent):
 
     def __init__(self, problem: Problem, method: str) -> None:
         self.problem, self.integrate = problem, method == "em"
-        self.objective_error = 1e-11
+        self.objective_error = 1e-9
         how = "Gaussian approximation" if self.integrate else "mode"
         self.updates = (
             Update("latents", (LATENTS,), f"{how} by Newton's method"),
@@ -94,7 +94,7 @@ class PoissonAscent(SmoothAscent):
             problem, state, warm = self.problem, self._unpack(vector), self._warm
             posterior = PathPosterior(problem, state)
             if self.integrate:
-                paths, bounds = posterior.gaussian(warm)
+                paths, bounds = posterior.gaussian(warm, 1e-9 * problem.counts.size)
                 value = bounds.sum()
             else:
                 paths = Paths(posterior.mode(None if warm is None else warm.mean)[0])

@@ -143,7 +143,7 @@ class PathPosterior:
                 return x, factor
         raise np.linalg.LinAlgError("Newton's method did not find the mode of the latents.")
 
-    def gaussian(self, start: Paths | None, tolerance: float = 1e-7) -> tuple[Paths, Array]:
+    def gaussian(self, start: Paths | None, tolerance: float) -> tuple[Paths, Array]:
         """Return the Laplace approximation with the rates averaged over it, and its bound.
 
         Averaging makes this the Gaussian with the highest lower bound on each trial's marginal
@@ -154,17 +154,19 @@ class PathPosterior:
             x, extra = self.mode(None if start is None else start.mean, 1.0)[0], 0.0
         else:
             x, extra = start.mean, np.minimum(problem.half_variances(state.loading, start.cov), 5.0)
-        for _ in range(_MOST_NEWTON_STEPS):
+        error, caution = np.inf, 0.5
+        for _ in range(5 * _MOST_NEWTON_STEPS):
             x, factor, weights, decrement = self._newton_step(x, state.baseline + extra)
             cov, lagged = factor.covariances()
             variances = problem.half_variances(state.loading, cov)
             change = variances - extra
-            weighted = weights * change
-            if decrement + np.vdot(weighted, change) < tolerance:
+            before, error = error, decrement + np.vdot(weights * change, change)
+            if error < tolerance:
                 break
             # Rates and variances push against each other, and would oscillate if undamped.
             typical = np.einsum("ti,ti->t", weights, variances) / (weights.sum(axis=1) + 1e-300)
-            extra = extra + np.minimum(change, 2.0) / (1.0 + 0.5 * typical[:, None])
+            caution = 1.5 * caution if error > before else max(0.9 * caution, 0.5)
+            extra = extra + np.minimum(change / (1.0 + caution * typical[:, None]), 2.0)
         else:
             raise np.linalg.LinAlgError("The Gaussian approximation of the latents did not settle.")
         per_bin = problem.counts @ state.baseline + (weights * variances).sum(axis=1)
