@@ -57,8 +57,9 @@ def laplace_bias() -> None:
             rates[method] = log_rates(idata, spikes.clusters, slice(None))
         exact, approximate = rates["gibbs"], rates["laplace"]
         shift = (approximate.mean(axis=0) - exact.mean(axis=0)) / exact.std(axis=0)
+        excess = np.exp(approximate).mean() / np.exp(exact).mean() - 1
         print(
-            f"{rate} spikes per bin: mean rate {np.exp(approximate).mean() / np.exp(exact).mean() - 1:+.1%}; "
+            f"{rate} spikes per bin: mean rate {excess:+.1%}; "
             f"log rates off by {np.sqrt(np.mean(shift**2)):.2f} sd (root mean square), with "
             f"{np.mean(approximate.std(axis=0) / exact.std(axis=0)):.2f} times the spread"
         )
@@ -83,7 +84,8 @@ def scaling() -> None:
             tracemalloc.stop()
         base = base or (seconds, peak)
         print(
-            f"{bins} bins, {3 * neurons} neurons: {1e3 * seconds:.0f} ms ({seconds / base[0]:.1f} x), "
+            f"{bins} bins, {3 * neurons} neurons: "
+            f"{1e3 * seconds:.0f} ms ({seconds / base[0]:.1f} x), "
             f"{peak / 1e6:.0f} MB ({peak / base[1]:.1f} x)"
         )
 

@@ -7,6 +7,9 @@ from latentzoo.comparison import compare_samplers
 from latentzoo.diagnostics import ConvergenceWarning
 from latentzoo.fitting import describe_updates, fit
 from latentzoo.models.distributions import InverseWishart
+from latentzoo.models.gpfa.builder import hemodynamic_gpfa
+from latentzoo.models.gpfa.prior import GpfaPrior
+from latentzoo.models.gpfa.summary import hrf_summary
 from latentzoo.models.inputs.checks import DataWarning
 from latentzoo.models.inputs.spikes import read_spikes
 from latentzoo.models.linear.assessment import (
@@ -14,7 +17,7 @@ from latentzoo.models.linear.assessment import (
     prior_from_expert,
     prior_from_posterior,
 )
-from latentzoo.models.linear.builders import factor_analysis, regression, source_separation
+from latentzoo.models.linear.builders import factor_analysis, ppca, regression, source_separation
 from latentzoo.models.linear.closed_form import closed_form
 from latentzoo.models.linear.prior import LinearPrior
 from latentzoo.models.poisson.builder import poisson_lds
@@ -35,6 +38,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataWarning",
     "EditedModelError",
+    "GpfaPrior",
     "InverseWishart",
     "LinearPrior",
     "PoissonPrior",
@@ -50,8 +54,11 @@ __all__ = [
     "factor_analysis",
     "fit",
     "forecast",
+    "hemodynamic_gpfa",
+    "hrf_summary",
     "plot",
     "poisson_lds",
+    "ppca",
     "predict",
     "prior_from_data",
     "prior_from_expert",

@@ -95,7 +95,7 @@ def predict(
     max_draws : int, optional
         Average over at most this many evenly spaced draws. The default depends on the family.
     **inputs
-        Whichever of `covariates` and `source_mean` the model was built with, for the new rows.
+        For the new rows, whichever of `covariates`, `confounds` and `source_mean` the model has.
 
     Returns
     -------

@@ -29,6 +29,7 @@ def posterior_groups(spec: Specification, draws: State, stride: int = 1) -> dict
         for name, dims in spec.dims().items()
         if name in draws
     }
+    variables |= {k: (("chain", "draw", *dims), a) for k, (dims, a) in spec.derived(draws).items()}
     groups = {}
     if stride > 1 and LATENTS in variables:
         thinned = labelled(spec, {LATENTS: variables.pop(LATENTS)})
@@ -101,6 +102,8 @@ def align(idata: xr.DataTree, model: pm.Model | None = None) -> xr.DataTree:
     draws, stride = chain_draws(idata, spec, latents=True), 1
     groups = {str(name): node.to_dataset() for name, node in idata.children.items()}
     posterior = groups["posterior"]
+    if "latents_sd" in posterior:
+        draws["latents_sd"] = posterior["latents_sd"].to_numpy()
     if THINNED in groups:
         stride = int(idata.attrs["latent_stride"])
         if not np.array_equal(posterior["draw"][::stride], groups[THINNED]["draw"]):
@@ -116,7 +119,7 @@ def align(idata: xr.DataTree, model: pm.Model | None = None) -> xr.DataTree:
         groups[name] = dataset.assign_coords(numbering).assign_attrs(groups[name].attrs)
     # Deterministics may depend on the orientation, so with the model they are computed again.
     stale = {v.name for v in model.deterministics} if model is not None else set()
-    others = {k: v for k, v in posterior.items() if k not in spec.dims() and k not in stale}
+    others = {k: v for k, v in posterior.items() if k not in groups["posterior"] and k not in stale}
     groups["posterior"] = groups["posterior"].assign(others)
     result = assemble(
         spec,

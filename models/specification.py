@@ -94,6 +94,10 @@ class Specification(ABC):
         """Undo, in (chain, draw, ...) arrays, the symmetries that leave the posterior unchanged."""
         return draws
 
+    def derived(self, draws: State) -> dict[str, tuple[tuple[str, ...], Array]]:
+        """Return further variables of the posterior, each with its dimensions after the draw."""
+        return {}
+
     def identified(self, posterior: xr.Dataset) -> xr.Dataset:
         """Return the quantities by which aligned chains are judged."""
         return posterior.drop_vars(LATENTS, errors="ignore")

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from latentzoo.samplers.dense import Array
 
@@ -59,10 +60,10 @@ def nearest_orthogonal(matrices: Array) -> Array:
     return left @ right
 
 
-def _varimax(loading: Array) -> Array:
-    """Return the rotation to simple structure, with columns ordered by size and mostly positive."""
+def _orient(loading: Array, principal: bool) -> Array:
+    """Return the rotation to varimax or principal axes, largest first and mostly positive."""
     rotation = np.linalg.eigh(loading.T @ loading)[1][:, ::-1]
-    for _ in range(500):
+    for _ in range(0 if principal else 500):
         turned = loading @ rotation
         gradient = loading.T @ (turned**3 - turned * (turned**2).mean(axis=0))
         # Adding the present rotation damps the cycling that the plain iteration can show.
@@ -91,11 +92,11 @@ def _canonical(basis: Array) -> Array:
     return basis @ nearest_orthogonal(basis[nearest].T)
 
 
-def aligning_rotations(loadings: Array, blocks: list[Block]) -> Array:
+def aligning_rotations(loadings: Array, blocks: list[Block], principal: bool = False) -> Array:
     """Return for each (channel, latent) draw the allowed rotation that brings it nearest the rest.
 
-    This is generalised Procrustes analysis. The common target is then put in varimax form, so
-    that separate fits agree.
+    This is generalised Procrustes analysis. The common target is then put in varimax form, or on
+    its `principal` axes, so that separate fits agree.
     """
     count, _, m = loadings.shape
     rotations = np.tile(np.eye(m), (count, 1, 1))
@@ -110,6 +111,29 @@ def aligning_rotations(loadings: Array, blocks: list[Block]) -> Array:
                 break
         turn = _match(part, target, rotates)
         mean = (part @ turn).mean(axis=0)
-        turn = turn @ _varimax(mean) if rotates else turn * (-1.0 if (mean**3).sum() < 0 else 1.0)
+        turn = (
+            turn @ _orient(mean, principal)
+            if rotates
+            else turn * (-1.0 if (mean**3).sum() < 0 else 1.0)
+        )
         rotations += basis @ (turn - np.eye(basis.shape[1])) @ basis.T
     return rotations
+
+
+def _match_signed(loadings: Array, target: Array) -> Array:
+    overlap = loadings.mT @ target
+    out = np.zeros_like(overlap)
+    for matrix, each in zip(out, overlap, strict=True):
+        pairs = linear_sum_assignment(np.abs(each), maximize=True)
+        matrix[pairs] = np.where(each[pairs] < 0, -1.0, 1.0)
+    return out
+
+
+def signed_permutations(loadings: Array) -> Array:
+    """Return the reordering and signs that bring each (channel, latent) draw nearest the rest."""
+    sample = loadings[:: max(1, len(loadings) // 250)]
+    target = sample[-1]
+    for _ in range(10):
+        target = (sample @ _match_signed(sample, target)).mean(axis=0)
+    target = target[:, np.argsort(-(target**2).sum(axis=0), kind="stable")]
+    return _match_signed(loadings, target * np.where((target**3).sum(axis=0) < 0, -1.0, 1.0))

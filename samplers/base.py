@@ -35,6 +35,25 @@ class Chain(ABC):
         """
 
 
+class PythonChain(Chain):
+    """A chain whose loop over sweeps is in Python."""
+
+    @abstractmethod
+    def sweep(self, tuning: bool) -> State:
+        """Update every variable once; return them all, and the sweep's statistics."""
+
+    def advance(self, keep: NDArray[np.bool_], thin: int, tuning: bool) -> State:
+        records, latents = [], []
+        for kept in keep:
+            for _ in range(thin):
+                record = self.sweep(tuning)
+            last = record.pop(LATENTS)
+            records.append(record)
+            latents += [last] * int(kept)
+        made = {name: np.array([record[name] for record in records]) for name in records[0]}
+        return made | {LATENTS: np.array(latents).reshape(-1, *last.shape)}
+
+
 class Sampler(ABC):
     """A sweep of Gibbs updates over all of a model's variables."""
 
@@ -118,3 +137,7 @@ class SmoothAscent(Ascent):
     @abstractmethod
     def gradient(self, vector: Array) -> Array:
         """Return the gradient of `objective`."""
+
+    def sweep(self, vector: Array, gradient: Array) -> Array:
+        """Return a step that is about the gradient times a fixed positive definite matrix."""
+        return self.step(vector) - vector

@@ -1,4 +1,4 @@
-"""Step sizes for Hamiltonian moves."""
+"""What the Hamiltonian moves share."""
 
 import numpy as np
 
@@ -22,3 +22,9 @@ class StepSize:
 def acceptance(log_ratio: np.ndarray | float) -> np.ndarray:
     """Return Metropolis acceptance probabilities; a trajectory that overflowed gets zero."""
     return np.where(np.isfinite(log_ratio), np.exp(np.minimum(log_ratio, 0.0)), 0.0)
+
+
+def cayley(a: np.ndarray) -> np.ndarray:
+    """Return about ``exp(a)``, such that ``-a`` gives exactly the inverse."""
+    identity = np.eye(len(a))
+    return np.linalg.solve(identity - 0.5 * a, identity + 0.5 * a)

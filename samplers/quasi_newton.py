@@ -56,7 +56,7 @@ def quasi_newton(ascent: SmoothAscent, point: Array) -> Iterator[tuple[Array, fl
     recent = deque([-np.inf], 11)
     point = ascent.step(point)
     value, gradient = ascent.objective(point), ascent.gradient(point)
-    sweep = ascent.step(point) - point
+    sweep = ascent.sweep(point, gradient)
     while True:
         direction = _direction(pairs, gradient, sweep)
         slope = float(gradient @ direction)
@@ -67,9 +67,11 @@ def quasi_newton(ascent: SmoothAscent, point: Array) -> Iterator[tuple[Array, fl
         if found is None:
             for _ in range(len(pairs) - len(pairs) // 2):
                 pairs.popleft()
-            found = point + sweep, ascent.objective(point + sweep)
+            moved = ascent.step(point)
+            found = moved, ascent.objective(moved)
         moved, value = found
-        new_gradient, new_sweep = ascent.gradient(moved), ascent.step(moved) - moved
+        new_gradient = ascent.gradient(moved)
+        new_sweep = ascent.sweep(moved, new_gradient)
         if (moved - point) @ (gradient - new_gradient) > 0:
             pairs.append((moved - point, gradient - new_gradient, sweep - new_sweep))
         point, gradient, sweep = moved, new_gradient, new_sweep

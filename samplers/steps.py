@@ -34,6 +34,11 @@ def leave_to_nuts() -> Iterator[None]:
         _claiming.reset(token)
 
 
+def _describe(transform: Any) -> str | float | None:
+    """Return a PyMC transform as `constrain` knows it."""
+    return None if transform is None else getattr(transform, "upper", transform.name)
+
+
 class _SweepStep(BlockedStep):
     """A step that updates all the variables of a builder's model together."""
 
@@ -57,7 +62,7 @@ class _SweepStep(BlockedStep):
                 "together. Leave `vars` out, or give every one of them to another step method."
             )
         self._slots = {
-            name: (value.name, getattr(model.rvs_to_transforms[model[name]], "name", None))
+            name: (value.name, _describe(model.rvs_to_transforms[model[name]]))
             for name, value in zip(mark.free, self.vars, strict=True)
         }
         self.rng = get_random_generator(rng)

@@ -8,6 +8,7 @@ from math import isqrt
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import expit, logit
 
 from latentzoo.samplers.dense import Array
 
@@ -19,24 +20,28 @@ def _triangle(d: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
     return row * d + col, np.flatnonzero(row == col)
 
 
-def unconstrain(transform: str | None, value: Array) -> Array:
-    """Map a natural value to the one that a PyMC point holds."""
+def unconstrain(transform: str | float | None, value: Array) -> Array:
+    """Map a natural value to the one that a PyMC point holds; a number is an upper bound."""
     if transform is None:
         return value
     if transform == "log":
         return np.log(value)
+    if isinstance(transform, float):
+        return logit(value / transform)
     lower, diagonal = _triangle(value.shape[-1])
     packed = np.linalg.cholesky(value).reshape(*value.shape[:-2], -1).take(lower, axis=-1)
     packed[..., diagonal] = np.log(packed[..., diagonal])
     return packed
 
 
-def constrain(transform: str | None, value: Array) -> Array:
+def constrain(transform: str | float | None, value: Array) -> Array:
     """Invert `unconstrain`."""
     if transform is None:
         return value
     if transform == "log":
         return np.exp(value)
+    if isinstance(transform, float):
+        return transform * expit(value)
     d = (isqrt(8 * value.shape[-1] + 1) - 1) // 2
     lower, diagonal = _triangle(d)
     flat = np.zeros((*value.shape[:-1], d * d))

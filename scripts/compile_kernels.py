@@ -7,3 +7,6 @@ lz.z_scores(lz.fit(lz.regression(rabbits.data, rabbits.covariates), "icm"))
 
 spikes = lz.datasets.simulate_spikes(n_bins=50, random_seed=0)
 lz.BlockedGibbs(model=lz.poisson_lds(spikes.counts, 2, spikes.clusters))
+
+scans = lz.datasets.simulate_bold(3, 1, 40, 1, random_seed=0)
+lz.BlockedGibbs(model=lz.hemodynamic_gpfa(scans.bold, 1, scans.tr, None))

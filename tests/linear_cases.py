@@ -28,6 +28,10 @@ CASES = [
     )
     if options[2] != "isotropic" or options[0] in {"factors", "sources"}
 ]
+CASES += [
+    Case("ppca", "shared", *rest)
+    for rest in itertools.product(["conjugate", "by_channel", "dense"], [False, True])
+]
 
 
 def random_cov(rng, size):
@@ -39,7 +43,7 @@ def build(case, n=14):
     """Return the model of a case, with an informative prior that has no special structure."""
     rng = np.random.default_rng(1)
     p, m = {"regression": (3, 0), "overcomplete": (2, 3)}.get(case.kind, (3, 2))
-    k = 2 + m
+    k = m + (1 if case.kind == "ppca" else 2)
     covariates = rng.standard_normal((n, 1)) + 0.5
     data = rng.standard_normal((n, 2)) @ rng.standard_normal((2, p)) + rng.standard_normal((n, p))
     if case.gaps:  # a group large enough to compress, single rows, and an empty row
@@ -55,6 +59,10 @@ def build(case, n=14):
         cov = random_cov(rng, k * p if case.form == "dense" else k)
     fields = {"coef_mean": mean, "coef_cov": cov, "noise_scale": 3 * random_cov(rng, p)}
     fields["noise_df"] = p + 4.5 if case.noise == "full" else 5.5 + np.arange(p)
+    if case.kind == "ppca":
+        return lz.ppca(
+            data, m, prior=lz.LinearPrior(**(fields | {"noise_scale": 3.0, "noise_df": 5.5}))
+        )
     if case.kind == "regression":
         return lz.regression(data, covariates, case.noise, prior=lz.LinearPrior(**fields))
     if case.kind == "factors":

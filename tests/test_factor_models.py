@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from linear_cases import Case, build, quick_fit, simulate
 from scipy import stats
-from sklearn.decomposition import FactorAnalysis
+from sklearn.decomposition import PCA, FactorAnalysis
 
 import latentzoo as lz
 from harness import Graph
@@ -214,3 +214,18 @@ def test_gaps_do_not_inflate_the_noise_of_clean_channels():
     data[np.random.default_rng(1).random(data.shape) < 0.3] = np.nan
     noise = quick_fit(lz.factor_analysis(data, 2), "em").posterior["noise_var"]
     assert 0.6 < noise.min() / 1e-4 < noise.max() / 1e-4 < 1.5
+
+
+def test_ppca_reaches_its_closed_form():
+    data = simulate(400, 9, 3) * np.linspace(1, 2, 9)
+    model = lz.ppca(data, 3)
+    exact, peer = lz.closed_form(model), PCA(3).fit(data)
+    np.testing.assert_allclose(exact["noise_var"], peer.noise_variance_ * 399 / 400)
+    best = quick_fit(model, "ml")
+    for name in ("coef", "loading", "noise_var"):
+        np.testing.assert_allclose(best.posterior[name][0, 0], exact[name], atol=1e-6)
+    np.testing.assert_allclose(lz.score(best), exact["log_likelihood"])
+    assert 0 < exact["log_likelihood"] - lz.score(quick_fit(model, "em")) < 0.1
+    posterior = quick_fit(model).posterior
+    error = posterior["loading"].mean(("chain", "draw")) - exact["loading"]
+    assert (abs(error) < posterior["loading"].std(("chain", "draw"))).all()

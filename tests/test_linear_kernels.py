@@ -51,7 +51,8 @@ class Claims:
         )
         if self.full:
             return stats.invwishart(df[0], scale).logpdf(now.noise)
-        return stats.invgamma(df / 2, scale=scale[:, 0] / 2).logpdf(now.noise[:, 0]).sum()
+        terms = stats.invgamma(df / 2, scale=scale[:, 0] / 2).logpdf(now.noise[:, 0])
+        return terms[0] if self.prior.shared_noise else terms.sum()
 
     def conjugate(self, state):
         rows, now = self.rows(state)

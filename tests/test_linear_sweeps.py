@@ -20,6 +20,7 @@ QUICK = [
     Case("guided", "full", "dense", True),
 ]
 LONG = [
+    Case("ppca", "shared", "conjugate", True),
     Case("regression", "full", "conjugate", True),
     Case("regression", "diagonal", "conjugate", True),
     Case("regression", "diagonal", "dense", False),

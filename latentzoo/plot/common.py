@@ -51,13 +51,13 @@ def panels(
     return figure, axes
 
 
-def trial_rows(table: Table, trial: Any) -> tuple[slice, np.ndarray, str]:
+def trial_rows(table: Table, trial: Any, argument: str = "trial") -> tuple[slice, np.ndarray, str]:
     """Return the rows of one trial, the first by default, with their times and an axis label."""
     labels = [0] if table.trials is None else table.trials.tolist()
     filled = [label for label, length in zip(labels, table.lengths, strict=True) if length]
     trial = filled[0] if trial is None else trial
     if trial not in filled:
-        raise ValueError(f"`trial` is {trial!r}. Choose one that has data: {listing(filled)}.")
+        raise ValueError(f"`{argument}` is {trial!r}. Choose one that has data: {listing(filled)}.")
     index = labels.index(trial)
     rows = slice(sum(table.lengths[:index]), sum(table.lengths[: index + 1]))
     time, suffix = table.rows[rows], "" if table.trials is None else f", trial {text(trial)}"

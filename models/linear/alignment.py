@@ -50,14 +50,17 @@ def align_draws(
         return draws
     loading, root = draws["loading"], _source_root(prior)
     unroot, m = np.linalg.inv(root), len(root)
-    signal = loading @ draws["source_cov"] if "source_cov" in draws else loading
-    noise = (
-        draws["noise_var"] if "noise_var" in draws else np.einsum("...jj->...j", draws["noise_cov"])
-    )
-    # In units of each channel's own spread, so that no channel's units decide the orientation.
-    spread = np.sqrt(((signal * loading).sum(axis=-1) + noise).mean(axis=(0, 1)))
+    spread, principal = np.ones(loading.shape[2]), prior.noise_scale.ndim == 0
+    if not principal:  # in each channel's own spread, so that no units decide the orientation
+        signal = loading @ draws["source_cov"] if "source_cov" in draws else loading
+        noise = (
+            np.einsum("...jj->...j", draws["noise_cov"])
+            if "noise_cov" in draws
+            else draws["noise_var"]
+        )
+        spread = np.sqrt(((signal * loading).sum(axis=-1) + noise).mean(axis=(0, 1)))
     standardised = (loading @ root / spread[:, None]).reshape(-1, len(spread), m)
-    rotation = aligning_rotations(standardised, blocks).reshape(*loading.shape[:2], m, m)
+    rotation = aligning_rotations(standardised, blocks, principal).reshape(*loading.shape[:2], m, m)
     change = unroot @ rotation @ root
     aligned = draws | {"loading": loading @ root @ rotation @ unroot}
     if "source_cov" in draws:

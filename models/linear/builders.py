@@ -1,4 +1,4 @@
-"""The three builders of the linear family."""
+"""The builders of the linear family."""
 
 from typing import Any
 
@@ -22,6 +22,7 @@ def specify(
     prior: LinearPrior | str | None,
     source_mean: Any = None,
     free_source_cov: bool = False,
+    shared_noise: bool = False,
 ) -> LinearSpecification:
     """Check a builder's arguments and complete its prior."""
     full = choice(noise, "noise", ["full", "diagonal"]) == "full"
@@ -53,8 +54,8 @@ def specify(
         require_identified(table, known, full)
         resolved = vague_prior(defaults)
     else:
-        resolved = resolve_prior(stated, defaults, known, free_source_cov)
-    if n_latents:
+        resolved = resolve_prior(stated, defaults, known, free_source_cov, shared_noise)
+    if n_latents and not shared_noise:
         screen_channels(table)
     return LinearSpecification(
         table, known, None if source_mean is None else centre, labels, free_source_cov, resolved
@@ -141,6 +142,39 @@ def factor_analysis(
     (1, 1, 15, 4)
     """
     return specify(data, covariates, whole_number(n_factors, "n_factors"), noise, prior).build()
+
+
+def ppca(data: Any, n_components: int, *, prior: LinearPrior | None = None) -> pm.Model:
+    """Build a probabilistic PCA: factor analysis with one noise variance for all channels.
+
+    Parameters
+    ----------
+    data : array_like, DataFrame or DataArray
+        As in `regression`. As in any PCA, the channels' relative units matter.
+    n_components : int
+        The number of components.
+    prior : LinearPrior, optional
+        Its `noise_scale` and `noise_df` are single numbers.
+
+    Returns
+    -------
+    pymc.Model
+        With the variables of `factor_analysis` and a single ``noise_var``. Results are aligned on
+        the principal axes.
+
+    See Also
+    --------
+    closed_form : The exact maximum of the likelihood.
+
+    Examples
+    --------
+    >>> import latentzoo as lz
+    >>> model = lz.ppca(lz.datasets.applicants().data, n_components=3)
+    >>> lz.fit(model, method="em", progressbar=False).posterior["noise_var"].shape
+    (1, 1)
+    """
+    count = whole_number(n_components, "n_components")
+    return specify(data, None, count, "diagonal", prior, shared_noise=True).build()
 
 
 def source_separation(

@@ -1,4 +1,4 @@
-"""The exact posterior of a conjugate or vague regression."""
+"""The exact posterior of a conjugate or vague regression, and the exact optimum of PPCA."""
 
 from dataclasses import replace
 from typing import Any
@@ -12,8 +12,9 @@ from scipy.special import multigammaln
 from latentzoo.models.inputs.checks import dependent_columns
 from latentzoo.models.linear.resolve import ResolvedPrior
 from latentzoo.models.linear.specification import LinearSpecification
-from latentzoo.models.storage import specification_of
+from latentzoo.models.storage import labelled, specification_of
 from latentzoo.samplers.dense import Array
+from latentzoo.samplers.linear.start import principal_axes
 
 
 def _solve(design: Array, data: Array, prior: ResolvedPrior, channels: Any) -> tuple[Array, ...]:
@@ -93,6 +94,30 @@ def _block(spec: LinearSpecification, channels: np.ndarray) -> dict[str, Any]:
     return out
 
 
+def _principal_components(spec: LinearSpecification) -> xr.Dataset:
+    """Return the maximum of the likelihood of PPCA (Tipping and Bishop 1999)."""
+    values, m = spec.table.values, len(spec.latent_labels)
+    (n, p), mean = values.shape, values.mean(axis=0)
+    if np.isnan(mean).any():
+        raise ValueError('`model` has missing entries, so no closed form. Use `method="ml"`.')
+    axes, total = principal_axes(values - mean, m), values.var(axis=0).sum()
+    variances = (axes**2).sum(axis=0)
+    if total - variances.sum() <= 1e-12 * total:
+        raise ValueError(
+            f"`model` has {m} components, which leave no variance for the noise, so its "
+            "likelihood has no maximum. Use fewer."
+        )
+    noise = (total - variances.sum()) / (p - m)
+    volume = np.log(variances).sum() + (p - m) * np.log(noise)
+    variables = {
+        "coef": (("channel", "covariate"), mean[:, None]),
+        "loading": (("channel", "latent"), axes * np.sqrt(np.maximum(1 - noise / variances, 0))),
+        "noise_var": ((), noise),
+        "log_likelihood": ((), -0.5 * n * (volume + p * np.log(2 * np.pi * np.e))),
+    }
+    return labelled(spec, variables)
+
+
 def closed_form(model: Any) -> xr.Dataset:
     """Return the exact posterior, evidence and test statistics of a regression.
 
@@ -102,7 +127,9 @@ def closed_form(model: Any) -> xr.Dataset:
     Parameters
     ----------
     model : pymc.Model or DataTree
-        A `regression` with a conjugate or vague prior, or a result of fitting one.
+        A `regression` with a conjugate or vague prior, or a result of fitting one. For `ppca`
+        the answer is instead the maximum of the likelihood: ``coef``, ``loading``, ``noise_var``
+        and ``log_likelihood``.
 
     Returns
     -------
@@ -130,8 +157,12 @@ def closed_form(model: Any) -> xr.Dataset:
     60.0
     """
     spec = specification_of(model)
+    if isinstance(spec, LinearSpecification) and not spec.prior.noise_scale.ndim:
+        return _principal_components(spec)
     if not isinstance(spec, LinearSpecification) or len(spec.latent_labels):
-        raise ValueError("`model` is not a regression, so it has no closed form. Use `lz.fit`.")
+        raise ValueError(
+            "`model` is not a regression or PPCA, so has no closed form. Use `lz.fit`."
+        )
     if spec.prior.form not in {"conjugate", "vague"}:
         raise ValueError(
             "`model` has a generalised prior, which has no closed form. Use `lz.fit`, or a "

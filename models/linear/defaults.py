@@ -61,7 +61,7 @@ def _unexplained_share(standardised: Array, seen: np.ndarray, design: Array, m: 
     return _pilot_factors(standardised[rows], seen[rows], basis * np.sqrt(len(basis)), rank)
 
 
-def _slope_covariance(covariates: Array) -> Array:
+def slope_covariance(covariates: Array) -> Array:
     """Return the inverse of the covariates' covariance, so that the prior limits only the fit.
 
     Directions that the covariates do not span are treated as if they were uncorrelated.
@@ -130,7 +130,7 @@ class Defaults:
     def coef_cov(self, conjugate: bool, source_variance: Array) -> Array:
         """Return ``D``, or each channel's covariance, given the sources' typical variances."""
         slopes = self.design[:, 1:]
-        unit = block_diag(1.0, _slope_covariance(slopes), np.diag(1.0 / source_variance))
+        unit = block_diag(1.0, slope_covariance(slopes), np.diag(1.0 / source_variance))
         if conjugate:
             known = np.max(self.variance / self.noise_guess, keepdims=True)
             hidden = np.mean(self.residual_variance / self.noise_guess, keepdims=True)

@@ -32,7 +32,8 @@ def _add_noise(prior: ResolvedPrior, dims: Dims) -> TensorVariable:
         )
     if full:
         return InverseWishart(name, prior.noise_df[0], prior.noise_scale, dims=dims[name])
-    return pm.InverseGamma(name, prior.noise_df / 2, prior.noise_scale / 2, dims=dims[name])
+    df = prior.noise_df if prior.noise_scale.ndim else prior.noise_df[0]
+    return pm.InverseGamma(name, df / 2, prior.noise_scale / 2, dims=dims[name])
 
 
 def _add_block(
@@ -44,7 +45,7 @@ def _add_block(
     if form == "conjugate" and noise.ndim == 2:
         root = pt.linalg.cholesky(noise)
         return pm.MatrixNormal(name, mean, rowchol=root, colchol=factor, dims=dims[name])
-    size = pt.sqrt(noise)[:, None] if form == "conjugate" else pt.ones((1, 1))
+    size = pt.atleast_1d(pt.sqrt(noise))[:, None] if form == "conjugate" else pt.ones((1, 1))
     if not np.tril(factor, -1).any():
         sigma = size * np.diagonal(factor, axis1=-2, axis2=-1)
         return pm.Normal(name, mean, sigma, dims=dims[name])

@@ -6,7 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from latentzoo.models.inputs.checks import finite_array, listing, positive_definite, square_matrix
+from latentzoo.models.inputs.checks import (
+    finite_array,
+    listing,
+    positive_definite,
+    positive_number,
+    square_matrix,
+)
 from latentzoo.models.inputs.table import Table
 from latentzoo.models.linear.defaults import Defaults
 from latentzoo.models.linear.prior import LinearPrior
@@ -24,7 +30,9 @@ class ResolvedPrior:
     coef_mean: Array  # (p, k)
     coef_cov: Array  # (k, k), (p, k, k), or (p k, p k) one channel after another
     noise_df: Array  # (p,)
-    noise_scale: Array  # (p, p) or (p,); only a starting value under the vague prior
+    noise_scale: (
+        Array  # (p, p), (p,) or, if shared, (); only a starting value under the vague prior
+    )
     source_df: Array  # ()
     source_scale: Array  # (m, m); the identity for factor analysis
     default_noise: Array  # (); one if the noise's prior was left to the default
@@ -33,6 +41,8 @@ class ResolvedPrior:
         """Return the same prior in terms of precisions."""
         p, k = self.coef_mean.shape
         full, vague = self.noise_scale.ndim == 2, self.form == "vague"
+        shared = self.noise_scale.ndim == 0
+        scale = np.full(p, self.noise_scale) if shared else self.noise_scale
         structure = {"by_channel": BY_CHANNEL, "dense": DENSE}.get(self.form, CONJUGATE)
         precision = np.zeros((k, k)) if vague else _invert(self.coef_cov)
         if structure == BY_CHANNEL and full:
@@ -43,8 +53,9 @@ class ResolvedPrior:
             coef_mean=np.array(self.coef_mean, order="C"),
             coef_precision=np.array(precision, order="C", ndmin=3),
             full_noise=full,
+            shared_noise=shared,
             noise_df=np.array(self.noise_df),
-            noise_scale=np.array(self.noise_scale.reshape(p, -1) * (not vague), order="C"),
+            noise_scale=np.array(scale.reshape(p, -1) * (not vague), order="C"),
             free_source_cov=free_source_cov,
             source_df=float(self.source_df),
             source_scale=np.array(self.source_scale, order="C"),
@@ -161,6 +172,12 @@ def _noise(prior: LinearPrior, defaults: Defaults) -> tuple[Array, Array]:
     return df, scale if full else np.diag(scale).copy()
 
 
+def _shared_noise(prior: LinearPrior, defaults: Defaults) -> tuple[Array, Array]:
+    df = _degrees(2.0 if prior.noise_df is None else prior.noise_df, "prior.noise_df", 1, {()})
+    given = defaults.noise_scale(df).mean() if prior.noise_scale is None else prior.noise_scale
+    return np.full(defaults.p, df), np.array(positive_number(given, "prior.noise_scale"))
+
+
 def _sources(prior: LinearPrior, defaults: Defaults, free: bool) -> tuple[Array, Array]:
     m = defaults.m
     if not free:
@@ -177,7 +194,7 @@ def _sources(prior: LinearPrior, defaults: Defaults, free: bool) -> tuple[Array,
 
 
 def resolve_prior(
-    prior: LinearPrior, defaults: Defaults, covariates: Table, free_source_cov: bool
+    prior: LinearPrior, defaults: Defaults, covariates: Table, free_source_cov: bool, shared: bool
 ) -> ResolvedPrior:
     """Return the complete prior."""
     p, m, k = defaults.p, defaults.m, defaults.q + defaults.m
@@ -193,5 +210,6 @@ def resolve_prior(
         )
     else:
         form, cov = _coef_cov(prior, p, k)
-    noise, default_noise = _noise(prior, defaults), np.array(float(prior.noise_scale is None))
+    noise = (_shared_noise if shared else _noise)(prior, defaults)
+    default_noise = np.array(float(prior.noise_scale is None))
     return ResolvedPrior(form, mean, cov, *noise, source_df, source_scale, default_noise)

@@ -74,7 +74,7 @@ class LinearSpecification(Specification):
         every = {
             "coef": ("channel", "covariate"),
             "noise_cov": ("channel", "channel_bis"),
-            "noise_var": ("channel",),
+            "noise_var": ("channel",) * self.prior.noise_scale.ndim,
             "loading": ("channel", "latent"),
             LATENTS: ("obs", "latent"),
             "source_cov": ("latent", "latent_bis"),
@@ -182,6 +182,8 @@ class LinearSpecification(Specification):
         problem, values = self.problem, self.table.values
         signal = state[LATENTS] @ state["loading"].T
         residual = values - problem.design @ state["coef"].T - signal
+        if not self.prior.noise_scale.ndim:
+            return None  # a shared variance cannot collapse on one channel
         scale = np.diag(self.prior.noise_scale) if self.full_noise else self.prior.noise_scale
         # A channel is collapsed when its noise comes from the prior and not from its residuals.
         collapsed = (np.nansum(residual**2, axis=0) < 0.01 * scale) & (

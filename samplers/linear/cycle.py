@@ -39,7 +39,7 @@ def run_chain(
     for t in range(keep.shape[0]):
         for sweep in range(thin):
             moves = m > 0 and sweep % _MOVES_EVERY == 0
-            if moves and not full and how != MODE:
+            if moves and not (full or prior.shared_noise) and how != MODE:
                 update_quiet_channels(rng, rows, prior, state, draw)
             if moves and full and draw:
                 if prior.free_source_cov:

@@ -31,7 +31,8 @@ def log_prior_constant(prior: Prior) -> float:
         total += _wishart_constant(prior.noise_df[0], prior.noise_scale)
     else:
         half = 0.5 * prior.noise_df
-        total += np.sum(half * np.log(0.5 * prior.noise_scale[:, 0]) - gammaln(half))
+        terms = half * np.log(0.5 * prior.noise_scale[:, 0]) - gammaln(half)
+        total += terms[0] if prior.shared_noise else terms.sum()
     if prior.free_source_cov:
         total += _wishart_constant(prior.source_df, prior.source_scale)
     return float(total)
@@ -50,6 +51,10 @@ def log_prior_kernel(prior: Prior, state: Parameters) -> float:
         total = _wishart_kernel(exponent[0] + p, scale, state.noise)
     else:
         total = -0.5 * np.sum((exponent + 1.0)[:, None] * np.log(state.noise) + scale / state.noise)
+    if prior.shared_noise:  # the inverse gamma was counted for every channel
+        variance = state.noise[0, 0]
+        own = (prior.noise_df[0] + 2.0) * np.log(variance) + prior.noise_scale[0, 0] / variance
+        total += 0.5 * (p - 1) * own
     if prior.structure != CONJUGATE:
         offset = offset.reshape(p if prior.structure == BY_CHANNEL else 1, -1)
         total -= 0.5 * np.vdot(offset, prior.coef_precision @ offset[:, :, None])

@@ -105,6 +105,10 @@ def noise_conditional(rows: Rows, prior: Prior, coef: Array) -> tuple[Array, Arr
     df = prior.noise_df.copy()
     for j in range(df.shape[0]):
         df[j] += rows.total if prior.full_noise else rows.channel_count[j]
+    if prior.shared_noise:  # every channel's evidence, and the prior's once
+        repeats = df.shape[0] - 1
+        df.fill(df.sum() - repeats * prior.noise_df[0])
+        scale.fill(scale.sum() - repeats * prior.noise_scale[0, 0])
     return df, scale
 
 
@@ -116,6 +120,8 @@ def update_noise(rng: Generator, rows: Rows, prior: Prior, state: Parameters, dr
     extra = state.coef.shape[1] if prior.structure == CONJUGATE and not draw else 0
     if prior.full_noise:
         assign(state.noise, inverse_wishart(rng, df[0] + extra, scale, draw))
+    elif prior.shared_noise:
+        state.noise.fill(inverse_chi_square(rng, df[0] + extra * df.shape[0], scale[0, 0], draw))
     else:
         for j in range(df.shape[0]):
             state.noise[j, 0] = inverse_chi_square(rng, df[j] + extra, scale[j, 0], draw)

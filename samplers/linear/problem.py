@@ -41,7 +41,9 @@ class Problem:
         """Return the shape of each of the model's variables."""
         (n, p), q, m = self.data.shape, self.design.shape[1], self.source_mean.shape[1]
         shapes: dict[str, tuple[int, ...]] = {"coef": (p, q)}
-        shapes[self.noise_name] = (p, p) if self.prior.full_noise else (p,)
+        shapes[self.noise_name] = (
+            (p, p) if self.prior.full_noise else (p,) * (not self.prior.shared_noise)
+        )
         if m:
             shapes |= {"loading": (p, m), LATENTS: (n, m)}
         if self.prior.free_source_cov:
@@ -52,6 +54,7 @@ class Problem:
         """Name the parts of a kernel's state, or of a stack of them."""
         q = self.design.shape[1]
         noise = state.noise if self.prior.full_noise else state.noise[..., 0]
+        noise = noise[..., 0] if self.prior.shared_noise else noise
         named = {"coef": state.coef[..., :q], self.noise_name: noise}
         if self.source_mean.shape[1]:
             named["loading"] = state.coef[..., q:]
@@ -63,7 +66,8 @@ class Problem:
         """Copy named variables into a record that kernels may overwrite."""
         p, m = self.data.shape[1], self.source_mean.shape[1]
         coef = np.hstack([state["coef"], state["loading"]]) if m else state["coef"]
-        noise = np.reshape(state[self.noise_name], (p, -1))
+        noise = state[self.noise_name]
+        noise = np.full((p, 1), noise) if self.prior.shared_noise else np.reshape(noise, (p, -1))
         source_cov = state["source_cov"] if self.prior.free_source_cov else np.eye(m)
         return Parameters(*(np.array(a, dtype=float, order="C") for a in (coef, noise, source_cov)))
 
@@ -89,10 +93,12 @@ class Problem:
         """
         prior, (p, k) = self.prior, self.prior.coef_mean.shape
         floor = 1e-10 * self.guess.channel_scale**2
+        floor = np.full(p, floor.min()) if prior.shared_noise else floor
+        columns = k * p if prior.shared_noise else k
         flat = prior._replace(
             structure=CONJUGATE,
             coef_precision=np.zeros((1, k, k)),
-            noise_df=np.full(p, -(k + 1.0 + (p if prior.full_noise else 1))),
+            noise_df=np.full(p, -(columns + 1.0 + (p if prior.full_noise else 1))),
             noise_scale=np.diag(floor) if prior.full_noise else floor[:, None],
             source_df=-(len(prior.source_scale) + 1.0),
             source_scale=1e-10 * prior.source_scale,

@@ -41,6 +41,7 @@ class Prior(NamedTuple):
     coef_mean: Array  # (p, k)
     coef_precision: Array  # (1, k, k) conjugate, (p, k, k) by channel, (1, pk, pk) dense
     full_noise: bool
+    shared_noise: bool  # one variance, repeated for every channel in the arrays
     noise_df: Array  # (p,), all equal under full noise
     noise_scale: Array  # (p, p), or (p, 1) for diagonal noise
     free_source_cov: bool

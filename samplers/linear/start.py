@@ -83,6 +83,7 @@ def first_guess(data: Array, design: Array, source_mean: Array, prior: Prior) ->
     coef[:, q:][:, known] = fitted[:, q:]
     coef[:, q:][:, ~known] = axes * scale[:, None] / source_sd[~known]
     variance = scale**2 * np.maximum(1.0 - (axes**2).sum(axis=1), 0.1)
+    variance = np.full(p, variance.mean()) if prior.shared_noise else variance
     noise = np.diag(variance) if prior.full_noise else variance[:, None]
     design_scale = np.concatenate([np.sqrt((design**2).sum(axis=0) / n), source_sd])
     design_scale[design_scale == 0] = 1.0

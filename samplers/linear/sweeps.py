@@ -28,7 +28,12 @@ def _describe(problem: Problem, how: int) -> tuple[Update, ...]:
     wishart = f"inverse-{'Wishart' if full else 'gamma'} {verb}"
     exchanges = has_latents and full and draw
     candidates = [
-        (has_latents and not full and how != MODE, "quiet channels", (noise,), collapsed),
+        (
+            has_latents and not (full or prior.shared_noise) and how != MODE,
+            "quiet channels",
+            (noise,),
+            collapsed,
+        ),
         (exchanges and source, "source-noise exchange", (*source, noise), collapsed),
         (
             exchanges and prior.centred and conjugate,
@@ -92,7 +97,11 @@ class LinearSampler(Sampler):
 
     def monitored(self, draws: State) -> Array:
         noise = draws[self.problem.noise_name]
-        parts = [np.log(np.einsum("tjj->tj", noise) if noise.ndim == 3 else noise)]
+        parts = [
+            np.log(
+                np.einsum("tjj->tj", noise) if noise.ndim == 3 else noise.reshape(len(noise), -1)
+            )
+        ]
         if "loading" in draws:  # each channel's signal variance, which no rotation changes
             loading = draws["loading"]
             mixed = loading @ draws["source_cov"] if "source_cov" in draws else loading
@@ -131,6 +140,8 @@ class LinearAscent(Ascent):
             channel * channel.T if problem.prior.full_noise else channel**2,
             np.outer(source, source),
         )
+        if problem.prior.shared_noise:
+            self._units.noise.fill(self._units.noise.mean())
         self._noise_transform = "cholesky-cov" if problem.prior.full_noise else "log"
 
     def start(self, rng: Generator | None) -> State:
@@ -159,6 +170,8 @@ class LinearAscent(Ascent):
         last = first + (p * (p + 1) // 2 if prior.full_noise else p)
         coef = self.guess.state.coef + vector[:first].reshape(p, -1) * units.coef
         noise = constrain(self._noise_transform, vector[first:last]).reshape(p, -1) * units.noise
+        if prior.shared_noise:
+            noise.fill(noise[0, 0])
         source_cov = np.eye(len(units.source_cov))
         if prior.free_source_cov:
             source_cov = constrain("cholesky-cov", vector[last:]) * units.source_cov

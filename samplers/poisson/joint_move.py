@@ -18,7 +18,7 @@ import numpy as np
 from numpy.random import Generator
 
 from latentzoo.samplers.dense import Array
-from latentzoo.samplers.hamiltonian import acceptance
+from latentzoo.samplers.hamiltonian import acceptance, cayley
 from latentzoo.samplers.poisson.basis_moves import in_basis
 from latentzoo.samplers.poisson.paths import PathPrior
 from latentzoo.samplers.poisson.problem import Problem
@@ -46,12 +46,6 @@ def velocity_blocks(problem: Problem) -> Array:
     basis = np.where(cluster[:, None] == cluster, count + cluster, between)
     basis[np.tril_indices(d, -1)] = -1
     return np.hstack([np.repeat(cluster[:, None], d + 1, axis=1), basis])
-
-
-def _cayley(a: Array) -> Array:
-    """Return about ``exp(a)``, such that ``-a`` gives exactly the inverse."""
-    identity = np.eye(len(a))
-    return np.linalg.solve(identity - 0.5 * a, identity + 0.5 * a)
 
 
 class Trajectory:
@@ -93,11 +87,11 @@ class Trajectory:
         coef, change, root = point
         d, full = self.problem.size, self.problem.process_noise == "full"
         push, turn = 0.5 * velocity[:, : d + 1] @ self.whitener, velocity[:, d + 1 :]
-        tilt = _cayley(0.5 * turn * ~self.within) if full else np.eye(d)
+        tilt = cayley(0.5 * turn * ~self.within) if full else np.eye(d)
         coef = coef + change @ root @ push
         root = root @ tilt
         own = root * self.within
-        change = change @ own @ _cayley(turn * self.within) @ np.linalg.inv(own)
+        change = change @ own @ cayley(turn * self.within) @ np.linalg.inv(own)
         root = root @ tilt
         return Point(coef + change @ root @ push, change, root)
 

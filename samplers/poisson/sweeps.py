@@ -4,9 +4,8 @@ from functools import cached_property
 
 import numpy as np
 from numpy.random import Generator
-from numpy.typing import NDArray
 
-from latentzoo.samplers.base import LATENTS, Chain, Sampler, State, Update
+from latentzoo.samplers.base import LATENTS, Chain, PythonChain, Sampler, State, Update
 from latentzoo.samplers.compiling import needs_compiling
 from latentzoo.samplers.dense import Array
 from latentzoo.samplers.hamiltonian import StepSize
@@ -30,7 +29,7 @@ def _laplace_paths(rng: Generator, problem: Problem, state: Parameters, x: Array
     return mode + factor.colour(rng.standard_normal(mode.shape))
 
 
-class LaplaceChain(Chain):
+class LaplaceChain(PythonChain):
     """Draw the latents and the neurons from Laplace approximations, with no correction."""
 
     def __init__(self, sampler: "PoissonSampler", state: State, rng: Generator, tune: int) -> None:
@@ -48,22 +47,17 @@ class LaplaceChain(Chain):
         state = update_dynamics(self.rng, self.problem, self.state, Paths(self.x), True)
         self.state, (self.x, *_) = change_basis(self.rng, self.problem, state, Paths(self.x), True)
 
-    def sweep(self, tuning: bool) -> dict[str, float]:
-        """Update every variable once, and return the sweep's statistics."""
+    def sweep(self, tuning: bool) -> State:
         self.x = _laplace_paths(self.rng, self.problem, self.state, self.x)
         beta = Regressions(self.problem, Paths(self.x)).laplace_draw(self.rng, stacked(self.state))
         self.state = unstacked(self.state, beta)
         self.update_conjugate()
-        return {}
+        return self.record()
 
-    def advance(self, keep: NDArray[np.bool_], thin: int, tuning: bool) -> State:
-        records, latents = [], []
-        for kept in keep:
-            statistics = [self.sweep(tuning) for _ in range(thin)][-1]
-            records.append(self.problem.named(self.state) | statistics)
-            latents += [self.x] * int(kept)
-        made = {name: np.array([record[name] for record in records]) for name in records[0]}
-        return made | {LATENTS: np.array(latents).reshape(-1, *self.x.shape)}
+    def record(self, **statistics: float) -> State:
+        """Return the present state with a sweep's statistics."""
+        named = self.problem.named(self.state) | {LATENTS: self.x}
+        return named | {name: np.asarray(value) for name, value in statistics.items()}
 
 
 class ExactChain(LaplaceChain):
@@ -124,7 +118,7 @@ class ExactChain(LaplaceChain):
         self.state = unstacked(self.state, beta)
         return chance
 
-    def sweep(self, tuning: bool) -> dict[str, float]:
+    def sweep(self, tuning: bool) -> State:
         # The geometry is left alone for the end of the warm-up, so that step sizes can settle.
         learning = tuning and self.tuned < 0.8 * self.tune
         if learning:
@@ -136,7 +130,7 @@ class ExactChain(LaplaceChain):
             self.joint_step.adapt(joint)
         neurons = self.update_neurons()
         self.update_conjugate()
-        return {"path_acceptance": paths, "joint_acceptance": joint, "neuron_acceptance": neurons}
+        return self.record(path_acceptance=paths, joint_acceptance=joint, neuron_acceptance=neurons)
 
 
 class PoissonSampler(Sampler):

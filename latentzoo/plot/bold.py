@@ -1,0 +1,116 @@
+"""Figures of hemodynamic GPFA."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+from scipy import stats
+
+from latentzoo.models.gpfa.specification import GpfaSpecification
+from latentzoo.models.gpfa.summary import hrf_summary, kernel_draws
+from latentzoo.models.storage import latents_of
+from latentzoo.plot.common import caption, latent_name, panels, summarise, text, trial_rows
+from latentzoo.prediction import require_aligned, saved_specification
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_LABELS = 60
+
+
+def time_courses(
+    idata: xr.DataTree, run: Any = None, *, prob: float = 0.9, figure: Any = None
+) -> "Figure":
+    """Plot the latents of a GPFA through one run, with pointwise bands.
+
+    Parameters
+    ----------
+    idata : DataTree
+        A fit of `hemodynamic_gpfa`. Bands of an "em" fit take the parameters as known.
+    run : label, optional
+        By default the first.
+    prob : float
+        The probability in the central interval.
+    figure : matplotlib Figure or SubFigure, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import latentzoo as lz
+    >>> scans = lz.datasets.simulate_bold(n_regions=8, n_latents=2, n_runs=1, random_seed=0)
+    >>> idata = lz.fit(lz.hemodynamic_gpfa(scans.bold, 2, scans.tr), "em", progressbar=False)
+    >>> figure = lz.plot.time_courses(idata)
+    """
+    spec = saved_specification(require_aligned(idata))
+    if not isinstance(spec, GpfaSpecification):
+        raise TypeError("`idata` is not a fit of `hemodynamic_gpfa`. Use `lz.plot.sources`.")
+    rows, posterior = trial_rows(spec.table, run, "run")[0], idata["posterior"].to_dataset()
+    draws = latents_of(idata).isel(obs=rows)
+    (mean, low, high), title = summarise(draws, prob), caption(draws, prob)
+    if "latents_sd" in posterior:
+        reach = stats.norm.ppf((1 + prob) / 2) * posterior["latents_sd"].to_numpy()[0, 0, rows]
+        low, high = mean - reach, mean + reach
+        title = f"mean and {prob * 100:g}% interval at the estimated parameters"
+    typical = posterior[["timescale", "explained_variance"]].mean(("chain", "draw"))
+    time = spec.tr * np.arange(len(mean))
+    figure, axes = panels(figure, spec.n_latents, 1, (9, 1.0 + 1.5 * spec.n_latents), sharex=True)
+    for k, ax in enumerate(axes):
+        ax.fill_between(time, low[:, k], high[:, k], color="C0", alpha=0.25, linewidth=0)
+        ax.plot(time, mean[:, k], color="C0", linewidth=1.1)
+        timescale, share = (float(array[k]) for array in typical.values())
+        ax.set_title(
+            f"timescale {timescale:.2g} s, {share:.0%} of the variance",
+            loc="right",
+            fontsize="small",
+        )
+        ax.set_ylabel(latent_name(k))
+    axes[-1].set_xlabel("time in the run (s)")
+    figure.suptitle(f"Latents: {title}")
+    return figure
+
+
+def kernels(idata: xr.DataTree, *, prob: float = 0.9, figure: Any = None) -> "Figure":
+    """Plot each region's response, and its time to peak relative to the other regions.
+
+    Parameters
+    ----------
+    idata, prob, figure
+        As in `time_courses`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import latentzoo as lz
+    >>> scans = lz.datasets.simulate_bold(n_regions=8, n_latents=2, n_runs=1, random_seed=0)
+    >>> idata = lz.fit(lz.hemodynamic_gpfa(scans.bold, 2, scans.tr), "em", progressbar=False)
+    >>> figure = lz.plot.kernels(idata)
+    """
+    from matplotlib import colormaps
+
+    draws, table = kernel_draws(idata), hrf_summary(idata, prob=prob)
+    order, lag = np.argsort(table["relative_peak"].to_numpy()), draws["lag"].to_numpy()
+    mean, low, high = (values[order] / lag[1] for values in summarise(draws, prob))
+    table, y = table.iloc[order], np.arange(len(order))
+    colours = colormaps["viridis"](np.linspace(0.0, 0.9, len(y)))
+    size = (10, max(4.0, 1.5 + 0.2 * min(len(y), _MOST_LABELS)))
+    figure, (curves, peaks) = panels(figure, 1, 2, size, width_ratios=(3, 2))
+    for i, colour in enumerate(colours):
+        curves.fill_between(lag, low[i], high[i], color=colour, alpha=0.08, linewidth=0)
+        curves.plot(lag, mean[i], color=colour, linewidth=1)
+    curves.set(xlabel="lag (s)", ylabel="response (per s)")
+    peaks.axvline(0, color="0.7", linewidth=0.8)
+    if "relative_peak_lower" in table:
+        peaks.hlines(y, table["relative_peak_lower"], table["relative_peak_upper"], colors=colours)
+    peaks.scatter(table["relative_peak"], y, s=14, c=colours)
+    shown = y[:: -(-len(y) // _MOST_LABELS)]
+    peaks.set_yticks(shown, [text(label) for label in table.index[shown]], fontsize="small")
+    peaks.set(xlabel="time to peak, less the mean over regions (s)", ylabel="region")
+    figure.suptitle(f"Hemodynamic responses: {caption(draws, prob)}")
+    return figure

@@ -1,0 +1,1 @@
+"""Gaussian-process factor analysis with a hemodynamic kernel for each region."""

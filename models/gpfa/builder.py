@@ -1,0 +1,139 @@
+"""The builder of hemodynamic GPFA."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from latentzoo.models.gpfa.prior import GpfaPrior, resolve_prior
+from latentzoo.models.gpfa.specification import GpfaSpecification, require_scans
+from latentzoo.models.inputs.checks import choice, finite_array, positive_number, warn, whole_number
+from latentzoo.models.inputs.table import Table, as_table, companion, require_observed
+from latentzoo.models.linear.screening import screen_channels, screen_covariates
+from latentzoo.samplers.dense import Array
+from latentzoo.samplers.gpfa.hrf import CANONICAL, double_gamma
+
+_LONGEST_TR = 20.0
+_MOST_TAPS = 400
+
+
+def _given_taps(hrf: Any, table: Table) -> Array:
+    if isinstance(hrf, pd.DataFrame) and set(hrf.index) == set(table.columns):
+        hrf = hrf.loc[table.columns]
+    taps, regions = finite_array(hrf, "hrf"), len(table.columns)
+    if taps.shape[:-1] not in {(), (regions,)} or not taps.ndim or not taps.size:
+        raise ValueError(
+            f"`hrf` has shape {taps.shape}. Pass one kernel, or ({regions}, taps) with a row for "
+            "each region, sampled every `tr` seconds from lag zero."
+        )
+    total = taps.sum(axis=-1, keepdims=True)
+    if (total <= 1e-6 * np.abs(taps).sum(axis=-1, keepdims=True)).any():
+        raise ValueError(
+            "`hrf` does not have a positive sum, so it cannot be normalised. Check its sign."
+        )
+    return taps / total
+
+
+def _kernel(hrf: Any, table: Table, tr: float, length: float) -> tuple[str, Array]:
+    """Return the kernel's form, and its taps or those that it is centred on."""
+    if hrf is None:
+        return "fixed", np.ones(1)
+    if not isinstance(hrf, str):
+        return "fixed", _given_taps(hrf, table)
+    choice(hrf, "hrf", ["double_gamma", "smooth", "canonical"])
+    count = int(length / tr + 1e-9) + 1
+    if length < 10 or not 4 <= count <= _MOST_TAPS:
+        raise ValueError(
+            f"`hrf_length` of {length:g} s at a `tr` of {tr:g} s gives {count} taps. A response "
+            f"needs at least 10 s and 4 to {_MOST_TAPS} taps. Both arguments are in seconds; "
+            "downsample very fast data, or pass `hrf=None`."
+        )
+    return "fixed" if hrf == "canonical" else hrf, double_gamma(tr * np.arange(count), CANONICAL)[0]
+
+
+def hemodynamic_gpfa(
+    bold: Any,
+    n_latents: int,
+    tr: float,
+    hrf: Any = "double_gamma",
+    confounds: Any = None,
+    *,
+    hrf_length: float = 32.0,
+    zero_start: bool = False,
+    white_share: float | str = 1e-3,
+    prior: GpfaPrior | None = None,
+) -> pm.Model:
+    """Build a Gaussian-process factor analysis, seen through each region's own response.
+
+    Each latent is a Gaussian process with its own timescale. A region mixes the latents by its
+    ``loading``, convolves that with its ``hrf``, and adds an offset, confounds and white noise.
+
+    Parameters
+    ----------
+    bold : array_like, DataFrame, DataArray or list
+        (scan, region), (run, scan, region), or a list of runs of any lengths. Set scrubbed scans
+        to NaN; deleting them would shift the later ones in time.
+    n_latents : int
+        The number of latents.
+    tr : float
+        Seconds between scans.
+    hrf : {"double_gamma", "smooth", "canonical"}, array_like or None
+        Six parameters for each region, pooled; free taps with a smoothness prior; SPM's response;
+        your own kernel, (taps,) or (region, taps); or no convolution, which is ordinary GPFA.
+        Kernels are normalised to sum to one.
+    confounds : array_like, DataFrame or list, optional
+        Covariates that add to the regions directly, one complete row for each scan.
+    hrf_length : float
+        Seconds covered by a named kernel.
+    zero_start : bool
+        Whether the latents are zero before the first scan. By default they begin earlier.
+    white_share : float or "learn"
+        The share of each latent's variance that is white.
+    prior : GpfaPrior, optional
+        The default is weak and scaled to the data and to `tr`.
+
+    Returns
+    -------
+    pymc.Model
+        With ``loading``, ``offset``, ``noise_var``, ``timescale`` (seconds), ``hrf``
+        (channel, lag) and ``latents`` (obs, latent), in which runs are stacked. ``coef`` holds the
+        offset and the confounds' coefficients.
+
+    See Also
+    --------
+    hrf_summary : Each region's time to peak and width.
+
+    Examples
+    --------
+    >>> import latentzoo as lz
+    >>> scans = lz.datasets.simulate_bold(n_regions=8, n_latents=2, n_runs=1, random_seed=0)
+    >>> idata = lz.fit(lz.hemodynamic_gpfa(scans.bold, 2, scans.tr), "em", progressbar=False)
+    >>> idata.posterior["hrf"].shape
+    (1, 1, 8, 45)
+    """
+    n_latents, tr = whole_number(n_latents, "n_latents"), positive_number(tr, "tr")
+    if tr > _LONGEST_TR:
+        raise ValueError(
+            f"`tr` is {tr:g}, which looks like milliseconds. Pass seconds: {tr / 1000:g}."
+        )
+    table = as_table(bold, "bold")
+    require_observed(table, "bold")
+    require_scans(table, "bold")
+    known = companion(confounds, table, "confounds")
+    screen_covariates(known, True, False, "confounds")
+    form, taps = _kernel(hrf, table, tr, positive_number(hrf_length, "hrf_length"))
+    white = None if white_share == "learn" else positive_number(white_share, "white_share")
+    if white is not None and not 1e-6 <= white < 1:
+        raise ValueError(
+            f'`white_share` is {white:g}. Pass a share from 1e-6 to below 1, or "learn".'
+        )
+    resolved = resolve_prior(prior, table, known.values, n_latents, tr, form, taps, white)
+    screen_channels(table, "bold")
+    if n_latents > len(table.columns):
+        warn(
+            f"`n_latents` is {n_latents} but `bold` has {len(table.columns)} regions, so only "
+            "their timescales tell the latents apart. Check that regions run across the columns."
+        )
+    options = (n_latents, tr, form, bool(zero_start), resolved)
+    return GpfaSpecification(table, known.values, known.columns, *options).build()

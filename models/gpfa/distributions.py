@@ -1,0 +1,123 @@
+"""The priors of the latents and of their timescales."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.distribution import Continuous
+from pymc.logprob.transforms import Transform
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.linalg import cholesky, solve_triangular
+
+from latentzoo.models.distributions import SymbolicRV, standard_normal
+
+
+class Bounded(Transform):
+    """The logit of a value's share of a constant upper bound."""
+
+    name, ndim_supp = "bounded", 0
+
+    def __init__(self, upper: float) -> None:
+        self.upper = upper
+
+    def forward(self, value: Any, *inputs: Any) -> TensorVariable:
+        return pt.log(value) - pt.log(self.upper - value)
+
+    def backward(self, value: Any, *inputs: Any) -> TensorVariable:
+        return self.upper * pt.sigmoid(value)
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
+        return np.log(self.upper) - pt.softplus(value) - pt.softplus(-value)
+
+
+class ScaledLogitNormalRV(SymbolicRV):
+    name = "scaled_logit_normal"
+    extended_signature = "[rng],[size],(),(),()->[rng],()"
+    _print_name = ("ScaledLogitNormal", "\\operatorname{ScaledLogitNormal}")
+    core_dims: ClassVar[list[int]] = [0, 0, 0]
+
+    @staticmethod
+    def forward(rng: Any, batch: tuple[Any, ...], *params: Any) -> tuple[Any, TensorVariable]:
+        median, spread, upper = params
+        rng, shock = standard_normal(rng, batch)
+        return rng, upper * pt.sigmoid(pt.log(median / (upper - median)) + spread * shock)
+
+
+class ScaledLogitNormal(Continuous):
+    """A value on (0, upper) whose logit is normal, given by its median, spread and bound."""
+
+    rv_type = ScaledLogitNormalRV
+    rv_op = ScaledLogitNormalRV.rv_op
+
+    @classmethod
+    def dist(cls, *params: Any, **kwargs: Any) -> TensorVariable:
+        return super().dist(list(params), **kwargs)
+
+    def support_point(rv: Any, size: Any, median: Any, spread: Any, upper: Any) -> TensorVariable:
+        return pt.full(size, median)
+
+    def logp(value: Any, median: Any, spread: Any, upper: Any) -> TensorVariable:
+        z = (pt.log(value / (upper - value)) - pt.log(median / (upper - median))) / spread
+        stretch = value * (upper - value) / upper * spread * np.sqrt(2 * np.pi)
+        return pt.where((value > 0) & (value < upper), -0.5 * z**2 - pt.log(stretch), -np.inf)
+
+
+def _factors(timescale: Any, white: Any, count: Any) -> TensorVariable:
+    """Return the (latent, time, time) Cholesky factors, with timescales in scans."""
+    lag = pt.arange(count)[:, None] - pt.arange(count)
+    smooth, share = pt.exp(-0.5 * (lag / timescale[:, None, None]) ** 2), white[:, None, None]
+    return cholesky((1 - share) * smooth + share * pt.eq(lag, 0))
+
+
+def _whitened(factors: Any, paths: Any) -> TensorVariable:
+    """Turn (run, time, latent) paths into (latent, time, run) white noise."""
+    return solve_triangular(factors, paths.transpose(2, 1, 0), lower=True, b_ndim=2)
+
+
+class GaussianProcessRV(SymbolicRV):
+    name = "gaussian_process"
+    extended_signature = "[rng],[size],(m),(m),(r,l,m),(n),(n)->[rng],(n,m)"
+    _print_name = ("GaussianProcess", "\\operatorname{GaussianProcess}")
+    core_dims: ClassVar[list[int]] = [1, 1, 3, 1, 1]
+
+    @staticmethod
+    def forward(rng: Any, batch: tuple[Any, ...], *params: Any) -> tuple[Any, TensorVariable]:
+        timescale, white, past, run, time = params
+        if batch:
+            raise NotImplementedError("GaussianProcess has no batch dimensions; stack the runs.")
+        lead, count = past.shape[1], time.max() + 1
+        factors = _factors(timescale, white, lead + count)
+        rng, shock = standard_normal(rng, (timescale.shape[0], count, past.shape[0]))
+        paths = factors[:, lead:, lead:] @ shock
+        if past.type.shape[1] != 0:
+            paths += factors[:, lead:, :lead] @ _whitened(factors[:, :lead, :lead], past)
+        return rng, paths.transpose(2, 1, 0)[run, time]
+
+
+class GaussianProcess(Continuous):
+    """Independent unit-variance processes in each run, given their (run, time, latent) past.
+
+    The covariance is squared-exponential plus a share of white noise. Row ``i`` of the value is
+    at ``time[i]`` of ``run[i]``, and each run's times count up from zero.
+    """
+
+    rv_type = GaussianProcessRV
+    rv_op = GaussianProcessRV.rv_op
+
+    @classmethod
+    def dist(cls, *params: Any, **kwargs: Any) -> TensorVariable:
+        return super().dist(list(params), **kwargs)
+
+    def support_point(rv: Any, size: Any, timescale: Any, *others: Any) -> TensorVariable:
+        return pt.zeros((others[-1].shape[0], timescale.shape[0]))
+
+    def logp(
+        value: Any, timescale: Any, white: Any, past: Any, run: Any, time: Any
+    ) -> TensorVariable:
+        lead, count = past.shape[1], time.max() + 1
+        factors = _factors(timescale, white, lead + count)
+        # Whitening is causal, so the zeros that pad a short run change nothing within it.
+        paths = pt.zeros((past.shape[0], count, value.shape[1]))[run, time].set(value)
+        noise = _whitened(factors, pt.concatenate([past, paths], axis=1))[:, lead + time, run]
+        sd = pt.diagonal(factors, axis1=1, axis2=2)[:, lead + time]
+        return -(0.5 * noise**2 + pt.log(sd) + 0.5 * np.log(2 * np.pi)).sum()

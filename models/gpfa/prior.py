@@ -1,0 +1,129 @@
+"""The prior of hemodynamic GPFA."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from latentzoo.models.inputs.checks import finite_array, listing, positive_number
+from latentzoo.models.inputs.table import Table
+from latentzoo.models.linear.defaults import Defaults, constant_columns, slope_covariance
+from latentzoo.models.linear.specification import with_intercept
+from latentzoo.samplers.dense import Array
+from latentzoo.samplers.gpfa.hrf import CANONICAL, smooth_basis
+from latentzoo.samplers.gpfa.records import Prior
+
+# Standard deviations of the six log parameters: between regions, and of their pooled value.
+_BETWEEN_REGIONS = np.array([0.2, 0.15, 0.25, 0.25, 0.3, 0.5])
+_POOLED = np.array([0.1, 0.1, 0.15, 0.15, 0.2, 0.3])
+_ONSET = 0.1  # seconds; the canonical zero has no logarithm
+_LEARNED_WHITE = (0.01, 2.0, 1.0)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GpfaPrior:
+    """The prior of `hemodynamic_gpfa`. Fields left as None take the defaults given here.
+
+    Parameters
+    ----------
+    timescale_median, timescale_spread, max_timescale : float, optional
+        The logit of ``timescale / max_timescale`` is normal, so a short timescale is log-normal.
+        The median and the bound are in seconds: 3 and 40 scans. The spread is the logit's standard
+        deviation: 1.2. The cost of a fit grows with the square of the longest timescale.
+    loading_var : float, optional
+        Of each loading around zero, as a share of its region's variance: ``2 / n_latents``.
+    noise_df : float, optional
+        Degrees of freedom of each region's inverse-gamma noise: 2.
+    noise_scale : float or array_like, optional
+        Its scale, in the data's squared units: the variance that other regions cannot predict.
+    hrf_spread : float, optional
+        Multiplies how far each region's kernel may stray from the others': 1.
+
+    Examples
+    --------
+    >>> import latentzoo as lz
+    >>> scans = lz.datasets.simulate_bold(random_seed=0)
+    >>> model = lz.hemodynamic_gpfa(scans.bold, 3, scans.tr, prior=lz.GpfaPrior(max_timescale=60))
+    """
+
+    timescale_median: float | None = None
+    timescale_spread: float | None = None
+    max_timescale: float | None = None
+    loading_var: float | None = None
+    noise_df: float | None = None
+    noise_scale: ArrayLike | None = None
+    hrf_spread: float | None = None
+
+
+def _noise_scale(value: Any, defaults: Defaults, df: float) -> Array:
+    if value is None:
+        return defaults.noise_scale(np.array(df))
+    scale = finite_array(value, "prior.noise_scale")
+    if scale.shape not in {(), (defaults.p,)} or (scale <= 0).any():
+        raise ValueError(
+            "`prior.noise_scale` must be above zero: a number, or one for each region."
+        )
+    return scale
+
+
+def resolve_prior(
+    prior: GpfaPrior | None,
+    table: Table,
+    confounds: Array,
+    n_latents: int,
+    tr: float,
+    form: str,
+    taps: Array,
+    white: float | None,
+) -> Prior:
+    """Check a prior and complete it; `white` is None if it is to be learned."""
+    if not (prior is None or isinstance(prior, GpfaPrior)):
+        raise TypeError(f"`prior` is {prior!r}. Pass a `GpfaPrior` or None.")
+    prior = prior or GpfaPrior()
+    given = {
+        field.name: positive_number(getattr(prior, field.name), f"prior.{field.name}")
+        for field in fields(prior)
+        if field.name != "noise_scale" and getattr(prior, field.name) is not None
+    }
+    upper = given.get("max_timescale", 40.0 * tr)
+    median = given.get("timescale_median", min(3.0 * tr, 0.5 * upper))
+    if median >= upper:
+        raise ValueError(
+            f"`prior.timescale_median` is {median:g} s, not below `prior.max_timescale`, which is "
+            f"{upper:g} s. Raise the bound."
+        )
+    flat = constant_columns(table.values)
+    if flat.any():
+        raise ValueError(
+            f"`bold` is flat in region {listing(table.columns[flat])}, which therefore has no "
+            "response to estimate and would have no noise. Drop those regions."
+        )
+    latents = np.zeros((len(confounds), n_latents))
+    defaults, df = (
+        Defaults(table, with_intercept(confounds), latents, False),
+        given.get("noise_df", 2.0),
+    )
+    variance, whiten = defaults.residual_variance, np.eye(1 + confounds.shape[1])
+    whiten[1:, 1:] = np.linalg.cholesky(slope_covariance(confounds))
+    whiten[0, 1:] = -confounds.mean(axis=0) @ whiten[1:, 1:]
+
+    spread, basis = given.get("hrf_spread", 1.0), np.empty((taps.shape[-1], 0))
+    if form == "double_gamma":
+        shapes = np.log(np.maximum(CANONICAL, _ONSET)), spread * _BETWEEN_REGIONS, _POOLED
+    else:
+        basis = smooth_basis(tr * np.arange(len(taps))) if form == "smooth" else basis
+        shapes = np.zeros(basis.shape[1]), np.full(basis.shape[1], spread), np.empty(0)
+    return Prior(
+        np.nanmean(table.values, axis=0),
+        np.sqrt(variance),
+        whiten,
+        given.get("loading_var", 2.0 / n_latents),
+        df,
+        _noise_scale(prior.noise_scale, defaults, df) / variance,
+        np.array([median, given.get("timescale_spread", 1.2), upper]),
+        np.array(_LEARNED_WHITE if white is None else (white, 0.0, 1.0)),
+        *shapes,
+        taps,
+        basis,
+    )

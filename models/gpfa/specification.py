@@ -1,0 +1,205 @@
+"""One hemodynamic GPFA: its data, options and prior."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import xarray as xr
+from scipy.fft import irfft, rfft
+
+from latentzoo.models.gpfa.graph import add_gpfa_variables
+from latentzoo.models.inputs.checks import listing
+from latentzoo.models.inputs.table import Table, as_labels, companion, match_columns
+from latentzoo.models.linear.specification import covariate_labels, with_intercept
+from latentzoo.models.specification import Inference, Specification
+from latentzoo.models.symmetry import signed_permutations
+from latentzoo.samplers.base import LATENTS, Ascent, Sampler, State
+from latentzoo.samplers.dense import Array
+from latentzoo.samplers.gpfa.ascent import GpfaAscent
+from latentzoo.samplers.gpfa.likelihood import Likelihood
+from latentzoo.samplers.gpfa.problem import LEAD, Problem
+from latentzoo.samplers.gpfa.process import covariances
+from latentzoo.samplers.gpfa.records import Prior
+from latentzoo.samplers.gpfa.sweeps import GpfaSampler
+
+_SHAPE = ["peak", "undershoot", "peak_scale", "undershoot_scale", "ratio", "onset"]
+_OPTIONS = ("n_latents", "tr", "form", "zero_start")
+
+
+def require_scans(table: Table, argument: str) -> None:
+    """Refuse a run with no scans."""
+    if not all(table.lengths):
+        raise ValueError(
+            f"`{argument}` has no scans in run {table.lengths.index(0)}. Drop that run."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class GpfaSpecification(Specification):
+    """GPFA with a kernel of any form, or none."""
+
+    family: ClassVar[str] = "hemodynamic_gpfa"
+    independent_rows: ClassVar[bool] = False
+    inference_draws: ClassVar[int | None] = 100
+
+    table: Table
+    confounds: Array
+    confound_labels: np.ndarray
+    n_latents: int
+    tr: float
+    form: str  # "double_gamma", "smooth" or "fixed"
+    zero_start: bool
+    prior: Prior
+
+    def _problem(self, table: Table, confounds: Array) -> Problem:
+        options = (self.n_latents, self.tr, self.form, self.zero_start, self.prior)
+        return Problem(table.values, with_intercept(confounds), table.lengths, *options)
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The arrays that the kernels work on."""
+        return self._problem(self.table, self.confounds)
+
+    def dims(self) -> dict[str, tuple[str, ...]]:
+        every = {
+            "coef": ("channel", "covariate"),
+            "loading": ("channel", "latent"),
+            "noise_var": ("channel",),
+            "timescale": ("latent",),
+            "white_share": ("latent",),
+            "hrf_shape": ("channel", "hrf_parameter"),
+            "pooled_hrf_shape": ("hrf_parameter",),
+            LEAD: ("lead", "latent"),
+            LATENTS: ("obs", "latent"),
+        }
+        return {name: every[name] for name in self.problem.shapes()}
+
+    def coords(self) -> dict[str, np.ndarray]:
+        problem, names = self.problem, covariate_labels(self.confound_labels)
+        shape = np.array(_SHAPE) if self.form == "double_gamma" else np.arange(problem.kernels.size)
+        every = {
+            "obs": self.table.obs,
+            "channel": self.table.columns,
+            "covariate": np.concatenate([["intercept"], names]),
+            "confound": names,
+            "latent": np.arange(self.n_latents),
+            "lag": np.round(problem.kernels.lags, 9),
+            "hrf_parameter": shape,
+            "lead": np.arange(problem.lead * len(problem.lengths)),
+        }
+        return {dim: labels for dim, labels in every.items() if len(labels)}
+
+    def row_inputs(self) -> dict[str, tuple[str, Array]]:
+        return {"confounds": ("confound", self.confounds)} if self.confounds.size else {}
+
+    def add_variables(self, containers: Mapping[str, Any]) -> None:
+        add_gpfa_variables(self.problem, containers, self.dims())
+
+    def with_data(self, table: Table, inputs: Mapping[str, Array]) -> Self:
+        return replace(self, table=table, confounds=inputs.get("confounds", self.confounds))
+
+    def sampler(self, method: str) -> Sampler:
+        return GpfaSampler(self.problem)
+
+    def ascent(self, method: str) -> Ascent:
+        return GpfaAscent(self.problem, method)
+
+    def save(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        options = {name: getattr(self, name) for name in _OPTIONS}
+        arrays = {name: np.asarray(value) for name, value in self.prior._asdict().items()}
+        return options | {"confounds": self.confound_labels.tolist()}, arrays
+
+    @classmethod
+    def load(
+        cls, table: Table, inputs: xr.Dataset, options: Mapping[str, Any], arrays: State
+    ) -> Self:
+        none = np.empty((len(table.values), 0))
+        confounds = inputs["confounds"].to_numpy() if "confounds" in inputs else none
+        fields: dict[str, Any] = {name: a if a.ndim else float(a) for name, a in arrays.items()}
+        settings = {name: options[name] for name in _OPTIONS}
+        return cls(
+            table, confounds, as_labels(options["confounds"]), prior=Prior(**fields), **settings
+        )
+
+    def _responses(self, draws: State) -> tuple[Array, Array]:
+        """Return the kernels, and the signed standard deviation that each latent gives a region."""
+        problem, state = self.problem, self.problem.parameters(draws)
+        hrf = np.array([[problem.kernels(shape)[0] for shape in chain] for chain in state.shape])
+        overlap = irfft(np.abs(rfft(hrf, 2 * problem.taps)) ** 2)[..., : problem.taps]
+        overlap[..., 1:] *= 2.0
+        gain = overlap @ covariances(*problem.process(state), problem.taps)[0].mT
+        return hrf, state.loading * np.sqrt(gain)
+
+    def derived(self, draws: State) -> dict[str, tuple[tuple[str, ...], Array]]:
+        hrf, size = self._responses(draws)
+        total = (size**2).sum(axis=-1) + draws["noise_var"] / self.prior.scale**2
+        derived: dict[str, tuple[tuple[str, ...], Array]] = {
+            "offset": (("channel",), draws["coef"][..., 0]),
+            "hrf": (("channel", "lag"), hrf),
+            "explained_variance": (
+                ("latent",),
+                (size**2).sum(axis=2) / total.sum(axis=2)[..., None],
+            ),
+        }
+        if "latents_sd" in draws:
+            derived["latents_sd"] = (("obs", "latent"), draws["latents_sd"])
+        return derived
+
+    def align(self, draws: State, latent_stride: int) -> State:
+        size, m = self._responses(draws)[1], self.n_latents
+        turn = signed_permutations(size.reshape(-1, self.problem.q, m)).reshape(
+            *size.shape[:2], m, m
+        )
+        aligned = dict(draws)
+        for name in draws.keys() & {"loading", LEAD, LATENTS}:
+            aligned[name] = draws[name] @ turn[:, :: latent_stride if name == LATENTS else 1]
+        for name in draws.keys() & {"timescale", "white_share", "latents_sd"}:
+            aligned[name] = np.einsum("ct...a,ctab->ct...b", draws[name], np.abs(turn))
+        return aligned
+
+    def identified(self, posterior: xr.Dataset) -> xr.Dataset:
+        """Return the curves and not their parameters, which can differ widely for one curve."""
+        hidden = [LATENTS, LEAD, "offset", "hrf_shape", "pooled_hrf_shape", "hrf"]
+        kept = posterior.drop_vars(hidden, errors="ignore")
+        # The first and last taps of a double gamma are all but zero, and tell nothing.
+        return (
+            kept.assign(hrf=posterior["hrf"].sel(lag=slice(1.5, 20.0)))
+            if self.form != "fixed"
+            else kept
+        )
+
+    def infer(self, draws: State, table: Table, inputs: Mapping[str, Any]) -> Inference:
+        require_scans(table, "data")
+        given = companion(inputs.get("confounds"), table, "confounds")
+        confounds = match_columns(given, self.confound_labels, "confounds", "the fit").values
+        problem, prior, count = self._problem(table, confounds), self.prior, len(draws["coef"])
+        signal, latents = np.zeros(table.values.shape), np.zeros((len(table.values), problem.m))
+        log_density = np.empty((count, len(table.lengths)))
+        for t in range(count):
+            state = problem.parameters({name: array[t] for name, array in draws.items()})
+            likelihood = Likelihood(problem, state)
+            signal += (likelihood.signal() + problem.design @ state.coef.T) / count
+            latents += likelihood.latents()[LATENTS] / count
+            log_density[t] = likelihood.by_run()
+        log_density -= [
+            seen.sum(axis=0) @ np.log(prior.scale) for seen in table.split(problem.seen)
+        ]
+        return Inference(prior.centre + prior.scale * signal, latents, log_density)
+
+    def review(self, state: State, method: str) -> str | None:
+        long = state["timescale"] > 0.8 * self.prior.timescale[2]
+        if not long.any():
+            return None
+        if method == "icm":
+            return (
+                "The joint mode is degenerate: timescales have run to their bound, where the "
+                'latents\' density is highest whatever the data. Use `method="em"` or "gibbs", '
+                "which integrate the latents out."
+            )
+        return (
+            f"Timescales of {listing(state['timescale'][long].round(1))} s press against the "
+            "prior's bound. Remove slow drifts through `confounds`, or raise "
+            "`GpfaPrior(max_timescale=...)`."
+        )

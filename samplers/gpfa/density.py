@@ -1,0 +1,59 @@
+"""The prior density of the parameters, and its gradient."""
+
+import numpy as np
+from scipy.special import expit, gammaln, log_expit, logit
+
+from latentzoo.samplers.dense import Array
+from latentzoo.samplers.gpfa.problem import Problem
+from latentzoo.samplers.gpfa.records import COEF_VAR, Parameters
+
+
+def _normal(offset: Array, sd: Array | float) -> tuple[float, Array]:
+    value = -0.5 * np.sum((offset / sd) ** 2 + np.log(2 * np.pi * np.square(sd)))
+    return float(value), -offset / np.square(sd)
+
+
+def _bounded(value: Array, prior: Array, natural: bool) -> tuple[float, Array]:
+    """Return a logit-normal's log density and slope, for the logit or for the value itself."""
+    if not value.size:
+        return 0.0, value
+    median, spread, upper = prior
+    density, slope = _normal(value - logit(median / upper), spread)
+    if not natural:
+        return density, slope
+    stretch = np.sum(np.log(upper) + log_expit(value) + log_expit(-value))
+    return density - float(stretch), slope + 2.0 * expit(value) - 1.0
+
+
+def log_prior(problem: Problem, state: Parameters, natural: bool) -> tuple[float, Parameters]:
+    """Return the log density of the unconstrained parameters, or of the graph's variables."""
+    prior, pooled = problem.prior, state.pooled.size > 0
+    half, rate = 0.5 * prior.noise_df, 0.5 * prior.noise_scale * np.exp(-state.log_noise)
+    terms = [
+        _normal(state.coef, np.sqrt(COEF_VAR)),
+        _normal(state.loading, np.sqrt(prior.loading_var)),
+        (float(np.sum(half * np.log(rate) - rate - gammaln(half))), rate - half),
+        _normal(state.shape - (state.pooled if pooled else prior.shape_mean), prior.shape_sd),
+        _bounded(state.timescale, prior.timescale, natural),
+        _bounded(state.white, prior.white, natural),
+        _normal(state.pooled - prior.shape_mean[: state.pooled.size], prior.pooled_sd),
+    ]
+    value, gradient = sum(term[0] for term in terms), Parameters(*(term[1] for term in terms))
+    if pooled:
+        gradient.pooled[:] -= gradient.shape.sum(axis=0)
+    if natural:
+        for name in ("log_noise", "shape", "pooled") if pooled else ("log_noise",):
+            value -= getattr(state, name).sum()
+            getattr(gradient, name)[:] -= 1.0
+        value -= (state.coef.shape[1] + problem.m + 2) * np.log(prior.scale).sum()
+        value -= problem.q * np.linalg.slogdet(prior.whiten)[1]
+    return float(value), gradient
+
+
+def prior_precision(problem: Problem) -> Parameters:
+    """Return about the diagonal of the prior's precision."""
+    prior = problem.prior
+    pooled = prior.pooled_sd**-2 + problem.q * prior.shape_sd[: prior.pooled_sd.size] ** -2
+    values = [1 / COEF_VAR, 1 / prior.loading_var, 0.5 * prior.noise_df, prior.shape_sd**-2]
+    values += [prior.timescale[1] ** -2, max(prior.white[1], 1e-3) ** -2, pooled]
+    return Parameters(*map(np.broadcast_to, values, problem.sizes))

@@ -1,0 +1,96 @@
+"""The blocked Gibbs sampler of GPFA."""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.random import Generator
+
+from latentzoo.samplers.base import LATENTS, Chain, PythonChain, Sampler, State, Update
+from latentzoo.samplers.compiling import needs_compiling
+from latentzoo.samplers.dense import Array
+from latentzoo.samplers.gpfa.ascent import first_guess, rough_optimum
+from latentzoo.samplers.gpfa.conjugate import draw_conjugate
+from latentzoo.samplers.gpfa.marginal_move import Geometry, marginal_move
+from latentzoo.samplers.gpfa.problem import Problem
+from latentzoo.samplers.hamiltonian import StepSize
+from latentzoo.samplers.responses import draw_responses
+
+_MOST_LEAPFROGS = 12
+
+
+class _GpfaChain(PythonChain):
+    def __init__(self, sampler: "GpfaSampler", state: State, rng: Generator, tune: int) -> None:
+        self.problem, self.rng = sampler.problem, rng
+        self.state = self.problem.parameters(state)
+        # Only a chain that will warm up may take its geometry from its own state.
+        self.geometry = None if tune else sampler.geometry
+        self.step_size, self.recent = StepSize(0.25, target=0.7, largest=1.0), list[Array]()
+        self.tuned, self.renewals = 0, {int(share * tune) for share in (0.15, 0.5)}
+
+    def _adapt(self, chance: float) -> None:
+        problem, self.tuned = self.problem, self.tuned + 1
+        self.step_size.adapt(chance)
+        if self.geometry is not None and self.tuned <= max(self.renewals):
+            turn = self.geometry.split(self.state.loading)
+            self.recent.append(
+                problem.flatten(self.state._replace(loading=self.state.loading @ turn.T))
+            )
+            if self.tuned in self.renewals:
+                mean, self.recent = problem.unflatten(np.mean(self.recent, axis=0)), []
+                self.geometry = Geometry(problem, mean._replace(loading=mean.loading @ turn))
+
+    def sweep(self, tuning: bool) -> State:
+        self.geometry = self.geometry or Geometry(self.problem, self.state)
+        size = self.step_size.value * self.rng.uniform(0.6, 1.2)
+        steps = min(int(self.rng.uniform(1.0, 2.0) / size) + 1, _MOST_LEAPFROGS)
+        state, likelihood, chance = marginal_move(self.rng, self.geometry, self.state, size, steps)
+        latents = likelihood.latents(self.rng)
+        self.state = draw_conjugate(self.rng, self.problem, state, latents)
+        if tuning:
+            self._adapt(chance)
+        return self.problem.named(self.state) | latents | {"acceptance": np.asarray(chance)}
+
+
+class GpfaSampler(Sampler):
+    """A collapsed move of all parameters, then the latents, then the conjugate blocks."""
+
+    holds_gil, statistics = True, ("acceptance",)
+    default_tune, max_thin = 200, 2
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.shapes = problem, problem.shapes()
+        latents = tuple(name for name in self.shapes if name.endswith(LATENTS))
+        parameters = tuple(name for name in self.shapes if name not in latents)
+        kernel = {"smooth": "hrf_shape", "double_gamma": "pooled_hrf_shape"}.get(
+            problem.kernels.form
+        )
+        self.updates = (
+            Update("parameters", parameters, "Hamiltonian, latents integrated out"),
+            Update("latents", latents, "banded Gaussian draw"),
+            Update("coefficients", ("coef", "loading"), "Gaussian draw"),
+            *([Update("kernels", (kernel,), "Gaussian draw")] if kernel else []),
+            Update("noise", ("noise_var",), "inverse-gamma draw"),
+        )
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        """The geometry without any warm-up, which depends on the data alone."""
+        return Geometry(self.problem, first_guess(self.problem, 2.5))
+
+    def start(self, rng: Generator) -> State:
+        return self.problem.named(rough_optimum(self.problem, rng))
+
+    def chain(self, state: State, rng: Generator, tune: int) -> Chain:
+        return _GpfaChain(self, state, rng, tune)
+
+    def monitored(self, draws: State) -> Array:
+        timescales = np.log(np.sort(draws["timescale"], axis=1))
+        return np.hstack(
+            [timescales, np.log(draws["noise_var"]), (draws["loading"] ** 2).sum(axis=2)]
+        )
+
+    def is_placeholder(self, state: State) -> bool:
+        return not state["loading"].any()
+
+    def needs_compiling(self) -> bool:
+        return needs_compiling(draw_responses)
