@@ -1,4 +1,4 @@
-"""The figures of `docs/gpfa.md`: recovery, real regions, scaling and the comparison with Elephant."""
+"""The figures of `docs/gpfa.md`: recovery, real regions, scaling, and Elephant."""
 
 import argparse
 import os
@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import stats
 from sklearn.decomposition import FactorAnalysis
 
 import latentzoo as lz
@@ -25,7 +26,7 @@ def errors(scans: lz.datasets.SimulatedBold, idata: xr.DataTree) -> str:
     timescale = np.sort(idata["posterior"]["timescale"].mean(("chain", "draw")))
     text = (
         f"relative peaks off by {np.sqrt(np.mean((table['relative_peak'] - truth) ** 2)):.2f} s; "
-        f"timescales off by {np.round(100 * (timescale / scans.timescale - 1))} %; "
+        f"timescales off by {np.round(100 * (timescale / scans.timescale - 1), 1)} %; "
     )
     if "relative_peak_lower" in table:
         inside = (table["relative_peak_lower"] < truth) & (truth < table["relative_peak_upper"])
@@ -45,8 +46,12 @@ def recovery() -> None:
 def sampling() -> None:
     """Gibbs on the first of those data sets: 2 chains of 300 draws."""
     scans = lz.datasets.simulate_bold(random_seed=10)
-    idata = lz.fit(lz.hemodynamic_gpfa(scans.bold, 3, scans.tr), draws=300, chains=2, thin=1, **QUIET)
-    print(errors(scans, idata), f"acceptance {float(idata['sample_stats']['acceptance'].mean()):.2f}")
+    idata = lz.fit(
+        lz.hemodynamic_gpfa(scans.bold, 3, scans.tr), draws=300, chains=2, thin=1, **QUIET
+    )
+    print(
+        errors(scans, idata), f"acceptance {float(idata['sample_stats']['acceptance'].mean()):.2f}"
+    )
 
 
 def brain_regions() -> tuple[np.ndarray, np.ndarray] | None:
@@ -61,8 +66,8 @@ def brain_regions() -> tuple[np.ndarray, np.ndarray] | None:
 
 
 def r_squared(test: np.ndarray, predicted: np.ndarray) -> float:
-    """Pool the squared errors over regions, against each region's mean in the test scans."""
-    return 1 - ((test - predicted) ** 2).sum() / ((test - test.mean(axis=0)) ** 2).sum()
+    """Pool the squared errors over regions, against each region's mean in the fitted scans."""
+    return 1 - ((test - predicted) ** 2).sum() / (test**2).sum()
 
 
 def resting_state() -> None:
@@ -73,13 +78,25 @@ def resting_state() -> None:
     peer = FactorAnalysis(6, svd_method="lapack").fit(train)
     precision = peer.get_precision()
     predicted = test - (test - peer.mean_) @ precision / np.diag(precision)
-    print(f"scikit-learn's factor analysis: {r_squared(test, predicted):.3f}, {peer.score(test):.2f}")
+    print(
+        f"scikit-learn's factor analysis: {r_squared(test, predicted):.3f}, {peer.score(test):.2f}"
+    )
+    lagged = [np.column_stack([np.roll(a, 1, axis=0), np.roll(a, 2, axis=0)]) for a in split]
+    own = 0.0
+    for i in range(28):  # no latents at all: each region from its own two previous scans
+        past, later = (a[2:, [i, 28 + i]] for a in lagged)
+        coef, squares = np.linalg.lstsq(past, train[2:, i])[:2]
+        own += stats.norm(later @ coef, np.sqrt(squares[0] / len(past))).logpdf(test[2:, i]).mean()
+    print(f"an autoregression of each region alone: {own:.2f}")
     for hrf in ("double_gamma", "smooth", "canonical", None):
         idata = lz.fit(lz.hemodynamic_gpfa(train, 6, 1.89, hrf), "em", **QUIET)
+        residual = train - lz.predict(idata).to_numpy()
+        memory = np.median((residual[1:] * residual[:-1]).sum(axis=0) / (residual**2).sum(axis=0))
         hidden = (np.where(np.arange(28) == i, np.nan, test) for i in range(28))
         predicted = np.column_stack([lz.predict(idata, a)[:, i] for i, a in enumerate(hidden)])
         print(
             f"hrf={hrf}: {r_squared(test, predicted):.3f}, {lz.score(idata, test) / 75:.2f}",
+            f"(fitted scans {lz.score(idata) / 175:.2f}; residual autocorrelation {memory:.2f})",
             idata["posterior"]["timescale"].to_numpy().ravel().round(1),
             idata["sample_stats"]["start_objective"].to_numpy().ravel().round(1),
             flush=True,
@@ -91,7 +108,10 @@ def scaling() -> None:
     scans = lz.datasets.simulate_bold(100, 5, 1200, 1, random_seed=10)
     idata = lz.fit(lz.hemodynamic_gpfa(scans.bold, 5, scans.tr), "em", **QUIET)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    print(errors(scans, idata), f"{idata['sample_stats'].sizes['iteration']} iterations, {peak:.2f} GB")
+    print(
+        errors(scans, idata),
+        f"{idata['sample_stats'].sizes['iteration']} iterations, {peak:.2f} GB",
+    )
     state = {name: array.to_numpy()[0, 0] for name, array in idata["posterior"].items()}
     seconds = []
     for count in (1200, 12_000):
@@ -115,13 +135,19 @@ def elephant() -> None:
         print("Skipped: `pip install elephant` first.")
         return
     simulated, split = lz.datasets.simulate_bold(12, 3, 100, 3, random_seed=10), brain_regions()
-    cases = {"simulated": (simulated.bold, 3, 0.72)} | ({"regions": (split[0][None], 6, 1.89)} if split else {})
+    cases = {"simulated": (simulated.bold, 3, 0.72)} | (
+        {"regions": (split[0][None], 6, 1.89)} if split else {}
+    )
     for name, (runs, count, tr) in cases.items():
         trials = np.array([(len(run), run.T) for run in runs], dtype=[("T", int), ("y", object)])
-        fitted = gpfa_core.fit(trials, count, bin_width=1e3 * tr, tau_init=3e3 * tr, verbose=False)[0]
+        fitted = gpfa_core.fit(trials, count, bin_width=1e3 * tr, tau_init=3e3 * tr, verbose=False)[
+            0
+        ]
         theirs = gpfa_core.exact_inference_with_ll(trials, fitted, get_ll=True)[1]
         model = lz.hemodynamic_gpfa(runs, count, tr, None)
-        ours = {method: round(lz.score(lz.fit(model, method, **QUIET)), 2) for method in ("em", "ml")}
+        ours = {
+            method: round(lz.score(lz.fit(model, method, **QUIET)), 2) for method in ("em", "ml")
+        }
         print(f"{name}: Elephant {theirs:.2f}, ours {ours}", flush=True)
 
 
@@ -130,7 +156,7 @@ PARTS = {f.__name__: f for f in (scaling, recovery, sampling, resting_state, ele
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="part", help=f"any of {', '.join(PARTS)}")
-    warnings.simplefilter("ignore", lz.ConvergenceWarning)  # the figures say it
+    warnings.simplefilter("ignore", UserWarning)  # the figures say it
     for part in parser.parse_args().parts or PARTS:
         print(f"\n{PARTS[part].__doc__}", flush=True)
         PARTS[part]()

@@ -59,6 +59,7 @@ def compare_results(spec: Specification, results: Mapping[str, xr.DataTree]) -> 
         rhat = float(az.rhat(draws, chain_axis=0, draw_axis=1).max())
         seconds = float(idata.attrs["sampling_time"])
         diverging = idata["sample_stats"].get("diverging") if "sample_stats" in idata else None
+        divergences = 0 if diverging is None else int(diverging.sum())
         mean_z = _largest_z(draws, reference)
         spread_z = _largest_z(np.abs(draws - centre), np.abs(reference - centre))
         rows[name] = {
@@ -66,8 +67,8 @@ def compare_results(spec: Specification, results: Mapping[str, xr.DataTree]) -> 
             "min_ess_bulk": ess,
             "ess_per_second": ess / seconds,
             "max_rhat": rhat,
-            "divergences": 0 if diverging is None else int(diverging.sum()),
-            "converged": rhat <= RHAT_LIMIT and ess >= 100 * len(draws),
+            "divergences": divergences,
+            "converged": rhat <= RHAT_LIMIT and ess >= 100 * len(draws) and not divergences,
             "max_mean_difference": float(np.max(np.abs(draws.mean(axis=(0, 1)) - centre) / sd)),
             "max_mean_z": mean_z,
             "max_spread_z": spread_z,
@@ -108,7 +109,8 @@ def compare_samplers(
         ``overhead_seconds``. ``speedup`` is ``ess_per_second`` over the reference's.
         ``max_mean_difference`` is in posterior standard deviations; ``max_mean_z`` and
         ``max_spread_z`` are in Monte Carlo standard errors, and ``agrees`` says that both are
-        within chance. Agreement means little unless both rows have ``converged``.
+        within chance. Agreement means little unless both rows have ``converged``, which a single
+        divergence rules out.
 
     Examples
     --------

@@ -88,6 +88,9 @@ def _finish_chains(
     aligned = spec.align(draws, stride)
     groups = posterior_groups(spec, aligned, stride)
     attrs |= check_chains(spec.identified(groups["posterior"]), request.method)
+    mean = {name: array.mean(axis=(0, 1)) for name, array in aligned.items() if name != LATENTS}
+    if fault := spec.review(mean, request.method):
+        warn(fault, ConvergenceWarning)
     if not request.align:
         groups = posterior_groups(spec, draws, stride)
     if stats.data_vars:

@@ -114,7 +114,7 @@ class Specification(ABC):
         )
 
     def review(self, state: State, method: str) -> str | None:
-        """Describe what is wrong with an optimum, if anything is."""
+        """Describe what is wrong with an optimum or a posterior mean, if anything is."""
         return None
 
     def build(self) -> pm.Model:

@@ -66,7 +66,7 @@ class BandFactor:
     def selected_inverse(self) -> Array:
         """Return the inverse's entries within the band (Takahashi's recursion, by panels)."""
         n, b = self.band.shape
-        out, size = np.zeros((n, b)), min(n, 3 * b + _PANEL)
+        out, size = np.zeros((n, b)), min(n, b + 4 * _PANEL)
         # The part of the inverse just below the panel, which slides up the diagonal of a buffer.
         buffer, at = np.zeros((size, size)), size
         for stop in range(n, 0, -_PANEL):

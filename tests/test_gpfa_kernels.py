@@ -152,7 +152,7 @@ def test_conditionals_match_the_graph(graph):
 
     def pooled(state):
         mean, sd = conjugate.pooled_conditional(problem, problem.parameters(state))
-        return stats.lognorm(sd, scale=np.exp(mean)).logpdf(state["pooled_hrf_shape"]).sum()
+        return stats.norm(mean, sd).logpdf(state["pooled_hrf_shape"]).sum()
 
     def collapsed(state):
         now = problem.parameters(state)

@@ -258,3 +258,15 @@ def test_geweke_fails_for_a_wrong_prior():
 @pytest.mark.parametrize("noise", NOISES)
 def test_agrees_with_nuts(noise):
     assert_agrees_with_nuts(build(noise, lengths=(12, 1, 0, 7)), draws=1200, target_accept=0.9)
+
+
+def test_working_in_pieces_changes_nothing(monkeypatch):
+    def gradient():
+        ascent = Graph(build("block")).spec.ascent("em")
+        return len(ascent.problem.pieces), ascent.gradient(ascent.pack(ascent.start(None)))
+
+    whole = gradient()
+    monkeypatch.setattr("latentzoo.samplers.poisson.problem._PIECE", 10)
+    pieces = gradient()
+    assert whole[0] == 1 < pieces[0]
+    np.testing.assert_allclose(pieces[1], whole[1], atol=1e-3)

@@ -35,10 +35,11 @@ def _double_gamma(lags: Array, shape: TensorVariable) -> TensorVariable:
 def _add_kernels(problem: Problem, dims: Dims) -> TensorVariable:
     prior, form = problem.prior, problem.kernels.form
     if form == "double_gamma":
+        # The logs are the variables: a mode in the six themselves would shrink with every region.
         name = "pooled_hrf_shape"
-        pooled = pm.LogNormal(name, prior.shape_mean, prior.pooled_sd, dims=dims[name])
-        shape = pm.LogNormal("hrf_shape", pt.log(pooled), prior.shape_sd, dims=dims["hrf_shape"])
-        kernels = _double_gamma(problem.kernels.lags, shape)
+        pooled = pm.Normal(name, prior.shape_mean, prior.pooled_sd, dims=dims[name])
+        shape = pm.Normal("hrf_shape", pooled, prior.shape_sd, dims=dims["hrf_shape"])
+        kernels = _double_gamma(problem.kernels.lags, pt.exp(shape))
     elif form == "smooth":
         shape = pm.Normal("hrf_shape", 0.0, prior.shape_sd, dims=dims["hrf_shape"])
         kernels = prior.taps + shape @ prior.basis.T

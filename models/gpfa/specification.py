@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.fft import irfft, rfft
 
 from latentzoo.models.gpfa.graph import add_gpfa_variables
-from latentzoo.models.inputs.checks import listing
+from latentzoo.models.inputs.checks import listing, warn
 from latentzoo.models.inputs.table import Table, as_labels, companion, match_columns
 from latentzoo.models.linear.specification import covariate_labels, with_intercept
 from latentzoo.models.specification import Inference, Specification
@@ -41,6 +41,7 @@ class GpfaSpecification(Specification):
     """GPFA with a kernel of any form, or none."""
 
     family: ClassVar[str] = "hemodynamic_gpfa"
+    optimising_methods: ClassVar[tuple[str, ...]] = ("icm", "em", "ml")
     independent_rows: ClassVar[bool] = False
     inference_draws: ClassVar[int | None] = 100
 
@@ -78,7 +79,11 @@ class GpfaSpecification(Specification):
 
     def coords(self) -> dict[str, np.ndarray]:
         problem, names = self.problem, covariate_labels(self.confound_labels)
-        shape = np.array(_SHAPE) if self.form == "double_gamma" else np.arange(problem.kernels.size)
+        shape = (
+            np.char.add("log_", _SHAPE)
+            if self.form == "double_gamma"
+            else np.arange(problem.kernels.size)
+        )
         every = {
             "obs": self.table.obs,
             "channel": self.table.columns,
@@ -188,7 +193,22 @@ class GpfaSpecification(Specification):
         ]
         return Inference(prior.centre + prior.scale * signal, latents, log_density)
 
+    def _check_noise(self, state: State) -> None:
+        """Warn if the residuals are far from white, which the kernels then try to make up for."""
+        problem = self.problem
+        now = problem.parameters(state)
+        errors = problem.seen * (problem.residuals(now) - Likelihood(problem, now).signal())
+        lagged = sum((run[1:] * run[:-1]).sum(axis=0) for run in self.table.split(errors))
+        typical = np.median(lagged / (errors**2).sum(axis=0))
+        if typical > 0.2 + 2.0 / np.sqrt(len(errors)):
+            warn(
+                f"The residuals are not white: their lag-one autocorrelation is {typical:.2f} in "
+                "the median region. Intervals are then too narrow, and free kernels can bend to "
+                'fit the noise. Try more latents, unfiltered data, or `hrf="canonical"`.'
+            )
+
     def review(self, state: State, method: str) -> str | None:
+        self._check_noise(state)
         long = state["timescale"] > 0.8 * self.prior.timescale[2]
         if not long.any():
             return None

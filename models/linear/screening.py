@@ -56,7 +56,7 @@ def screen_channels(table: Table, argument: str = "data") -> None:
         copies = "; ".join(listing(table.columns[usable][group]) for group in groups[:5])
         warn(
             f"`{argument}` has columns that are copies of each other, up to units: {copies}. "
-            "The model can explain that only by a latent with no noise. Keep one column of each set."
+            "The model can explain that only by a latent with no noise. Keep one of each set."
         )
 
 

@@ -42,9 +42,8 @@ def log_prior(problem: Problem, state: Parameters, natural: bool) -> tuple[float
     if pooled:
         gradient.pooled[:] -= gradient.shape.sum(axis=0)
     if natural:
-        for name in ("log_noise", "shape", "pooled") if pooled else ("log_noise",):
-            value -= getattr(state, name).sum()
-            getattr(gradient, name)[:] -= 1.0
+        value -= state.log_noise.sum()
+        gradient.log_noise[:] -= 1.0
         value -= (state.coef.shape[1] + problem.m + 2) * np.log(prior.scale).sum()
         value -= problem.q * np.linalg.slogdet(prior.whiten)[1]
     return float(value), gradient

@@ -8,8 +8,10 @@ from latentzoo.samplers.dense import Array
 CANONICAL = np.array([5.0, 15.0, 1.0, 1.0, 6.0, 0.0])
 """SPM's response: modes and scales of the peak and the undershoot, their ratio, and the onset."""
 
-_CURVATURE = 0.03  # of the response, in 1 / s^2.5: about what shifting the peak by a second takes
-_HEIGHT, _FADING = 0.08, 15.0  # of a departure from the canonical response, in 1 / s; seconds
+# The size of a smooth kernel's departure from the canonical one at lag zero, in curvature
+# (1 / s^2.5) and in height (1 / s), and the seconds over which both fade. They are close to the
+# values under which draws from the double gamma's prior are most probable.
+_CURVATURE, _HEIGHT, _FADING = 0.03, 0.3, 7.0
 
 
 def double_gamma(lags: Array, parameters: Array) -> tuple[Array, Array]:
@@ -37,12 +39,14 @@ def smooth_basis(lags: Array) -> Array:
     """Return the (L, L - 1) matrix that turns white noise into a departure that sums to zero.
 
     The prior penalises second differences, with the kernel at rest beyond both ends, and gently
-    the size of the departure, more at long lags. Columns come in order of size.
+    the size of the departure; both more at long lags. Columns come in order of size.
     """
     count, dt = len(lags), lags[1]
-    second = np.diff(np.eye(count + 2)[:, 1:-1], 2, axis=0) / dt**3
-    precision = dt * second.T @ second / _CURVATURE**2
-    precision += np.diag(dt / 4.0 / (dt * _HEIGHT * np.exp(-lags / _FADING)) ** 2)
+    envelope = np.exp(-np.minimum(lags, 32.0) / _FADING)
+    second = np.diff(np.eye(count + 2)[:, 1:-1], 2, axis=0) / (
+        dt**3 * _CURVATURE * envelope[:, None]
+    )
+    precision = dt * second.T @ second + np.diag(dt / 4.0 / (dt * _HEIGHT * envelope) ** 2)
     cov = np.linalg.inv(precision)
     cov -= np.outer(cov.sum(axis=0), cov.sum(axis=0)) / cov.sum()
     values, vectors = np.linalg.eigh(cov)

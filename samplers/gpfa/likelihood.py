@@ -66,14 +66,14 @@ class _Runs:
 
     def _adjoint(self, weighted: Array) -> Array:
         """Carry (run, scan, region) values back to ``z``."""
-        windows = weighted @ self.taps
+        windows = self.taps.T @ weighted.mT
         for t, taps in enumerate(self.early):
-            windows[:, t] = weighted[:, t] @ taps
-        windows = windows.reshape(len(windows), self.scans, -1, self.m)
-        out = np.zeros((len(windows), len(self.uses), self.m))
+            windows[..., t] = weighted[:, t] @ taps
+        windows = windows.reshape(len(windows), -1, self.m, self.scans)
+        out = np.zeros((len(windows), self.m, len(self.uses)))
         for place in range(self.filters.width):
-            out[:, place : place + self.scans] += windows[:, :, place]
-        return out.reshape(len(out), -1)
+            out[..., place : place + self.scans] += windows[:, place]
+        return out.mT.reshape(len(out), -1)
 
     def collect(self, integrate: bool) -> Array:
         """Give the filters their derivative; return each region's expected squared error."""

@@ -108,27 +108,24 @@ class Problem:
         }
         if self.learns_white:
             named["white_share"] = expit(state.white)
-        if self.kernels.form == "double_gamma":
-            named |= {"hrf_shape": np.exp(state.shape), "pooled_hrf_shape": np.exp(state.pooled)}
-        elif self.kernels.form == "smooth":
+        if self.kernels.size:
             named["hrf_shape"] = state.shape
+        if state.pooled.size:
+            named["pooled_hrf_shape"] = state.pooled
         return named
 
     def parameters(self, named: State) -> Parameters:
         """Invert `named`. Values may have leading axes."""
         prior, scale, coef = self.prior, self.prior.scale[:, None], np.array(named["coef"])
         coef[..., 0] -= prior.centre
-        shape, pooled = named.get("hrf_shape", coef[..., :0]), np.empty(0)
-        if self.kernels.form == "double_gamma":
-            shape, pooled = np.log(shape), np.log(named["pooled_hrf_shape"])
         return Parameters(
             (coef / scale) @ np.linalg.inv(prior.whiten).T,
             named["loading"] / scale,
             np.log(named["noise_var"] / prior.scale**2),
-            shape,
+            named.get("hrf_shape", coef[..., :0]),
             logit(named["timescale"] / prior.timescale[2]),
             logit(named["white_share"]) if self.learns_white else np.empty(0),
-            pooled,
+            named.get("pooled_hrf_shape", np.empty(0)),
         )
 
     def residuals(self, state: Parameters) -> Array:

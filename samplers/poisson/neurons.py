@@ -24,7 +24,11 @@ class Regressions:
         self.row, self.col = np.triu_indices(p + 1)
         latents = paths.mean.T.reshape(problem.clusters, p, problem.n)
         design = np.concatenate([np.ones((problem.clusters, 1, problem.n)), latents], axis=1)
-        self.products = design[:, self.row] * design[:, self.col]  # the first p + 1 are the design
+        # The first p + 1 products are the design itself; any covariances come last.
+        self.features = design[:, self.row] * design[:, self.col]
+        if paths.cov is not None:
+            blocks = diagonal_blocks(paths.cov, p).reshape(problem.n, problem.clusters, -1)
+            self.features = np.concatenate([self.features, blocks.transpose(1, 2, 0)], axis=1)
         self.drive = self._sums(design, problem.counts)
 
     def _sums(self, features: Array, weights: Array) -> Array:
@@ -40,11 +44,13 @@ class Regressions:
         Over a Gaussian the density is averaged, and the Hessian omits terms in ``cov c``.
         """
         problem, cov, p = self.problem, self.paths.cov, self.problem.p
-        log_rates = self.paths.mean @ problem.spread(beta[:, 1:]).T + beta[:, 0]
-        if cov is not None:
-            log_rates += problem.half_variances(beta[:, 1:], cov)
-        rates = problem.rates(log_rates)
-        sums, offset = self._sums(self.products, rates), beta - self.prior_mean
+        loading, sums = problem.spread(beta[:, 1:]), np.zeros((len(beta), self.features.shape[1]))
+        for rows, piece in problem.pieces:
+            log_rates = self.paths.mean[rows] @ loading.T + beta[:, 0]
+            if cov is not None:
+                log_rates += piece.half_variances(beta[:, 1:], cov[rows])
+            sums += self._sums(self.features[..., rows], piece.rates(log_rates))
+        (sums, spread), offset = np.split(sums, [len(self.row)], axis=1), beta - self.prior_mean
         value = (self.drive * beta - 0.5 * self.prior_precision * offset**2).sum(axis=1) - sums[
             :, 0
         ]
@@ -52,8 +58,7 @@ class Regressions:
         hessian = np.empty((len(beta), p + 1, p + 1))
         hessian[:, self.row, self.col] = hessian[:, self.col, self.row] = sums
         if cov is not None:
-            blocks = diagonal_blocks(cov, p).reshape(problem.n, problem.clusters, -1)
-            spread = self._sums(blocks.transpose(1, 2, 0), rates).reshape(-1, p, p)
+            spread = spread.reshape(-1, p, p)
             gradient[:, 1:] -= (spread @ beta[:, 1:, None])[..., 0]
             hessian[:, 1:, 1:] += spread
         # Where one bin's rate has overflowed, rounding must not make the Hessian indefinite.

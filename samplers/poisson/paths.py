@@ -149,11 +149,22 @@ class PathPosterior:
         Averaging makes this the Gaussian with the highest lower bound on each trial's marginal
         likelihood. The bound leaves out the counts' log factorials.
         """
+        parts = []
+        for rows, piece in self.problem.pieces:
+            warm = (
+                None if start is None or start.cov is None else (start.mean[rows], start.cov[rows])
+            )
+            share = piece.n / self.problem.n
+            parts.append(PathPosterior(piece, self.state)._settle(warm, share * tolerance))
+        mean, cov, lagged, bound = zip(*parts, strict=True)
+        return Paths(np.vstack(mean), np.vstack(cov), sum(lagged)), np.concatenate(bound)
+
+    def _settle(self, warm: tuple[Array, Array] | None, tolerance: float) -> tuple[Array, ...]:
         problem, state = self.problem, self.state
-        if start is None or start.cov is None:
-            x, extra = self.mode(None if start is None else start.mean, 1.0)[0], 0.0
+        if warm is None:
+            x, extra = self.mode(None, 1.0)[0], np.zeros(1)
         else:
-            x, extra = start.mean, np.minimum(problem.half_variances(state.loading, start.cov), 5.0)
+            x, extra = warm[0], np.minimum(problem.half_variances(state.loading, warm[1]), 5.0)
         error, caution = np.inf, 0.5
         for _ in range(5 * _MOST_NEWTON_STEPS):
             x, factor, weights, decrement = self._newton_step(x, state.baseline + extra)
@@ -172,7 +183,7 @@ class PathPosterior:
         per_bin = problem.counts @ state.baseline + (weights * variances).sum(axis=1)
         per_bin -= factor.half_log_determinants()
         bound = self.evaluate(x, state.baseline + variances)[0] + self.prior.log_normalisers()
-        return Paths(x, cov, lagged), bound + problem.by_trial(per_bin)
+        return x, cov, lagged, bound + problem.by_trial(per_bin)
 
 
 def hamiltonian_paths(

@@ -11,6 +11,7 @@ from latentzoo.samplers.poisson.records import Parameters, Prior
 from latentzoo.samplers.tridiagonal import Nodes
 
 _LARGEST_LOG_RATE = 100.0
+_PIECE = 60_000  # counts
 _TRANSIENT = 100  # bins after which the paths' factor is treated as steady
 
 
@@ -63,6 +64,20 @@ class Problem:
         position = np.minimum(np.arange(self.n) - np.repeat(self.starts, self.lengths), _TRANSIENT)
         keys, of_row = np.unique(position + (_TRANSIENT + 1) * ~self.continues, return_inverse=True)
         return Nodes(of_row, keys % (_TRANSIENT + 1) - 1), keys <= _TRANSIENT
+
+    @cached_property
+    def pieces(self) -> list[tuple[slice, "Problem"]]:
+        """Groups of whole trials that are small enough to work on within the cache."""
+        group = self.starts * self.neurons // _PIECE
+        if not group[-1]:
+            return [(slice(None), self)]
+        counts = self.counts if self.seen is None else np.where(self.seen, self.counts, np.nan)
+        options, pieces = (self.labels, self.clusters, self.p, self.process_noise, self.prior), []
+        for trials in np.split(np.arange(len(group)), np.flatnonzero(np.diff(group)) + 1):
+            lengths, first = tuple(self.lengths[trials]), self.starts[trials[0]]
+            rows = slice(first, first + sum(lengths))
+            pieces.append((rows, Problem(counts[rows], lengths, *options)))
+        return pieces
 
     def by_trial(self, per_bin: Array) -> Array:
         """Sum over the bins of each trial that has any."""
