@@ -121,7 +121,7 @@ def scaling() -> None:
         with single_threaded_blas():
             for repeat in range(3):
                 began, vector = time.process_time(), ascent.pack(state) + 1e-6 * repeat
-                ascent.sweep(vector, ascent.gradient(vector))
+                ascent.preconditioner(vector)(ascent.gradient(vector))
                 times.append(time.process_time() - began)
         seconds.append(min(times))
     print(f"an iteration: {seconds[0]:.2f} s, then {seconds[1] / seconds[0]:.1f} times that")

@@ -125,7 +125,7 @@ def cross_validate(
             )
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ConvergenceWarning)  # reported once, below
-                warnings.simplefilter("ignore", DataWarning)  # reported for the whole data
+                warnings.simplefilter("ignore", DataWarning)  # the builder reported on all the data
                 try:
                     model = builder(train, candidates[i], **(builder_options | known))
                 except ValueError as error:

@@ -80,6 +80,7 @@ class BandFactor:
             gain = inverse @ rows[:, width : width + below]
             cross = -gain @ buffer[at : at + below, at : at + below]
             own = inverse @ inverse.T - cross @ gain.T
+            own = 0.5 * (own + own.T)  # rounding error that is not symmetric grows along the band
             rows[:, :width], rows[:, width : width + below] = own, cross
             rows[:, width + below :] = 0.0
             out[start:stop] = _skewed(rows, b)

@@ -1,6 +1,7 @@
 """What a family supplies so that the step methods and drivers can run it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -138,6 +139,6 @@ class SmoothAscent(Ascent):
     def gradient(self, vector: Array) -> Array:
         """Return the gradient of `objective`."""
 
-    def sweep(self, vector: Array, gradient: Array) -> Array:
-        """Return a step that is about the gradient times a fixed positive definite matrix."""
-        return self.step(vector) - vector
+    def preconditioner(self, vector: Array) -> Callable[[Array], Array] | None:
+        """Return a product with about the inverse curvature, or None to let `step` stand in."""
+        return None

@@ -1,11 +1,11 @@
-"""Limited-memory BFGS with a sweep of ICM or EM as its preconditioner.
+"""Limited-memory BFGS, preconditioned by a family's own metric or by its sweep of ICM or EM.
 
 A sweep moves by about the gradient times a fixed matrix (Jamshidian and Jennrich 1997). That
 matrix is needed only on differences of gradients, where it gives differences of sweeps.
 """
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -17,11 +17,16 @@ _MEMORY = 40
 type Pair = tuple[Array, Array, Array]  # changes in position, minus gradient and minus sweep
 
 
-def _direction(pairs: deque[Pair], gradient: Array, sweep: Array) -> Array:
+def _direction(
+    pairs: deque[Pair], gradient: Array, sweep: Array, metric: Callable[[Array], Array] | None
+) -> Array:
     weights = []
     for move, change, swept in reversed(pairs):
         weights.append(move @ gradient / (move @ change))
         gradient, sweep = gradient - weights[-1] * change, sweep - weights[-1] * swept
+    if metric is not None:
+        move, change = pairs[-1][:2] if pairs else (metric(gradient), gradient)
+        sweep = metric(gradient) * (move @ change) / (change @ metric(change))
     for (move, change, _), weight in zip(pairs, reversed(weights), strict=True):
         sweep = sweep + (weight - change @ sweep / (move @ change)) * move
     return sweep
@@ -46,6 +51,13 @@ def _search(
     return None
 
 
+def _survey(
+    ascent: SmoothAscent, point: Array
+) -> tuple[Array, Array, Callable[[Array], Array] | None]:
+    gradient, metric = ascent.gradient(point), ascent.preconditioner(point)
+    return gradient, ascent.step(point) - point if metric is None else metric(gradient), metric
+
+
 def quasi_newton(ascent: SmoothAscent, point: Array) -> Iterator[tuple[Array, float, float]]:
     """Yield points, their objective, and their distance from the optimum.
 
@@ -55,10 +67,9 @@ def quasi_newton(ascent: SmoothAscent, point: Array) -> Iterator[tuple[Array, fl
     pairs: deque[Pair] = deque(maxlen=_MEMORY)
     recent = deque([-np.inf], 11)
     point = ascent.step(point)
-    value, gradient = ascent.objective(point), ascent.gradient(point)
-    sweep = ascent.sweep(point, gradient)
+    value, (gradient, sweep, metric) = ascent.objective(point), _survey(ascent, point)
     while True:
-        direction = _direction(pairs, gradient, sweep)
+        direction = _direction(pairs, gradient, sweep, metric)
         slope = float(gradient @ direction)
         recent.append(value)
         left = max(abs(slope), 2.0 * (value - recent[0]))
@@ -70,8 +81,7 @@ def quasi_newton(ascent: SmoothAscent, point: Array) -> Iterator[tuple[Array, fl
             moved = ascent.step(point)
             found = moved, ascent.objective(moved)
         moved, value = found
-        new_gradient = ascent.gradient(moved)
-        new_sweep = ascent.sweep(moved, new_gradient)
+        new_gradient, new_sweep, metric = _survey(ascent, moved)
         if (moved - point) @ (gradient - new_gradient) > 0:
             pairs.append((moved - point, gradient - new_gradient, sweep - new_sweep))
         point, gradient, sweep = moved, new_gradient, new_sweep

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from linear_cases import quick_fit
 
 import latentzoo as lz
+from linear_cases import quick_fit
 
 
 def printed(name):

@@ -4,13 +4,13 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
-from linear_cases import Case, build, quick_fit, simulate
 from scipy import stats
 from sklearn.decomposition import PCA, FactorAnalysis
 
 import latentzoo as lz
 from harness import Graph
 from latentzoo.samplers.graph import current_recipe
+from linear_cases import Case, build, quick_fit, simulate
 
 RATINGS = lz.datasets.applicants().data
 

@@ -10,13 +10,13 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
-from linear_cases import Case, build, quick_fit, simulate
 
 import latentzoo as lz
 from latentzoo import fitting
 from latentzoo.comparison import compare_results
 from latentzoo.diagnostics import check_chains
 from latentzoo.samplers.graph import current_recipe
+from linear_cases import Case, build, quick_fit, simulate
 
 DATA = simulate(60, 6, 2)
 

@@ -244,3 +244,19 @@ def test_geweke_fails_for_a_wrong_prior():
 @pytest.mark.slow
 def test_agrees_with_nuts():
     assert_agrees_with_nuts(build("double_gamma-zero-learn", (12,)), draws=1000, target_accept=0.9)
+
+
+def test_gradient_stays_accurate_along_a_long_informative_run():
+    scans = lz.datasets.simulate_bold(
+        60, 4, 700, 1, timescales=(1.5, 3.0), noise=0.2, random_seed=0
+    )
+    problem = Graph(lz.hemodynamic_gpfa(scans.bold, 4, scans.tr)).spec.problem
+    named = problem.named(first_guess(problem, 3.0))
+    named["hrf_shape"][:, 0] = np.log(scans.time_to_peak)
+    vector = problem.flatten(
+        problem.parameters(named | {"loading": scans.loading, "noise_var": scans.noise_var})
+    )
+    step = 1e-6 * RNG.normal(size=vector.shape)
+    up, here, down = (Likelihood(problem, problem.unflatten(vector + h * step)) for h in (1, 0, -1))
+    slope = problem.flatten(here.gradient()) @ step
+    np.testing.assert_allclose(slope, (up.by_run() - down.by_run()).sum() / 2, rtol=1e-4)

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from linear_cases import quick_fit, simulate
 
 import latentzoo as lz
+from linear_cases import quick_fit, simulate
 
 FRAME = pd.DataFrame(simulate(40, 5, 1), columns=list("abcde"))
 COVARIATES = pd.DataFrame(np.random.default_rng(1).normal(size=(40, 2)), columns=["u", "v"])

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from linear_cases import CASES, build, quick_fit
 from scipy import stats
 
 from harness import Graph, assert_climbs, assert_conditional
@@ -11,6 +10,7 @@ from latentzoo.samplers.linear.latents import noise_precision, update_latents
 from latentzoo.samplers.linear.records import BY_CHANNEL, CONJUGATE, MEAN
 from latentzoo.samplers.linear.rows import private_copy
 from latentzoo.samplers.regression import response_conditional
+from linear_cases import CASES, build, quick_fit
 
 RNG = np.random.default_rng(0)
 

@@ -6,13 +6,13 @@ from functools import cache
 import numba
 import numpy as np
 import pytest
-from linear_cases import CASES, Case, build, simulate
 
 import latentzoo as lz
 from harness import GewekeFailure, assert_agrees_with_nuts, assert_passes_geweke, sweep_transition
 from latentzoo.samplers.linear import basis_moves, noise_moves
 from latentzoo.samplers.linear.records import DRAW
 from latentzoo.samplers.linear.rows import private_copy
+from linear_cases import CASES, Case, build, simulate
 
 QUICK = [
     Case("factors", "diagonal", "by_channel", True),

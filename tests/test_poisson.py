@@ -5,12 +5,12 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from linear_cases import quick_fit
-from poisson_cases import NOISES, build
 
 import latentzoo as lz
 from harness.graph import INTERPRETED
 from latentzoo.samplers import workers
+from linear_cases import quick_fit
+from poisson_cases import NOISES, build
 
 SPIKES = lz.datasets.simulate_spikes(2, 5, 2, n_bins=40, n_trials=4, random_seed=0)
 short_chains = pytest.mark.filterwarnings("ignore::latentzoo.ConvergenceWarning")

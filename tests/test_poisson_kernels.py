@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from poisson_cases import NOISES, build
 from scipy import stats
 from scipy.special import gammaln, logsumexp
 
@@ -25,6 +24,7 @@ from latentzoo.samplers.poisson.neurons import Regressions, stacked
 from latentzoo.samplers.poisson.paths import PathPosterior
 from latentzoo.samplers.poisson.problem import diagonal_blocks
 from latentzoo.samplers.poisson.records import Paths
+from poisson_cases import NOISES, build
 
 RNG = np.random.default_rng(0)
 

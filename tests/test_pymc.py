@@ -6,13 +6,13 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
-from linear_cases import Case, build, quick_fit, simulate
 from pymc.sampling.mcmc import assign_step_methods
 from pymc.step_methods import STEP_METHODS
 from scipy import stats
 
 import latentzoo as lz
 from harness.graph import INTERPRETED
+from linear_cases import Case, build, quick_fit, simulate
 
 RABBITS = lz.datasets.rabbits()
 DATA = simulate(30, 4, 1)

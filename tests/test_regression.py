@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from linear_cases import Case, build, quick_fit
 from scipy import stats
 from statsmodels.multivariate.manova import MANOVA
 
 import latentzoo as lz
 from harness import Graph, assert_climbs
+from linear_cases import Case, build, quick_fit
 
 RABBITS = lz.datasets.rabbits()
 

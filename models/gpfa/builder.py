@@ -49,7 +49,9 @@ def _kernel(hrf: Any, table: Table, tr: float, length: float) -> tuple[str, Arra
             f"needs at least 10 s and 4 to {_MOST_TAPS} taps. Both arguments are in seconds; "
             "downsample very fast data, or pass `hrf=None`."
         )
-    return "fixed" if hrf == "canonical" else hrf, double_gamma(tr * np.arange(count), CANONICAL)[0]
+    return "fixed" if hrf == "canonical" else hrf, double_gamma(
+        tr * np.arange(count, dtype=float), CANONICAL
+    )[0]
 
 
 def hemodynamic_gpfa(

@@ -112,7 +112,7 @@ def resolve_prior(
     if form == "double_gamma":
         shapes = np.log(np.maximum(CANONICAL, _ONSET)), spread * _BETWEEN_REGIONS, _POOLED
     else:
-        basis = smooth_basis(tr * np.arange(len(taps))) if form == "smooth" else basis
+        basis = smooth_basis(tr * np.arange(len(taps), dtype=float)) if form == "smooth" else basis
         shapes = np.zeros(basis.shape[1]), np.full(basis.shape[1], spread), np.empty(0)
     return Prior(
         np.nanmean(table.values, axis=0),

@@ -177,7 +177,7 @@ def read_spikes(
             f"{lengths.sum():.0f} bins would take {size / 1e9:.0f} GB. Check that times are in "
             "seconds; raise `bin_width`, or pass `trials` or a `window`."
         )
-    offsets = [width * np.arange(int(length)) for length in lengths]
+    offsets = [width * np.arange(length, dtype=float) for length in lengths]
     left = np.concatenate([begin + offset for begin, offset in zip(begins, offsets, strict=True)])
     counts = _count(recording, left, width, seen)
     if not np.nansum(counts):

@@ -113,7 +113,7 @@ def _principal_components(spec: LinearSpecification) -> xr.Dataset:
         "coef": (("channel", "covariate"), mean[:, None]),
         "loading": (("channel", "latent"), axes * np.sqrt(np.maximum(1 - noise / variances, 0))),
         "noise_var": ((), noise),
-        "log_likelihood": ((), -0.5 * n * (volume + p * np.log(2 * np.pi * np.e))),
+        "log_likelihood": ((), -0.5 * n * (volume + p * (np.log(2 * np.pi) + 1))),
     }
     return labelled(spec, variables)
 

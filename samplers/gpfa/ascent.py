@@ -1,5 +1,6 @@
 """The optimisers of GPFA, and their starting values."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -64,32 +65,34 @@ class _Ascent(SmoothAscent):
     def start(self, rng: Generator | None) -> State:
         return self.problem.named(rough_optimum(self.problem, rng))
 
-    def sweep(self, vector: Array, gradient: Array) -> Array:
+    def preconditioner(self, vector: Array) -> Callable[[Array], Array]:
         problem, m = self.problem, self.problem.m
-        state, slope, prior = (
-            problem.unflatten(vector),
-            problem.unflatten(gradient),
-            prior_precision(problem),
-        )
+        state, prior = problem.unflatten(vector), prior_precision(problem)
         blocks = regional_information(problem, state)
         np.einsum("iaa->ia", blocks)[...] += np.hstack([prior.loading, prior.shape])
-        regional = np.linalg.solve(blocks, np.hstack([slope.loading, slope.shape])[..., None])[
-            ..., 0
-        ]
-        cycles = len(problem.data) / (1.0 + problem.process(state)[0])
-        step = Parameters(
-            slope.coef / (prior.coef + (problem.counts * np.exp(-state.log_noise))[:, None]),
-            regional[:, :m],
-            slope.log_noise / (prior.log_noise + 0.5 * problem.counts),
-            regional[:, m:],
-            slope.timescale / (prior.timescale + cycles),
-            slope.white / (prior.white + 0.1 * cycles[: state.white.size]),
-            slope.pooled / prior.pooled,
+        blocks, cycles = (
+            np.linalg.inv(blocks),
+            len(problem.data) / (1.0 + problem.process(state)[0]),
         )
-        return problem.flatten(step)
+
+        def apply(gradient: Array) -> Array:
+            slope = problem.unflatten(gradient)
+            regional = (blocks @ np.hstack([slope.loading, slope.shape])[..., None])[..., 0]
+            step = Parameters(
+                slope.coef / (prior.coef + (problem.counts * np.exp(-state.log_noise))[:, None]),
+                regional[:, :m],
+                slope.log_noise / (prior.log_noise + 0.5 * problem.counts),
+                regional[:, m:],
+                slope.timescale / (prior.timescale + cycles),
+                slope.white / (prior.white + 0.1 * cycles[: state.white.size]),
+                slope.pooled / prior.pooled,
+            )
+            return problem.flatten(step)
+
+        return apply
 
     def step(self, vector: Array) -> Array:
-        value, step = self.objective(vector), self.sweep(vector, self.gradient(vector))
+        value, step = self.objective(vector), self.preconditioner(vector)(self.gradient(vector))
         step /= max(1.0, np.abs(step).max())
         for _ in range(30):
             try:

@@ -53,6 +53,11 @@ def prior_precision(problem: Problem) -> Parameters:
     """Return about the diagonal of the prior's precision."""
     prior = problem.prior
     pooled = prior.pooled_sd**-2 + problem.q * prior.shape_sd[: prior.pooled_sd.size] ** -2
-    values = [1 / COEF_VAR, 1 / prior.loading_var, 0.5 * prior.noise_df, prior.shape_sd**-2]
+    values: list[Array | float] = [
+        1 / COEF_VAR,
+        1 / prior.loading_var,
+        0.5 * prior.noise_df,
+        prior.shape_sd**-2,
+    ]
     values += [prior.timescale[1] ** -2, max(prior.white[1], 1e-3) ** -2, pooled]
-    return Parameters(*map(np.broadcast_to, values, problem.sizes))
+    return Parameters(*(np.full(size, v) for size, v in zip(problem.sizes, values, strict=True)))

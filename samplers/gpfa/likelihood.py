@@ -30,7 +30,7 @@ class _Runs:
         early = min(problem.taps - 1, self.scans) if problem.zero_start else 0
         self.early = [filters.taps(t + 1) for t in range(early)]
         usual = layout.seen.any(axis=1) & (np.arange(self.scans) >= early)
-        self.gappy = np.flatnonzero(usual & ~layout.seen.all(axis=1))
+        self.gappy = np.flatnonzero(usual & ~layout.seen.all(axis=1)).tolist()
         # uses[a, u]: whether row a of z is at place u in the window of a usual scan
         self.uses = sliding_window_view(np.pad(usual * 1.0, filters.width - 1), filters.width)[
             :, ::-1
@@ -111,9 +111,10 @@ class _Runs:
         cov = cov[self.filters.problem.taps - 1 :, :, :width, 0]  # (row, latent, lag) of one latent
         later = sliding_window_view(np.pad(root, [(0, 0), (0, width - 1)]), width, axis=1)
         weights = root[:, :, None] * later * np.where(np.arange(width), 2.0, 1.0)
-        return sum(
-            np.einsum("tkd,kd->tk", cov[u : u + self.scans], weights[:, u]) for u in range(width)
-        )
+        out = np.zeros((self.scans, self.m))
+        for u in range(width):
+            out += np.einsum("tkd,kd->tk", cov[u : u + self.scans], weights[:, u])
+        return out
 
 
 class Likelihood:

@@ -32,7 +32,7 @@ class Geometry:
         at = problem.unflatten(np.arange(self.size))
         shared = np.tile(np.concatenate([at.timescale, at.white]), (q, 1))
         slots = np.hstack([at.loading, at.shape[:, :shapes], shared, at.log_noise[:, None]]).ravel()
-        self.moving = np.union1d(slots, at.pooled)
+        self.moving = np.union1d(slots, at.pooled).astype(np.int64)
         information, by_column = fisher_information(problem, reference, shapes)
         place, count = np.searchsorted(self.moving, slots), len(self.moving)
         pairs = (place[:, None] * count + place).ravel()
@@ -122,7 +122,7 @@ def marginal_move(
                 momentum += 0.5 * step_size * force
                 if not np.isfinite(momentum @ momentum):
                     break
-            after = 0.5 * momentum @ momentum - value
+            after = float(0.5 * momentum @ momentum - value)
         except np.linalg.LinAlgError:
             pass
         chance = float(acceptance(before - after))

@@ -43,7 +43,9 @@ class Problem:
         self.lengths, self.m, self.tr, self.prior = lengths, n_latents, tr, prior
         self.q, self.taps, self.zero_start = data.shape[1], prior.taps.shape[-1], zero_start
         self.lead = 0 if zero_start else self.taps - 1
-        self.kernels = Kernels(form, tr * np.arange(self.taps), prior.taps, prior.basis)
+        self.kernels = Kernels(
+            form, tr * np.arange(self.taps, dtype=float), prior.taps, prior.basis
+        )
         self.learns_white = bool(prior.white[1])
 
     @cached_property

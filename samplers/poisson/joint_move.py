@@ -34,7 +34,7 @@ class Point(NamedTuple):
     root: Array  # U
 
 
-def velocity_blocks(problem: Problem) -> Array:
+def velocity_blocks(problem: Problem) -> np.ndarray:
     """Label the entries of a velocity, (D, 2 D + 1), by the block that shares a scale; -1 is still.
 
     The first ``D + 1`` columns move ``(b, A)``. Of the rest, the upper triangle moves ``H`` within

@@ -99,12 +99,18 @@ class PathPosterior:
         """
         problem, state = self.problem, self.state
         seen = np.ones(problem.counts.shape, bool) if problem.seen is None else problem.seen
-        arrays = (self.loading, state.baseline, state.dynamics, state.drift, state.process_cov)
+        # Copies, so that Numba sees one memory layout and compiles once.
+        own = Parameters(*(np.array(array, order="C") for array in state))
         filtered = filtered_path(
             problem.counts,
             seen,
             problem.first,
-            *(np.array(a, order="C") for a in (*arrays, state.initial_mean)),
+            self.loading,
+            own.baseline,
+            own.dynamics,
+            own.drift,
+            own.process_cov,
+            own.initial_mean,
             problem.prior.initial_var,
         )
         flat = np.zeros_like(filtered)
@@ -157,7 +163,7 @@ class PathPosterior:
             share = piece.n / self.problem.n
             parts.append(PathPosterior(piece, self.state)._settle(warm, share * tolerance))
         mean, cov, lagged, bound = zip(*parts, strict=True)
-        return Paths(np.vstack(mean), np.vstack(cov), sum(lagged)), np.concatenate(bound)
+        return Paths(np.vstack(mean), np.vstack(cov), np.sum(lagged, axis=0)), np.concatenate(bound)
 
     def _settle(self, warm: tuple[Array, Array] | None, tolerance: float) -> tuple[Array, ...]:
         problem, state = self.problem, self.state

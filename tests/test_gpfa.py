@@ -1,0 +1,176 @@
+"""Hemodynamic GPFA as a user meets it."""
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from scipy import stats
+
+import latentzoo as lz
+from harness.graph import INTERPRETED
+from latentzoo.models.gpfa.summary import peak_and_width
+from linear_cases import quick_fit
+
+SCANS = lz.datasets.simulate_bold(6, 2, 120, 2, tr=2.0, timescales=(2.5, 7.0), random_seed=0)
+short_chains = pytest.mark.filterwarnings("ignore::latentzoo.ConvergenceWarning")
+
+
+def small_model(**options):
+    return lz.hemodynamic_gpfa(**({"bold": SCANS.bold, "n_latents": 2, "tr": SCANS.tr} | options))
+
+
+def short_fit(model, method="gibbs", **options):
+    return quick_fit(
+        model, method, **({"draws": 10, "tune": 10, "chains": 2, "cores": 1} | options)
+    )
+
+
+@pytest.fixture(scope="module")
+def estimate():
+    return quick_fit(small_model(), "em", starts=1)
+
+
+@pytest.mark.slow
+def test_peaks_and_timescales_are_recovered_from_any_starting_timescale():
+    scans = lz.datasets.simulate_bold(random_seed=0)
+    model = lz.hemodynamic_gpfa(scans.bold, 3, scans.tr)
+    idata = quick_fit(model, "em")
+    error = lz.hrf_summary(idata)["relative_peak"] - (
+        scans.time_to_peak - scans.time_to_peak.mean()
+    )
+    assert np.sqrt(np.mean(error**2)) < 0.3
+    timescales = np.sort(idata.posterior["timescale"].to_numpy().ravel())
+    np.testing.assert_allclose(timescales, scans.timescale, rtol=0.25)
+    for seconds in (0.5, 12.0):
+        start = idata.copy(deep=True)
+        start.posterior["timescale"].values[:] = seconds
+        again = quick_fit(model, "em", start=start).posterior["timescale"].to_numpy().ravel()
+        np.testing.assert_allclose(np.sort(again), timescales, rtol=0.05)
+
+
+def test_estimate_has_ordered_latents_with_their_spread(estimate):
+    posterior = estimate.posterior.to_dataset().isel(chain=0, draw=0)
+    assert posterior["explained_variance"][0] > posterior["explained_variance"][1]
+    assert abs(posterior["explained_variance"].sum() - 0.8) < 0.06  # noise is half the signal
+    np.testing.assert_allclose(posterior["hrf"].sum("lag"), 1.0)
+    np.testing.assert_allclose(
+        lz.transform(estimate).to_numpy().reshape(-1, 2), posterior["latents"], atol=1e-8
+    )
+    # The last scans have not yet shown in any region's response.
+    assert (posterior["latents_sd"][119] > 1.5 * posterior["latents_sd"][60]).all()
+
+
+def test_a_region_is_predicted_from_the_others(estimate):
+    prediction = lz.predict(estimate, np.where(np.arange(6) == 2, np.nan, SCANS.bold))[..., 2]
+    assert np.var(prediction.to_numpy() - SCANS.bold[..., 2]) < 1.6 * SCANS.noise_var[2]
+
+
+def test_units_and_confounds_only_rescale_the_answer():
+    confounds = np.random.default_rng(0).normal(size=(2, 120, 2))
+    bold, units = SCANS.bold + 3 * confounds[..., :1], np.array([1e6, 1e-6, 1, 1, 1, 1])
+    plain = quick_fit(
+        small_model(bold=bold, confounds=confounds, hrf="canonical"), "em", starts=1
+    ).posterior
+    model = small_model(bold=(bold + 100) * units, confounds=1e3 * confounds + 50, hrf="canonical")
+    scaled = quick_fit(model, "em", starts=1).posterior
+    np.testing.assert_allclose(plain["coef"][0, 0, :, 1], 3.0, atol=0.2)
+    np.testing.assert_allclose(scaled["loading"] / units[:, None], plain["loading"], atol=0.02)
+    np.testing.assert_allclose(scaled["timescale"], plain["timescale"], rtol=0.01)
+
+
+def test_peak_and_width_of_a_known_curve():
+    lags = np.arange(0.0, 30.0)
+    peak, width = peak_and_width(lags, stats.norm(7.3, 2.0).pdf(lags)[None])
+    np.testing.assert_allclose([peak[0], width[0]], [7.3, 2.0 * np.sqrt(8 * np.log(2))], atol=0.03)
+
+
+@short_chains
+@pytest.mark.parametrize("hrf", ["double_gamma", "smooth", None])
+def test_pymc_and_arviz_tools_work(hrf, tmp_path):
+    runs = [
+        pd.DataFrame(run, columns=list("abcdef")) for run in (SCANS.bold[0, :40], SCANS.bold[1, :5])
+    ]
+    runs[0].iloc[7] = np.nan
+    model = small_model(bold=runs, hrf=hrf, confounds=np.arange(45.0))
+    fast = {"compile_kwargs": {"mode": INTERPRETED}}
+    with model:
+        raw = pm.sample(10, tune=10, chains=2, cores=1, random_seed=0, quiet=True, **fast)
+        assert np.isfinite(
+            pm.sample_prior_predictive(2, **fast).prior_predictive["observations"]
+        ).all()
+        idata = lz.add_log_likelihood(lz.align(raw, model))
+        pm.sample_posterior_predictive(idata, extend_inferencedata=True, progressbar=False, **fast)
+    np.testing.assert_allclose(idata.posterior["hrf"], raw.posterior["hrf"], atol=1e-12)
+    assert "offset[a]" in az.summary(idata, var_names=["offset", "timescale"]).index
+    assert "timescale" in pm.model_to_graphviz(model).source
+    idata.to_netcdf(tmp_path / "result.nc")
+    loaded = az.from_netcdf(tmp_path / "result.nc")
+    assert lz.score(loaded) == lz.score(idata)
+    assert [len(run) for run in lz.predict(loaded)] == [40, 5]
+    assert lz.z_scores(loaded)["loading"].shape == (6, 2)
+
+
+@short_chains
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_draws_ignore_cores_and_give_intervals_and_plots(estimate):
+    idata = short_fit(small_model(), start=estimate)
+    assert short_fit(small_model(), start=estimate, cores=2).posterior.equals(idata.posterior)
+    table = lz.hrf_summary(idata)
+    assert ((table["width_lower"] < table["width"]) & (table["width"] < table["width_upper"])).all()
+    assert len(lz.plot.kernels(idata).axes[0].lines) == 6
+    line = lz.plot.time_courses(estimate, run=1).axes[1].lines[0]
+    np.testing.assert_allclose(line.get_ydata(), estimate.posterior["latents"][0, 0, 120:, 1])
+
+
+def test_cross_validation_finds_the_number_of_latents():
+    options = {
+        "tr": SCANS.tr,
+        "hrf": "canonical",
+        "fit_options": {"starts": 1},
+        "progressbar": False,
+    }
+    bold = lz.datasets.simulate_bold(8, 2, 150, 1, 2.0, peaks=(5, 5), random_seed=0).bold[0]
+    table = lz.cross_validate(lz.hemodynamic_gpfa, bold, [1, 2], folds=3, **options)
+    assert table["best"].tolist() == [False, True]
+    with pytest.warns(lz.DataWarning, match="not white"):  # one latent leaves the other behind
+        quick_fit(lz.hemodynamic_gpfa(bold, 1, 2.0, "canonical"), "em")
+
+
+@pytest.mark.filterwarnings("ignore::latentzoo.DataWarning", "ignore:icm has not converged")
+def test_degenerate_joint_mode_is_reported():
+    model = small_model(hrf="canonical", prior=lz.GpfaPrior(max_timescale=20.0))
+    with pytest.warns(lz.ConvergenceWarning, match="degenerate"):
+        quick_fit(model, "icm", max_iterations=300)
+
+
+@short_chains
+@pytest.mark.filterwarnings("ignore:The residuals")
+def test_more_latents_than_regions_work_with_a_warning():
+    with pytest.warns(lz.DataWarning, match="`n_latents` is 3 but `bold` has 2 regions"):
+        model = small_model(bold=SCANS.bold[0, :, :2], n_latents=3)
+    for method in ("em", "gibbs"):
+        assert np.isfinite(lz.score(short_fit(model, method, starts=1, chains=1)))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"tr": 0}, "`tr` is 0"),
+        ({"tr": 720}, "milliseconds. Pass seconds: 0.72"),
+        ({"tr": 0.002}, "16001 taps"),
+        ({"bold": SCANS.bold * [1, 1, 0, 1, 1, 1]}, "`bold` is flat in region 2"),
+        ({"bold": [SCANS.bold[0], SCANS.bold[1, :0]]}, "no scans in run 1"),
+        ({"hrf": "spm"}, "`hrf`.*'canonical'"),
+        ({"hrf": np.ones((4, 10))}, "`hrf` has shape"),
+        ({"hrf": [1, -1]}, "positive sum"),
+        ({"confounds": np.ones(240)}, "`confounds` is constant"),
+        ({"confounds": np.arange(120)}, "`confounds` has 120 rows"),
+        ({"white_share": 1.0}, "`white_share`"),
+        ({"prior": lz.GpfaPrior(timescale_median=1e3)}, "`prior.timescale_median`"),
+        ({"prior": lz.GpfaPrior(noise_df=0)}, "`prior.noise_df`"),
+    ],
+)
+def test_bad_input(options, message):
+    with pytest.raises(ValueError, match=message):
+        small_model(**options)
