@@ -145,10 +145,8 @@ def elephant() -> None:
         ]
         theirs = gpfa_core.exact_inference_with_ll(trials, fitted, get_ll=True)[1]
         model = lz.hemodynamic_gpfa(runs, count, tr, None)
-        ours = {
-            method: round(lz.score(lz.fit(model, method, **QUIET)), 2) for method in ("em", "ml")
-        }
-        print(f"{name}: Elephant {theirs:.2f}, ours {ours}", flush=True)
+        ours = lz.score(lz.fit(model, "em", **QUIET))
+        print(f"{name}: Elephant {theirs:.2f}, ours {ours:.2f}", flush=True)
 
 
 PARTS = {f.__name__: f for f in (scaling, recovery, sampling, resting_state, elephant)}
@@ -156,7 +154,7 @@ PARTS = {f.__name__: f for f in (scaling, recovery, sampling, resting_state, ele
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="part", help=f"any of {', '.join(PARTS)}")
-    warnings.simplefilter("ignore", UserWarning)  # the figures say it
     for part in parser.parse_args().parts or PARTS:
+        warnings.simplefilter("ignore", UserWarning)  # the figures say it
         print(f"\n{PARTS[part].__doc__}", flush=True)
         PARTS[part]()

@@ -373,7 +373,8 @@ def fit(
             except np.linalg.LinAlgError as error:
                 raise FloatingPointError(
                     "A covariance became singular to rounding error. Look in `data` and "
-                    "`covariates` for columns that almost repeat others, or use a stronger `prior`."
+                    "`covariates` for columns that almost repeat others, or use a stronger `prior`. "
+                    "After `pm.set_data` with data on another scale, build a new model."
                 ) from error
     aligned = int(request.align and spec is not None)
     idata.attrs |= {"method": method, "random_seed": str(request.seed), "aligned": aligned}

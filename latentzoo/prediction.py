@@ -7,7 +7,7 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from latentzoo.models.inputs.checks import warn, whole_number
-from latentzoo.models.inputs.table import Table, as_table, match_columns
+from latentzoo.models.inputs.table import Table, as_table, match_columns, screen_spacing
 from latentzoo.models.specification import OBSERVED, Inference, Specification
 from latentzoo.models.storage import labelled, parameter_draws, specification_of
 from latentzoo.samplers.base import LATENTS, State
@@ -53,7 +53,17 @@ def new_data(
         rows = as_table(value, name)
         nothing = np.full((len(rows.values), len(columns)), np.nan)
         return Table(nothing, columns, rows.rows, rows.lengths, rows.trials), inputs
-    return match_columns(as_table(data), columns, "data", "the fitted data"), inputs
+    table = match_columns(as_table(data), columns, "data", "the fitted data")
+    if not spec.independent_rows:
+        screen_spacing(table, "data")
+        timed = [t.spacings for t in (table, spec.table) if t.rows.dtype.kind in "fMm"]
+        steps = [float(np.median(each)) for each in timed if len(each)]
+        if len(steps) == 2 and not np.isclose(steps[0], steps[1], rtol=0.02):
+            raise ValueError(
+                f"`data` has rows {steps[0]:g} apart but the fitted data had {steps[1]:g}, and the "
+                "model holds only at that spacing. Bin or sample the new data in the same way."
+            )
+    return table, inputs
 
 
 def chosen_draws(idata: xr.DataTree, spec: Specification, max_draws: int | None) -> State:
@@ -223,8 +233,12 @@ def add_log_likelihood(idata: xr.DataTree) -> xr.DataTree:
     unit = "obs" if spec.independent_rows else "trial"
     values = inference.log_density.reshape(chains, draws, -1)
     group = labelled(spec, {OBSERVED: (("chain", "draw", unit), values)}).assign_coords(numbering)
-    if spec.independent_rows:  # an empty row has a constant term, which breaks Pareto smoothing
-        group = group.isel(obs=~np.isnan(table.values).all(axis=1))
+    # A unit with no data has a constant term, which breaks Pareto smoothing.
+    if spec.independent_rows:
+        group = group.isel(obs=table.observed_rows)
+    else:
+        group = group.assign_coords(trial=[0] if table.trials is None else table.trials)
+        group = group.isel(trial=[rows.any() for rows in table.split(table.observed_rows)])
     idata["log_likelihood"] = group
     return idata
 

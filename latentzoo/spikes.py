@@ -54,12 +54,15 @@ def co_smoothing(
     require_counts(table, "counts")
     chosen, columns = np.atleast_1d(held_out), pd.Index(table.columns)
     if chosen.dtype == bool and chosen.shape == columns.shape:
+        mask = held_out.to_series() if isinstance(held_out, xr.DataArray) else held_out
+        if isinstance(mask, pd.Series) and set(mask.index) == set(columns):
+            chosen = mask.loc[columns].to_numpy()
         hidden = chosen
-    elif chosen.dtype != bool and pd.Index(chosen.ravel()).isin(columns).all():
+    elif chosen.dtype != bool and columns.isin(chosen.ravel()).sum() == chosen.size:
         hidden = columns.isin(chosen.ravel())
     else:
         raise ValueError(
-            f"`held_out` is neither a mask of {len(columns)} booleans nor a list of neurons' "
+            f"`held_out` is neither a mask of {len(columns)} booleans nor a list of distinct neurons' "
             f"labels, which are {listing(columns)}."
         )
     truth = table.values[:, hidden]
@@ -105,7 +108,8 @@ def forecast(
     -------
     xarray.Dataset
         The mean ``rate`` in spikes per bin, and its ``median``, ``lower`` and ``upper`` quantiles,
-        by step and channel, and by trial if there are trials. Far ahead, a few draws with
+        by step and channel, and by trial if there are trials; empty ones are left out.
+        Far ahead, a few draws with
         unstable dynamics can dominate the mean; the quantiles are robust to that.
 
     Examples
@@ -120,8 +124,6 @@ def forecast(
     prob, rng = probability(prob, "prob"), np.random.default_rng(checked_seed(random_seed))
     table = new_data(spec, counts, {})[0]
     require_counts(table, "counts")
-    if not all(table.lengths):
-        raise ValueError("`counts` has a trial with no bins, so nothing to continue. Drop it.")
     problem, draws = spec.problem_for(table), chosen_draws(idata, spec, max_draws)
     count, last = len(draws["baseline"]), problem.starts + problem.lengths - 1
     shape = (len(last), -(-_FORECAST_PATHS // count), problem.size)
@@ -145,5 +147,7 @@ def forecast(
         {"step": np.arange(1, steps + 1), "channel": table.columns},
     )
     return (
-        result.isel(trial=0) if table.trials is None else result.assign_coords(trial=table.trials)
+        result.isel(trial=0)
+        if table.trials is None
+        else result.assign_coords(trial=table.trials[np.flatnonzero(table.lengths)])
     )

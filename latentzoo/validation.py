@@ -19,7 +19,7 @@ from latentzoo.samplers.graph import current_recipe
 
 def _assign_folds(spec: Specification, folds: int, rng: np.random.Generator | None) -> np.ndarray:
     """Give each row a fold: whole trials if there are enough, and else blocks of rows."""
-    lengths = np.array(spec.table.lengths)
+    lengths = np.array([length for length in spec.table.lengths if length])
     if len(lengths) < folds:
         if rng is not None and not spec.independent_rows:
             raise ValueError(

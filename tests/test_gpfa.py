@@ -174,3 +174,17 @@ def test_more_latents_than_regions_work_with_a_warning():
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         small_model(**options)
+
+
+def test_a_fitted_kernel_is_reused_by_its_labels(estimate):
+    kernels = estimate.posterior["hrf"][0, 0]
+    model = small_model(hrf=kernels[::-1].T)
+    np.testing.assert_allclose(model["hrf"].eval(mode=INTERPRETED), kernels)
+    with pytest.raises(ValueError, match="steps of `tr`"):
+        small_model(hrf=kernels, tr=1.0)
+
+
+def test_confounds_may_be_missing_on_scrubbed_scans():
+    bold, confounds = SCANS.bold[0].copy(), np.arange(120.0)
+    bold[5] = confounds[5] = np.nan
+    assert np.isfinite(small_model(bold=bold, confounds=confounds)["confounds"].get_value()).all()

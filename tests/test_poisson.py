@@ -9,6 +9,7 @@ import pytest
 import latentzoo as lz
 from harness.graph import INTERPRETED
 from latentzoo.samplers import workers
+from latentzoo.samplers.graph import current_recipe
 from linear_cases import quick_fit
 from poisson_cases import NOISES, build
 
@@ -218,3 +219,36 @@ def test_labelled_clusters_are_matched_by_name():
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         lz.poisson_lds(**({"counts": SPIKES.counts, "n_latents": 2} | options))
+
+
+def test_unobserved_bins_do_not_count_as_coupling(trained):
+    spikes, idata = trained
+    padded = np.concatenate([spikes.counts[:20], np.full((20, 30, 20), np.nan)], axis=1)
+    again = quick_fit(lz.poisson_lds(padded, 1, spikes.clusters), "em")
+    np.testing.assert_allclose(
+        lz.coupling(again)["strength"], lz.coupling(idata)["strength"], atol=2e-3
+    )
+
+
+def test_labels_of_neurons_trials_and_times_are_respected(trained):
+    spikes, idata = trained
+    keyed = lz.poisson_lds(SPIKES.counts, 1, dict(reversed(list(enumerate(SPIKES.clusters)))))
+    assert current_recipe(keyed).labels.tolist() == [0] * 5 + [1] * 5
+    test, mask = spikes.counts[20:25], pd.Series(np.arange(20) == 3)
+    assert lz.co_smoothing(idata, test, mask[::-1]) == lz.co_smoothing(idata, test, [3])
+    with pytest.raises(ValueError, match="`held_out`"):
+        lz.co_smoothing(idata, test, mask.astype(int).tolist())
+    with pytest.warns(lz.DataWarning, match="evenly spaced"):
+        lz.poisson_lds(pd.DataFrame(SPIKES.counts[0]).drop([7, 8]), 1)
+
+    times = list(np.random.default_rng(0).uniform(0, 9, (3, 100)))
+    trials = pd.DataFrame(
+        {"start_time": [0, 3, 6], "stop_time": [2, 3.01, 9], "trial": [10, 20, 40]}
+    )
+    fitted = quick_fit(
+        lz.poisson_lds(lz.read_spikes(times, 0.1, trials=trials), 1), "em", log_likelihood=True
+    )
+    assert fitted.log_likelihood["trial"].to_numpy().tolist() == [10, 40]
+    assert lz.forecast(fitted, steps=1)["trial"].to_numpy().tolist() == [10, 40]
+    with pytest.raises(ValueError, match=r"rows 0\.5 apart"):
+        lz.score(fitted, lz.read_spikes(times, 0.5))

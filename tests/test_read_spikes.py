@@ -133,7 +133,8 @@ def test_trials_without_stop_times_need_a_window(real_data):
     path = next((real_data / "economo2018_alm").glob("*.nwb"))
     with pytest.raises(ValueError, match=r"254 of 254 trials have no `stop_time`.*`window="):
         lz.read_spikes(path, 0.05)
-    counts = lz.read_spikes(path, 0.05, window=(0, 2))
+    with pytest.warns(lz.DataWarning, match="Trial 1.* has no spike"):
+        counts = lz.read_spikes(path, 0.05, window=(0, 2))
     with pynwb.NWBHDF5IO(path, "r") as io:
         times = io.read().units["spike_times"][3] - float(counts["start_time"][10])
     np.testing.assert_array_equal(counts[10, :, 3], np.histogram(times, np.linspace(0, 2, 41))[0])

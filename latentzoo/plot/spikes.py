@@ -57,6 +57,8 @@ def raster(idata: xr.DataTree, trial: Any = None, *, figure: Any = None) -> "Fig
     rows, time, axis_label = trial_rows(spec.table, trial)
     order, sizes = np.argsort(spec.labels, kind="stable"), spec.problem.cluster_sizes
     counts, rates = spec.table.values[rows][:, order], _mean_rates(idata, spec, rows)[:, order]
+    if time.dtype.kind == "f" and len(time) > 1:  # labels are left edges, and cells are centred
+        time = time + 0.5 * (time[1] - time[0])
     figure, axes = panels(figure, 2, 1, (9, 6), sharex=True, sharey=True)
     top = max(np.quantile(np.nan_to_num(counts), 0.995), 1.0)
     style = {
@@ -109,8 +111,9 @@ def trajectories(
     rows, time, axis_label = trial_rows(spec.table, trial)
     draws = latents_of(require_aligned(idata))
     draws = draws.isel(draw=slice(None, None, -(-draws.sizes["draw"] // _MOST_DRAWS)))
-    spread = draws.std("obs")
-    shown = (draws.isel(obs=rows) - draws.mean("obs")) / spread.where(spread > 0, 1.0)
+    watched = draws.isel(obs=spec.table.observed_rows)
+    spread = watched.std("obs")
+    shown = (draws.isel(obs=rows) - watched.mean("obs")) / spread.where(spread > 0, 1.0)
     mean, low, high = summarise(shown, prob)
     count, p = len(spec.cluster_names), spec.n_latents
     figure, axes = panels(figure, count, 1, (9, 1.5 + 1.7 * count), sharex=True)

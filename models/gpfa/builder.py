@@ -5,11 +5,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
+import xarray as xr
 
 from latentzoo.models.gpfa.prior import GpfaPrior, resolve_prior
 from latentzoo.models.gpfa.specification import GpfaSpecification, require_scans
 from latentzoo.models.inputs.checks import choice, finite_array, positive_number, warn, whole_number
-from latentzoo.models.inputs.table import Table, as_table, companion, require_observed
+from latentzoo.models.inputs.table import (
+    Table,
+    as_table,
+    companion,
+    require_observed,
+    screen_spacing,
+)
 from latentzoo.models.linear.screening import screen_channels, screen_covariates
 from latentzoo.samplers.dense import Array
 from latentzoo.samplers.gpfa.hrf import CANONICAL, double_gamma
@@ -18,7 +25,14 @@ _LONGEST_TR = 20.0
 _MOST_TAPS = 400
 
 
-def _given_taps(hrf: Any, table: Table) -> Array:
+def _given_taps(hrf: Any, table: Table, tr: float) -> Array:
+    if isinstance(hrf, xr.DataArray) and hrf.ndim in {1, 2}:
+        if "lag" in hrf.coords and not np.allclose(hrf["lag"], tr * np.arange(hrf["lag"].size)):
+            raise ValueError(
+                f"`hrf` has lags that do not run from zero in steps of `tr`, {tr:g} s. Resample "
+                "it, for example with `hrf.interp(lag=...)`."
+            )
+        hrf = hrf.transpose(..., "lag", missing_dims="ignore").to_pandas()
     if isinstance(hrf, pd.DataFrame) and set(hrf.index) == set(table.columns):
         hrf = hrf.loc[table.columns]
     taps, regions = finite_array(hrf, "hrf"), len(table.columns)
@@ -40,7 +54,7 @@ def _kernel(hrf: Any, table: Table, tr: float, length: float) -> tuple[str, Arra
     if hrf is None:
         return "fixed", np.ones(1)
     if not isinstance(hrf, str):
-        return "fixed", _given_taps(hrf, table)
+        return "fixed", _given_taps(hrf, table, tr)
     choice(hrf, "hrf", ["double_gamma", "smooth", "canonical"])
     count = int(length / tr + 1e-9) + 1
     if length < 10 or not 4 <= count <= _MOST_TAPS:
@@ -121,6 +135,7 @@ def hemodynamic_gpfa(
         )
     table = as_table(bold, "bold")
     require_observed(table, "bold")
+    screen_spacing(table, "bold")
     require_scans(table, "bold")
     known = companion(confounds, table, "confounds")
     screen_covariates(known, True, False, "confounds")

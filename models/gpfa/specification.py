@@ -41,7 +41,6 @@ class GpfaSpecification(Specification):
     """GPFA with a kernel of any form, or none."""
 
     family: ClassVar[str] = "hemodynamic_gpfa"
-    optimising_methods: ClassVar[tuple[str, ...]] = ("icm", "em", "ml")
     independent_rows: ClassVar[bool] = False
     inference_draws: ClassVar[int | None] = 100
 

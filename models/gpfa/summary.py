@@ -50,7 +50,7 @@ def hrf_summary(idata: xr.DataTree, *, prob: float = 0.9) -> pd.DataFrame:
     -------
     pandas.DataFrame
         For each region ``time_to_peak``, ``relative_peak`` and ``width`` at half maximum, from a
-        spline through the taps. Draws add ``_lower`` and ``_upper`` columns for each.
+        spline through the taps. Draws of learned kernels add ``_lower`` and ``_upper`` columns for each.
 
     Examples
     --------
@@ -72,7 +72,7 @@ def hrf_summary(idata: xr.DataTree, *, prob: float = 0.9) -> pd.DataFrame:
         "width": width,
     }.items():
         columns[name] = values.mean(axis=1)
-        if len(draws) > 1:
+        if np.ptp(draws, axis=0).any():  # a fixed kernel was not measured
             ends = np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=1)
             columns[f"{name}_lower"], columns[f"{name}_upper"] = ends
     return pd.DataFrame(columns, index=kernels.get_index("channel"))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from latentzoo.models.inputs.checks import finite_array, listing
+from latentzoo.models.inputs.checks import finite_array, listing, warn
 from latentzoo.samplers.dense import Array
 
 
@@ -67,6 +67,11 @@ def read_times(source: Any) -> Recording:
             raise ValueError(
                 f"`source` has the columns {listing(source)}. A table needs one row for each "
                 "spike, with a `unit` and a `time` in seconds; rename or fill in those columns."
+            )
+        if "trial" in names:
+            warn(
+                "`source` has a `trial` column, which is not used: all times are taken to be on "
+                "one clock. If they restart in each trial, add each trial's start to them."
             )
         source = dict(list(source.groupby(names["unit"], observed=False)[names["time"]]))
     if not isinstance(source, Iterable):

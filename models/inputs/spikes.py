@@ -95,7 +95,8 @@ def _count(recording: Recording, left: Array, width: float, observed: Array | No
 
 def _metadata(table: pd.DataFrame, dim: str) -> dict[str, tuple[str, np.ndarray]]:
     """Return a table's plain columns as coordinates along a dimension."""
-    coords = {dim: (dim, as_labels(table.index))}
+    own = dim in table and table[dim].is_unique
+    coords = {dim: (dim, as_labels(pd.Index(table[dim]) if own else table.index))}
     for name, column in table.items():
         if name not in {"trial", "time", "channel"} and column.map(pd.api.types.is_scalar).all():
             numeric = isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"
@@ -191,6 +192,17 @@ def read_spikes(
     )
     labels = {f"trial_{k}" if k in units else k: v for k, v in labels.items()}
     parts = np.split(counts, np.cumsum(lengths[:-1]).astype(int))
+
+    # A trial with no spike, where hundreds are usual, was not recorded.
+    totals, usual = np.array([np.nansum(part) for part in parts]), np.nansum(counts) / len(counts)
+    dead = (totals == 0) & np.array(
+        [usual * np.isfinite(part).sum() > 20 * counts.shape[1] for part in parts]
+    )
+    if table is not None and dead.any():
+        warn(
+            f"Trial {listing(table.index[dead])} has no spike in any unit, and is counted as "
+            "silent. If it lies outside the recording, drop it or pass `observed`."
+        )
 
     def labelled(values: Array, dims: tuple[str, ...], offset: Array, extra: Any) -> xr.DataArray:
         coords = units | extra | {"time": np.round(origin + offset, 9)}

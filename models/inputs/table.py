@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from latentzoo.models.inputs.checks import listing
+from latentzoo.models.inputs.checks import listing, warn
 from latentzoo.samplers.dense import Array
 
 
@@ -32,6 +32,19 @@ class Table:
     def named_columns(self) -> bool:
         """Whether the columns have labels other than their positions."""
         return not _is_positional(self.columns)
+
+    @property
+    def observed_rows(self) -> np.ndarray:
+        """Whether each row has any observed entry."""
+        return ~np.isnan(self.values).all(axis=1)
+
+    @property
+    def spacings(self) -> Array:
+        """The steps between row labels within trials; none unless the labels are numbers or times."""
+        if self.rows.dtype.kind not in "iufMm":
+            return np.empty(0)
+        steps = np.concatenate([np.diff(rows) for rows in self.split(self.rows)])
+        return steps / np.timedelta64(1, "s") if steps.dtype.kind == "m" else steps.astype(float)
 
     def with_values(self, values: Array) -> "Table":
         """Return other numbers under the same labels."""
@@ -161,6 +174,16 @@ def _is_trials(data: Any) -> bool:
         return False
 
 
+def _trial_labels(items: Any) -> np.ndarray:
+    """Return the items' own `trial` coordinates if each has a different one, and else positions."""
+    labels = [
+        a["trial"].values[()]
+        for a in items
+        if isinstance(a, xr.DataArray) and "trial" in a.coords and not a["trial"].ndim
+    ]
+    return as_labels(labels) if len(set(labels)) == len(items) else np.arange(len(items))
+
+
 def as_table(data: Any, argument: str = "data", allow_no_columns: bool = False) -> Table:
     """Check a table, a (trial, time, channel) array or a list of tables, and copy it."""
     if isinstance(data, xr.DataArray):  # follow the library's own names for dimensions
@@ -179,7 +202,7 @@ def as_table(data: Any, argument: str = "data", allow_no_columns: bool = False) 
             parts[0].columns,
             np.concatenate([p.rows if same_kind else np.arange(len(p.rows)) for p in parts]),
             tuple(len(part.values) for part in parts),
-            as_labels(data.get_index(data.dims[0])) if labelled else np.arange(len(parts)),
+            as_labels(data.get_index(data.dims[0])) if labelled else _trial_labels(data),
             indexed=same_kind and all(part.indexed for part in parts),
         )
     else:
@@ -244,11 +267,16 @@ def companion(value: Any, table: Table, argument: str) -> Table:
                 f"`{argument}.loc[data.index]`, or pass `{argument}.to_numpy()` to pair rows by "
                 "position."
             )
+    # Where the data have nothing, a missing value has no effect on the fit.
+    blank = np.isnan(other.values) & ~table.observed_rows[:, None]
+    if blank.any() and table.observed_rows.any():
+        typical = other.values[table.observed_rows].mean(axis=0)
+        other = other.with_values(np.where(blank, typical, other.values))
     gaps = np.isnan(other.values).any(axis=0)
     if gaps.any():
         raise ValueError(
             f"`{argument}` has missing values in column {listing(other.columns[gaps])}. Only "
-            "`data` may have gaps: drop those rows or fill them in."
+            "`data` may have gaps: fill them in, or set those rows of the data to NaN."
         )
     return other
 
@@ -267,4 +295,15 @@ def require_observed(table: Table, argument: str = "data") -> None:
         raise ValueError(
             f"`{argument}` has values too large or small to square safely in column "
             f"{listing(table.columns[extreme])}. Rescale them, or set missing-value codes to NaN."
+        )
+
+
+def screen_spacing(table: Table, argument: str) -> None:
+    """Warn if the labels of a time series show that rows were dropped or are out of order."""
+    steps = table.spacings
+    if len(steps) and (steps.min() <= 0 or steps.max() > 1.5 * np.median(steps)):
+        warn(
+            f"`{argument}` has row labels that step by {steps.min():g} to {steps.max():g}, but "
+            "its rows are taken to be evenly spaced in time. Keep dropped rows as NaN, or split "
+            "the data into trials."
         )

@@ -9,7 +9,13 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from latentzoo.models.inputs.checks import choice, listing, warn, whole_number
-from latentzoo.models.inputs.table import Table, as_labels, as_table, require_observed
+from latentzoo.models.inputs.table import (
+    Table,
+    as_labels,
+    as_table,
+    require_observed,
+    screen_spacing,
+)
 from latentzoo.models.poisson.prior import PoissonPrior, resolve_prior
 from latentzoo.models.poisson.specification import PoissonSpecification, require_counts
 
@@ -31,8 +37,17 @@ def _cluster_labels(clusters: Any, table: Table) -> tuple[NDArray[np.int64], np.
         )
     series = pd.Series(clusters)
     index, columns = as_labels(series.index).astype(str), table.columns.astype(str)
-    if table.named_columns and set(index) == set(columns):
+    if set(index) == set(columns) and not isinstance(series.index, pd.RangeIndex):
         series = series.set_axis(index).loc[columns]
+    elif (
+        table.named_columns
+        and set(index) & set(columns)
+        and not isinstance(series.index, pd.RangeIndex)
+    ):
+        raise ValueError(
+            f"`clusters` has no label under neuron {listing(sorted(set(columns) - set(index)))}. "
+            "Correct its keys, or pass a plain list in the order of the neurons."
+        )
     unlabelled = series.isna().to_numpy()
     if unlabelled.any():
         raise ValueError(
@@ -98,6 +113,7 @@ def poisson_lds(
     choice(process_noise, "process_noise", ["diagonal", "block", "full"])
     table = as_table(counts, "counts")
     require_observed(table, "counts")
+    screen_spacing(table, "counts")
     require_counts(table, "counts")
     labels, names = _cluster_labels(clusters, table)
     block = {"diagonal": 1, "block": n_latents, "full": n_latents * len(names)}[process_noise]

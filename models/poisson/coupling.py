@@ -74,7 +74,8 @@ def coupling(idata: xr.DataTree, *, prob: float = 0.9) -> pd.DataFrame:
     if len(names) < 2:
         raise ValueError("`idata` has a single cluster. Pass `clusters` to `poisson_lds`.")
     draws = draws_with_latents(idata, spec)
-    centred = (x - x.mean(axis=0) for x in draws[LATENTS])
+    watched = spec.table.observed_rows  # elsewhere the latents are extrapolation
+    centred = (x[watched] - x[watched].mean(axis=0) for x in draws[LATENTS])
     cov = np.array([x.T @ x / len(x) for x in centred])
     loadings = [draws["loading"][:, members] for members in problem.members]
     leading = list(map(_leading, loadings, diagonal_blocks(cov, p).swapaxes(0, 1)))
@@ -85,7 +86,7 @@ def coupling(idata: xr.DataTree, *, prob: float = 0.9) -> pd.DataFrame:
         push = loadings[target] @ block
         strength = np.sqrt(((push @ spread) * push).sum(axis=-1).mean(axis=-1))
         rows[names[source], names[target]] = summary = {"strength": strength.mean()}
-        if len(strength) > 1:
+        if idata.attrs.get("method") not in spec.optimising_methods:
             summary["lower"], summary["upper"] = np.quantile(
                 strength, [(1 - prob) / 2, (1 + prob) / 2]
             )

@@ -145,12 +145,11 @@ def rough_optimum(problem: Problem, rng: Generator | None) -> Parameters:
 
 
 class GpfaAscent(_Ascent):
-    """Climb the marginal posterior ("em"), marginal likelihood ("ml") or joint density ("icm")."""
+    """Climb the marginal posterior ("em"), or the joint density with the latents ("icm")."""
 
     def __init__(self, problem: Problem, method: str) -> None:
         super().__init__(problem)
         self.integrate = method != "icm"
-        self.prior_weight = 0.0 if method == "ml" else 1.0
         self.default_starts = 3 if self.integrate and problem.data.size * problem.m < 2e5 else 1
         variables = tuple(name for name in problem.shapes() if not name.endswith(LATENTS))
         self.updates = (
@@ -184,15 +183,13 @@ class GpfaAscent(_Ascent):
     def objective(self, vector: Array) -> float:
         self._solve(vector)
         value = self._likelihood.by_run(self.integrate).sum() + self._volume[0].sum()
-        return float(value + self.prior_weight * self._prior[0] + self._units)
+        return float(value + self._prior[0] + self._units)
 
     def gradient(self, vector: Array) -> Array:
         self._solve(vector)
         if not self._gradient.size:
             slope = self._likelihood.gradient(self.integrate, self._volume[1:])
-            self._gradient = self.problem.flatten(slope) + self.prior_weight * self.problem.flatten(
-                self._prior[1]
-            )
+            self._gradient = self.problem.flatten(slope) + self.problem.flatten(self._prior[1])
         return self._gradient
 
     def unpack(self, vector: Array) -> State:

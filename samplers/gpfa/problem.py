@@ -125,7 +125,7 @@ class Problem:
             named["loading"] / scale,
             np.log(named["noise_var"] / prior.scale**2),
             named.get("hrf_shape", coef[..., :0]),
-            logit(named["timescale"] / prior.timescale[2]),
+            logit(np.minimum(named["timescale"] / prior.timescale[2], 1.0 - 1e-9)),
             logit(named["white_share"]) if self.learns_white else np.empty(0),
             named.get("pooled_hrf_shape", np.empty(0)),
         )
