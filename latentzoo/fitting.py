@@ -373,7 +373,7 @@ def fit(
             except np.linalg.LinAlgError as error:
                 raise FloatingPointError(
                     "A covariance became singular to rounding error. Look in `data` and "
-                    "`covariates` for columns that almost repeat others, or use a stronger `prior`. "
+                    "`covariates` for near-copies of columns, or use a stronger `prior`. "
                     "After `pm.set_data` with data on another scale, build a new model."
                 ) from error
     aligned = int(request.align and spec is not None)

@@ -62,7 +62,7 @@ def co_smoothing(
         hidden = columns.isin(chosen.ravel())
     else:
         raise ValueError(
-            f"`held_out` is neither a mask of {len(columns)} booleans nor a list of distinct neurons' "
+            f"`held_out` is neither a mask of {len(columns)} booleans nor a list of distinct "
             f"labels, which are {listing(columns)}."
         )
     truth = table.values[:, hidden]

@@ -50,7 +50,7 @@ def hrf_summary(idata: xr.DataTree, *, prob: float = 0.9) -> pd.DataFrame:
     -------
     pandas.DataFrame
         For each region ``time_to_peak``, ``relative_peak`` and ``width`` at half maximum, from a
-        spline through the taps. Draws of learned kernels add ``_lower`` and ``_upper`` columns for each.
+        spline through the taps. Draws of learned kernels add ``_lower`` and ``_upper`` columns.
 
     Examples
     --------

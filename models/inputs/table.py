@@ -40,7 +40,7 @@ class Table:
 
     @property
     def spacings(self) -> Array:
-        """The steps between row labels within trials; none unless the labels are numbers or times."""
+        """The steps between row labels within trials, if those are numbers or times."""
         if self.rows.dtype.kind not in "iufMm":
             return np.empty(0)
         steps = np.concatenate([np.diff(rows) for rows in self.split(self.rows)])
