@@ -3,15 +3,18 @@
 from dataclasses import replace
 from functools import cache
 
+import arviz as az
 import numba
 import numpy as np
 import pytest
 
 import latentzoo as lz
 from harness import GewekeFailure, assert_agrees_with_nuts, assert_passes_geweke, sweep_transition
+from latentzoo.samplers.graph import current_recipe
 from latentzoo.samplers.linear import basis_moves, noise_moves
 from latentzoo.samplers.linear.records import DRAW
 from latentzoo.samplers.linear.rows import private_copy
+from latentzoo.samplers.linear.sweeps import LinearSampler
 from linear_cases import CASES, Case, build, simulate
 
 QUICK = [
@@ -94,6 +97,7 @@ def move_alone(move):
         (noise_moves.exchange_source_cov, Case("guided", "full", "dense", False)),
         (noise_moves.exchange_loadings, Case("sources", "full", "conjugate", False)),
         (noise_moves.exchange_loadings, Case("factors", "full", "isotropic", False)),
+        (noise_moves.exchange_loadings, Case("sources", "full", "isotropic", False)),
     ],
     ids=lambda value: getattr(value, "__name__", str(value)),
 )
@@ -116,3 +120,17 @@ def test_default_factor_analysis_agrees_with_nuts_after_alignment():
     data = simulate(50, 7, 2)
     data[np.random.default_rng(0).random(data.shape) < 0.1] = np.nan
     assert_agrees_with_nuts(lz.factor_analysis(data, 2), target_accept=0.9)
+
+
+def test_loading_exchange_changes_no_answer_at_a_real_size():
+    """Tiny models with firm priors hardly feel an error that grows with the number of sources."""
+    model = lz.source_separation(lz.datasets.plankton().data, 5, noise="full")
+    problem, estimates = current_recipe(model).problem, []
+    for centred in (True, False):  # with zero for a prior mean, the flag only turns the move on
+        sampler = LinearSampler(replace(problem, prior=problem.prior._replace(centred=centred)))
+        rng = np.random.default_rng(0)
+        draws = sampler.chain(sampler.start(rng), rng, 0).advance(np.zeros(10_000, bool), 3, False)
+        volume = np.linalg.slogdet(draws["noise_cov"][None, 1000:])[1]
+        estimates.append((volume.mean(), az.mcse(volume, chain_axis=0, draw_axis=1)))
+    (first, first_error), (second, second_error) = estimates
+    assert abs(first - second) < 4 * np.hypot(first_error, second_error)

@@ -27,7 +27,7 @@ from latentzoo.samplers.linear.parameters import prior_noise_scale
 from latentzoo.samplers.linear.records import CONJUGATE, MEAN, Parameters, Prior, Rows
 from latentzoo.samplers.scalar import EXCHANGE, RADIUS, VARIANCE, move, slice_within
 
-_REPEATS = 3
+_REPEATS = 2
 
 
 @leaf
@@ -176,7 +176,7 @@ def _langevin_direction(
 def _ellipse_direction(
     rng: Generator, z: Array, factor: Array, total: Array, centre: Array, power: float
 ) -> None:
-    """Update `z` by elliptical slice sampling (Murray, Adams and MacKay 2010); `centre` is zero."""
+    """Update `z` by elliptical slice sampling (Murray, Adams and MacKay 2010), good near the origin."""
     p = z.shape[0]
     inflation = 1.0 + 2.0 * power / p  # N^power pushes outward; a wider ellipse follows it
     shrink = 0.5 * (1.0 - 1.0 / inflation)
@@ -188,12 +188,14 @@ def _ellipse_direction(
     total_y = apply(total, y)
     zz, zy, yy = inner(z, apply(total, z)), inner(z, total_y), inner(y, total_y)
     ww, ws, ss = inner(white, white), inner(white, shock), inner(shock, shock)
-    level = power * np.log1p(zz) - shrink * ww + np.log(uniform(rng))
+    cz, cy = inner(centre, z), inner(centre, y)
+    level = power * np.log1p(zz) + np.sqrt(1.0 + zz) * cz - shrink * ww + np.log(uniform(rng))
     high = 2.0 * np.pi * uniform(rng)
     low, angle = high - 2.0 * np.pi, high
     for _ in range(200):
         a, b = np.cos(angle), np.sin(angle)
-        value = power * np.log1p(a * a * zz + 2.0 * a * b * zy + b * b * yy)
+        size = 1.0 + a * a * zz + 2.0 * a * b * zy + b * b * yy
+        value = power * np.log(size) + np.sqrt(size) * (a * cz + b * cy)
         if value - shrink * (a * a * ww + 2.0 * a * b * ws + b * b * ss) >= level:
             for j in range(p):
                 z[j] = a * z[j] + b * y[j]
@@ -207,17 +209,15 @@ def _ellipse_direction(
 
 @kernel
 def _sample_direction(
-    rng: Generator, z: Array, factor: Array, total: Array, centre: Array, power: float, pinned: bool
+    rng: Generator, z: Array, factor: Array, total: Array, centre: Array, power: float
 ) -> None:
     """Update `z` across the ray through it, and then along it.
 
     With ``N = 1 + z' total z`` the target is ``N^power exp(sqrt(N) centre'z) N(z; 0, P^-1)``.
     """
     for _ in range(_REPEATS):
-        if pinned:
-            _langevin_direction(rng, z, factor, total, centre, power)
-        else:
-            _ellipse_direction(rng, z, factor, total, centre, power)
+        _langevin_direction(rng, z, factor, total, centre, power)
+        _ellipse_direction(rng, z, factor, total, centre, power)
     white, c = _direction_target(z, factor, total, centre, power)[0], np.empty(5)
     c[0], c[1], c[2] = z.shape[0], power, inner(z, apply(total, z))
     c[3], c[4] = inner(white, white), inner(centre, z)
@@ -241,7 +241,6 @@ def exchange_loadings(rng: Generator, prior: Prior, state: Parameters) -> None:
     precision = invert(noise)
     scale = prior_noise_scale(prior, coef)
     power = 0.5 * (_noise_exponent(prior, 0) - p - 2.0)
-    pinned = not prior.isotropic  # otherwise the prior mean is zero, apart from rounding
     for c in range(m):
         f = np.zeros(k)  # C changes by (change in l) f'
         old = np.zeros(p)
@@ -255,7 +254,7 @@ def exchange_loadings(rng: Generator, prior: Prior, state: Parameters) -> None:
         for j in range(p):
             for d in range(k):
                 offset[j] += (coef[j, d] - prior.coef_mean[j, d]) * pulled[d] / h
-            centre[j] = h * (old[j] - offset[j]) if pinned else 0.0
+            centre[j] = h * (old[j] - offset[j])
         z = apply(precision, old)
         size = np.sqrt(1.0 + inner(z, old))
         for j in range(p):
@@ -267,7 +266,7 @@ def exchange_loadings(rng: Generator, prior: Prior, state: Parameters) -> None:
         add_outer(quadratic, 1.0 / h, centre, centre)
         add(quadratic, h, noise)
 
-        _sample_direction(rng, z, cholesky(quadratic), noise, centre, power, pinned)
+        _sample_direction(rng, z, cholesky(quadratic), noise, centre, power)
 
         new = apply(noise, z)
         size = np.sqrt(1.0 + inner(z, new))
