@@ -8,6 +8,7 @@ from pymc.distributions.dist_math import check_parameters, multigammaln
 from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
 from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
 from pymc.distributions.transforms import CholeskyCovTransform, _default_transform, log
+from pymc.logprob.transforms import Transform
 from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.linalg import cholesky, solve_triangular
@@ -26,6 +27,25 @@ def _expand(value: TensorVariable, size: TensorVariable, core: int) -> TensorVar
     if rv_size_is_none(size):
         return value
     return pt.broadcast_to(value, (*size, *tuple(value.shape)[value.ndim - core :]))
+
+
+class Bounded(Transform):
+    """The logit of a value's place between two constants."""
+
+    name, ndim_supp = "bounded", 0
+
+    def __init__(self, lower: float, upper: float) -> None:
+        self.bounds = (float(lower), float(upper))
+
+    def forward(self, value: Any, *inputs: Any) -> TensorVariable:
+        return pt.log(value - self.bounds[0]) - pt.log(self.bounds[1] - value)
+
+    def backward(self, value: Any, *inputs: Any) -> TensorVariable:
+        lower, upper = np.array(self.bounds)
+        return lower + (upper - lower) * pt.sigmoid(value)
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
+        return np.log(self.bounds[1] - self.bounds[0]) - pt.softplus(value) - pt.softplus(-value)
 
 
 class SymbolicRV(SymbolicRandomVariable):

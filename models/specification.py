@@ -37,8 +37,6 @@ class Specification(ABC):
     """The data, options and resolved prior of one model."""
 
     family: ClassVar[str]
-    independent_rows: ClassVar[bool] = True
-    """Whether rows are independent once the latents are integrated out; else trials are."""
     sampling_methods: ClassVar[tuple[str, ...]] = ("gibbs",)
     optimising_methods: ClassVar[tuple[str, ...]] = ("icm", "em")
     inference_draws: ClassVar[int | None] = None
@@ -50,6 +48,11 @@ class Specification(ABC):
     def __init_subclass__(cls) -> None:
         if "family" in vars(cls):
             FAMILIES[cls.family] = cls
+
+    @property
+    def independent_rows(self) -> bool:
+        """Whether rows are independent once the latents are integrated out; else trials are."""
+        return False
 
     @abstractmethod
     def dims(self) -> dict[str, tuple[str, ...]]:

@@ -59,6 +59,10 @@ class BandFactor:
         """Multiply each row of `vectors` by the matrix's inverse."""
         return lapack.dpbtrs(self.band.T, vectors.T, lower=1)[0].T
 
+    def whiten(self, vectors: Array) -> Array:
+        """Multiply each row of `vectors` by the factor's inverse."""
+        return lapack.dtbtrs(self.band.T, vectors.T, uplo="L")[0].T
+
     def colour(self, vectors: Array) -> Array:
         """Give rows of white noise the inverse of the matrix as their covariance."""
         return lapack.dtbtrs(self.band.T, vectors.T, uplo="L", trans="T")[0].T

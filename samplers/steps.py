@@ -17,7 +17,7 @@ from latentzoo.samplers.base import Chain, State, Update
 from latentzoo.samplers.graph import current_recipe, find_edit, mark_of
 from latentzoo.samplers.thinning import WarmUp, choose_thin
 from latentzoo.samplers.threads import single_threaded_blas
-from latentzoo.samplers.transforms import constrain, unconstrain
+from latentzoo.samplers.transforms import Description, constrain, unconstrain
 
 _log = logging.getLogger("pymc")
 _claiming: ContextVar[bool] = ContextVar("claiming", default=True)
@@ -34,9 +34,9 @@ def leave_to_nuts() -> Iterator[None]:
         _claiming.reset(token)
 
 
-def _describe(transform: Any) -> str | float | None:
+def _describe(transform: Any) -> Description:
     """Return a PyMC transform as `constrain` knows it."""
-    return None if transform is None else getattr(transform, "upper", transform.name)
+    return None if transform is None else getattr(transform, "bounds", transform.name)
 
 
 class _SweepStep(BlockedStep):

@@ -10,3 +10,8 @@ lz.BlockedGibbs(model=lz.poisson_lds(spikes.counts, 2, spikes.clusters))
 
 scans = lz.datasets.simulate_bold(3, 1, 40, 1, random_seed=0)
 lz.BlockedGibbs(model=lz.hemodynamic_gpfa(scans.bold, 1, scans.tr, None))
+
+for noise in ("full", "diagonal"):
+    lz.BlockedGibbs(
+        model=lz.source_separation(rabbits.data, 1, noise=noise, sources="autoregressive")
+    )

@@ -190,7 +190,7 @@ def test_loo_integrates_the_latents_out():
 
 
 def test_degenerate_joint_mode_is_reported():
-    with pytest.warns(lz.ConvergenceWarning, match="degenerate.*em"):
+    with pytest.warns(lz.ConvergenceWarning, match="degenerate.*integrates"):
         quick_fit(lz.factor_analysis(simulate(500, 8, 3), 3), "icm")
 
 

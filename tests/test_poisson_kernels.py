@@ -16,13 +16,13 @@ from harness import (
     assert_passes_geweke,
     sweep_transition,
 )
+from latentzoo.samplers.blocks import diagonal_blocks
 from latentzoo.samplers.poisson import dynamics
 from latentzoo.samplers.poisson.ascent import log_prior
 from latentzoo.samplers.poisson.basis_moves import change_basis, shift_conditional
 from latentzoo.samplers.poisson.joint_move import Trajectory, velocity_blocks
 from latentzoo.samplers.poisson.neurons import Regressions, stacked
 from latentzoo.samplers.poisson.paths import PathPosterior
-from latentzoo.samplers.poisson.problem import diagonal_blocks
 from latentzoo.samplers.poisson.records import Paths
 from poisson_cases import NOISES, build
 

@@ -64,3 +64,9 @@ def trial_rows(table: Table, trial: Any, argument: str = "trial") -> tuple[slice
     if time.dtype.kind in "fM" and (np.diff(time) > 0).all():
         return rows, time, "time" + suffix
     return rows, np.arange(len(time)), "bin" + suffix
+
+
+def row_axis(labels: np.ndarray) -> np.ndarray:
+    """Return row labels if they can serve as an axis, and else positions."""
+    ordered = labels.dtype.kind in "iufM" and (labels[1:] > labels[:-1]).all()
+    return labels if ordered else np.arange(len(labels))

@@ -3,11 +3,10 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from latentzoo.models.storage import latents_of
-from latentzoo.plot.common import caption, latent_name, panels, summarise, text
+from latentzoo.plot.common import caption, latent_name, panels, row_axis, summarise, text
 from latentzoo.prediction import require_aligned
 
 if TYPE_CHECKING:
@@ -50,9 +49,7 @@ def sources(
             f"`compare` has latents of shape {other.shape} but `idata` has {mean.shape}. Pass two "
             "results of the same model."
         )
-    x = draws["obs"].to_numpy()
-    if x.dtype.kind not in "iufM" or not pd.Index(x).is_monotonic_increasing:
-        x = np.arange(len(x))
+    x = row_axis(draws["obs"].to_numpy())
     count = mean.shape[1]
     figure, axes = panels(figure, count, 1, (8, 1.0 + 1.3 * count), sharex=True)
     for k, (ax, label) in enumerate(zip(axes, draws["latent"].to_numpy(), strict=True)):
@@ -90,6 +87,8 @@ def loadings(idata: xr.DataTree, *, prob: float = 0.9, figure: Any = None) -> "F
     if "loading" not in posterior:
         raise ValueError("`idata` has no loadings. For a regression, use `az.plot_forest(idata)`.")
     draws = posterior["loading"]
+    if "obs" in draws.dims:
+        raise ValueError("`idata` has loadings that change over time. Use `lz.plot.coefficients`.")
     mean, low, high = summarise(draws, prob)
     p, count = mean.shape
     size = (max(6.0, 1.8 + 1.7 * count), 1.6 + 0.22 * min(p, _MOST_LABELS))

@@ -5,29 +5,10 @@ from typing import Any, ClassVar
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
-from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.linalg import cholesky, solve_triangular
 
 from latentzoo.models.distributions import SymbolicRV, standard_normal
-
-
-class Bounded(Transform):
-    """The logit of a value's share of a constant upper bound."""
-
-    name, ndim_supp = "bounded", 0
-
-    def __init__(self, upper: float) -> None:
-        self.upper = upper
-
-    def forward(self, value: Any, *inputs: Any) -> TensorVariable:
-        return pt.log(value) - pt.log(self.upper - value)
-
-    def backward(self, value: Any, *inputs: Any) -> TensorVariable:
-        return self.upper * pt.sigmoid(value)
-
-    def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
-        return np.log(self.upper) - pt.softplus(value) - pt.softplus(-value)
 
 
 class ScaledLogitNormalRV(SymbolicRV):

@@ -8,8 +8,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from latentzoo.models.distributions import IncompleteNormal
-from latentzoo.models.gpfa.distributions import Bounded, GaussianProcess, ScaledLogitNormal
+from latentzoo.models.distributions import Bounded, IncompleteNormal
+from latentzoo.models.gpfa.distributions import GaussianProcess, ScaledLogitNormal
 from latentzoo.models.specification import OBSERVED
 from latentzoo.samplers.base import LATENTS
 from latentzoo.samplers.dense import Array
@@ -53,7 +53,7 @@ def _add_latents(problem: Problem, dims: Dims) -> TensorVariable:
     prior, m, lengths, lead = problem.prior, problem.m, problem.lengths, problem.taps - 1
 
     def bounded(name: str, params: Array) -> TensorVariable:
-        transform = Bounded(float(params[2]))
+        transform = Bounded(0.0, params[2])
         return ScaledLogitNormal(name, *params, default_transform=transform, dims=dims[name])
 
     def positions(counts: Any) -> tuple[np.ndarray, np.ndarray]:

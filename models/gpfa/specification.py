@@ -41,7 +41,6 @@ class GpfaSpecification(Specification):
     """GPFA with a kernel of any form, or none."""
 
     family: ClassVar[str] = "hemodynamic_gpfa"
-    independent_rows: ClassVar[bool] = False
     inference_draws: ClassVar[int | None] = 100
 
     table: Table

@@ -222,6 +222,8 @@ def prior_from_posterior(idata: xr.DataTree, *, conjugate: bool | None = None) -
     spec = specification_of(idata)
     if not isinstance(spec, LinearSpecification):
         raise ValueError("`idata` is not from a linear model, so it cannot give a `LinearPrior`.")
+    if "obs" in spec.dims()["coef"]:
+        raise ValueError("`idata` has coefficients that vary by row, so they give no single prior.")
     draws = parameter_draws(idata, spec)
     if spec.blocks and not idata.attrs["aligned"]:
         raise ValueError("`idata` is not aligned, so its loadings average out. Use `lz.align`.")

@@ -1,17 +1,21 @@
 """The builders of the linear family."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
-from latentzoo.models.inputs.checks import choice, whole_number
+from latentzoo.models.inputs.checks import DataWarning, choice, warn, whole_number
 from latentzoo.models.inputs.table import as_table, companion, require_observed
 from latentzoo.models.linear.defaults import Defaults
 from latentzoo.models.linear.prior import LinearPrior
 from latentzoo.models.linear.resolve import resolve_prior, vague_prior
 from latentzoo.models.linear.screening import require_identified, screen_channels, screen_covariates
 from latentzoo.models.linear.specification import LinearSpecification, with_intercept
+from latentzoo.models.serial.alignment import exchangeable, rotates
+from latentzoo.models.serial.options import Request, independent_prior, resolve_options, row_prior
+from latentzoo.models.serial.specification import SerialSpecification
 
 
 def specify(
@@ -62,12 +66,47 @@ def specify(
     )
 
 
+def build(request: Request, prior: LinearPrior | str | None, *args: Any, **kwargs: Any) -> pm.Model:
+    """Return the graph of the plain model that `specify` describes, with any options."""
+    if request.plain:
+        spec = specify(*args, prior=prior, **kwargs)
+        turning = any(block.rotates and block.basis.shape[1] > 1 for block in spec.blocks)
+    else:
+        if isinstance(prior, str):
+            raise ValueError(
+                f"`prior` is {prior!r}, but with these options a flat prior can leave the "
+                "posterior improper. Leave `prior` out: the default is nearly flat."
+            )
+        stated, means = (
+            row_prior(prior, request) if isinstance(prior, LinearPrior) else (prior, None)
+        )
+        plain, stated = specify(*args, prior=stated, **kwargs), stated or LinearPrior()
+        if request.varying == "independent":
+            with warnings.catch_warnings(action="ignore", category=DataWarning):  # said already
+                plain = specify(*args, prior=independent_prior(plain, stated), **kwargs)
+        spec = SerialSpecification.extend(plain, resolve_options(request, plain, stated, means))
+        turning = rotates(spec.serial) and any(
+            len(g) > 1 for g in exchangeable(spec.serial, spec.prior)
+        )
+    if turning and spec.free_source_cov:
+        warn(
+            "Nothing tells these Gaussian sources apart, so their rotation is arbitrary and only "
+            'the space they span is estimated. To separate them use `sources="student"` (heavy '
+            'tails), `sources="autoregressive"` (different spectra), `source_mean` or `delays`.',
+            UserWarning,
+        )
+    return spec.build()
+
+
 def regression(
     data: Any,
     covariates: Any,
     noise: str = "full",
     *,
     prior: LinearPrior | str | None = None,
+    covariate_delays: Any = None,
+    varying: str | None = None,
+    row_correlation: Any = None,
 ) -> pm.Model:
     """Build a multivariate regression: ``data = intercept + covariates coef' + noise``.
 
@@ -83,6 +122,14 @@ def regression(
     prior : LinearPrior or "vague", optional
         The default is conjugate, weak and scaled to the data. "vague" is the improper prior that
         gives classical multivariate regression.
+    covariate_delays : array_like, optional
+        (channel, covariate) whole numbers of rows by which each covariate reaches each channel
+        late. It counts as zero before the start of a trial.
+    varying : {"random_walk", "independent"}, optional
+        Lets the coefficients change from row to row, which gives them a first dimension ``obs``.
+    row_correlation : {"ar1", "intraclass", "unstructured"} or array_like, optional
+        The noise's correlation between the rows of a trial, with the variable ``rho`` or
+        ``row_cov``; or a known matrix.
 
     Returns
     -------
@@ -102,7 +149,8 @@ def regression(
     >>> idata.posterior["coef"].shape
     (4, 1000, 6, 4)
     """
-    return specify(data, covariates, 0, noise, prior).build()
+    request = Request(None, covariate_delays, varying, row_correlation)
+    return build(request, prior, data, covariates, 0, noise)
 
 
 def factor_analysis(
@@ -112,6 +160,11 @@ def factor_analysis(
     noise: str = "diagonal",
     *,
     prior: LinearPrior | None = None,
+    delays: Any = None,
+    covariate_delays: Any = None,
+    varying: str | None = None,
+    row_correlation: Any = None,
+    source_row_correlation: Any = "shared",
 ) -> pm.Model:
     """Build a factor analysis: regression plus ``latents loading'``, latents standard normal.
 
@@ -127,6 +180,13 @@ def factor_analysis(
         With full noise only the prior separates the factors from the noise.
     prior : LinearPrior, optional
         The default is weak, proper and scaled to the data.
+    delays : array_like, optional
+        (channel, latent) delays of the latents, as `covariate_delays`.
+    covariate_delays, varying, row_correlation : optional
+        As in `regression`; `varying` covers the loadings too.
+    source_row_correlation : optional
+        By default the latents share the noise's correlation between rows. Give them None, or
+        their own in any form of `row_correlation`, with ``source_rho`` or ``source_row_cov``.
 
     Returns
     -------
@@ -141,7 +201,8 @@ def factor_analysis(
     >>> lz.fit(model, method="em", progressbar=False).posterior["loading"].shape
     (1, 1, 15, 4)
     """
-    return specify(data, covariates, whole_number(n_factors, "n_factors"), noise, prior).build()
+    request = Request(delays, covariate_delays, varying, row_correlation, source_row_correlation)
+    return build(request, prior, data, covariates, whole_number(n_factors, "n_factors"), noise)
 
 
 def ppca(data: Any, n_components: int, *, prior: LinearPrior | None = None) -> pm.Model:
@@ -186,11 +247,17 @@ def source_separation(
     sources: str = "gaussian",
     *,
     prior: LinearPrior | None = None,
+    delays: Any = None,
+    covariate_delays: Any = None,
+    varying: str | None = None,
+    row_correlation: Any = None,
+    source_row_correlation: Any = "shared",
+    ar_order: int = 2,
 ) -> pm.Model:
     """Build a source separation: hidden sources, perhaps correlated, mixed into the channels.
 
-    The data alone fix only the space that Gaussian sources span. `source_mean`, or a prior on
-    the mixing matrix, is what tells one source from another.
+    The data alone fix only the space that Gaussian sources span. `source_mean`, a prior on the
+    mixing matrix, `delays` or another kind of `sources` is what tells one from another.
 
     Parameters
     ----------
@@ -205,16 +272,21 @@ def source_separation(
         sources.
     noise : {"diagonal", "full"}
         Whether the noise is correlated between channels.
-    sources : {"gaussian"}
-        The distribution of the sources around their mean.
+    sources : {"gaussian", "student", "autoregressive"}
+        The law of the sources around their mean. The last two are for blind separation: sources
+        are independent and of fixed scale, and are told apart by heavy tails or by their spectra.
     prior : LinearPrior, optional
         The default is weak, proper and scaled to the data.
+    delays, covariate_delays, varying, row_correlation, source_row_correlation : optional
+        As in `factor_analysis`.
+    ar_order : int
+        The lags of an autoregressive source, whose coefficients are ``ar_coef``.
 
     Returns
     -------
     pymc.Model
-        With the variables of `factor_analysis` and ``source_cov`` (latent, latent_bis).
-        ``loading`` is the mixing matrix and ``latents`` are the sources.
+        With the variables of `factor_analysis` and, for Gaussian sources, ``source_cov``
+        (latent, latent_bis). ``loading`` is the mixing matrix and ``latents`` the sources.
 
     Examples
     --------
@@ -226,6 +298,8 @@ def source_separation(
     >>> lz.fit(model, method="icm", progressbar=False).posterior["latents"].shape
     (1, 1, 55, 5)
     """
-    choice(sources, "sources", ["gaussian"])
-    count = whole_number(n_sources, "n_sources")
-    return specify(data, covariates, count, noise, prior, source_mean, free_source_cov=True).build()
+    gaussian = choice(sources, "sources", ["gaussian", "student", "autoregressive"]) == "gaussian"
+    correlations = (row_correlation, source_row_correlation)
+    request = Request(delays, covariate_delays, varying, *correlations, sources, ar_order)
+    plain = (data, covariates, whole_number(n_sources, "n_sources"), noise)
+    return build(request, prior, *plain, source_mean=source_mean, free_source_cov=gaussian)

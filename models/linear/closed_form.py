@@ -157,6 +157,10 @@ def closed_form(model: Any) -> xr.Dataset:
     60.0
     """
     spec = specification_of(model)
+    if spec.family == "serial_linear":
+        raise ValueError(
+            "`model` has options that relate its rows, so no closed form. Use `lz.fit`."
+        )
     if isinstance(spec, LinearSpecification) and not spec.prior.noise_scale.ndim:
         return _principal_components(spec)
     if not isinstance(spec, LinearSpecification) or len(spec.latent_labels):

@@ -23,7 +23,8 @@ from latentzoo.samplers.dense import Array
 type Dims = Mapping[str, tuple[str, ...]]
 
 
-def _add_noise(prior: ResolvedPrior, dims: Dims) -> TensorVariable:
+def add_noise(prior: ResolvedPrior, dims: Dims) -> TensorVariable:
+    """Add the noise's covariance or variances."""
     full = prior.noise_scale.ndim == 2
     name = "noise_cov" if full else "noise_var"
     if prior.form == "vague":
@@ -83,7 +84,7 @@ def add_linear_variables(
     prior: ResolvedPrior, containers: Mapping[str, Any], dims: Dims, has_gaps: bool
 ) -> None:
     """Add the linear model to the PyMC model in context."""
-    noise = _add_noise(prior, dims)
+    noise = add_noise(prior, dims)
     coef, loading = _add_coefficients(prior, noise, dims)
     mean = coef[:, 0]
     if "covariates" in containers:

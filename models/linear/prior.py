@@ -17,6 +17,7 @@ class LinearPrior:
     ----------
     coef_mean : array_like, optional
         Prior mean of the coefficients: (p, k), or a number or (k,) row shared by all channels.
+        With ``varying="independent"`` it may be (n, p, k).
     coef_cov : array_like, optional
         A number, a (k,) diagonal or a (k, k) matrix ``D``. Under the conjugate prior the
         coefficients have covariance ``D kron noise_cov``. Under the generalised prior it is each
@@ -33,6 +34,20 @@ class LinearPrior:
         A number, diagonal or matrix: the scale of the sources' covariance.
     source_df : float, optional
         Above the number of sources minus one.
+    step_df, step_scale : float or array_like, optional
+        The inverse gamma of a random walk's step variance, with one scale or (k,). A step has
+        covariance ``diag(step_var) kron noise_cov``, or the same with a fixed guess at the noise
+        under the generalised prior.
+    rho_beta : (float, float), optional
+        The Beta prior of ``rho``, stretched over its range: (2, 2).
+    rho_guess : float, optional
+        Gives ``rho`` the book's much stronger prior instead, peaked at this value.
+    row_df, row_scale : optional
+        The inverse Wishart of an unstructured matrix between rows: ``2 n + 1``, around the identity.
+    student_df : float, optional
+        The degrees of freedom of Student sources: 4.
+    ar_var : float, optional
+        The variance, around zero, of each coefficient of an autoregressive source: 1.
     noise : {"full", "diagonal"}, optional
         The form of noise that `noise_df` was worked out for; a model with the other refuses it.
     channels, covariates : tuple of str, optional
@@ -52,6 +67,14 @@ class LinearPrior:
     noise_df: ArrayLike | None = None
     source_scale: ArrayLike | None = None
     source_df: float | None = None
+    step_df: float | None = None
+    step_scale: ArrayLike | None = None
+    rho_beta: tuple[float, float] | None = None
+    rho_guess: float | None = None
+    row_df: float | None = None
+    row_scale: ArrayLike | None = None
+    student_df: float | None = None
+    ar_var: float | None = None
     noise: str | None = None
     channels: tuple[str, ...] | None = None
     covariates: tuple[str, ...] | None = None

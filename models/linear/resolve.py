@@ -184,7 +184,7 @@ def _sources(prior: LinearPrior, defaults: Defaults, free: bool) -> tuple[Array,
         if prior.source_df is not None or prior.source_scale is not None:
             raise ValueError(
                 "`prior` sets `source_df` or `source_scale`, but this model has no source "
-                "covariance. Leave them out, or use `source_separation`."
+                "covariance. Leave them out, or use `source_separation` with Gaussian sources."
             )
         return np.array(0.0), np.eye(m)
     given = defaults.source_df() if prior.source_df is None else prior.source_df

@@ -50,6 +50,10 @@ class LinearSpecification(Specification):
     prior: ResolvedPrior
 
     @property
+    def independent_rows(self) -> bool:
+        return True
+
+    @property
     def full_noise(self) -> bool:
         """Whether the noise is correlated between channels."""
         return self.prior.noise_scale.ndim == 2
@@ -152,7 +156,8 @@ class LinearSpecification(Specification):
     def align(self, draws: State, latent_stride: int) -> State:
         return align_draws(draws, latent_stride, self.prior, self.blocks)
 
-    def infer(self, draws: State, table: Table, inputs: Mapping[str, Any]) -> Inference:
+    def problem_for(self, table: Table, inputs: Mapping[str, Any]) -> Problem:
+        """Return the kernels' view of any data from these channels."""
         labels = {"covariates": self.covariates.columns, "source_mean": self.latent_labels}
         new = {
             name: match_columns(companion(value, table, name), labels[name], name, "the fit").values
@@ -161,7 +166,10 @@ class LinearSpecification(Specification):
         n = len(table.values)
         design = with_intercept(new.get("covariates", np.empty((n, 0))))
         centre = self._centre(new.get("source_mean"), n)
-        return infer_rows(Problem(table.values, design, centre, self.problem.prior), draws)
+        return Problem(table.values, design, centre, self.problem.prior)
+
+    def infer(self, draws: State, table: Table, inputs: Mapping[str, Any]) -> Inference:
+        return infer_rows(self.problem_for(table, inputs), draws)
 
     def conditional_sd(self, state: State, method: str) -> State:
         sd, q = coefficient_sd(self.problem, state, method != "icm"), self.problem.design.shape[1]
@@ -179,9 +187,12 @@ class LinearSpecification(Specification):
                 )
         if method != "icm" or LATENTS not in state:
             return None
-        problem, values = self.problem, self.table.values
-        signal = state[LATENTS] @ state["loading"].T
-        residual = values - problem.design @ state["coef"].T - signal
+        signal = self.problem.design @ state["coef"].T + state[LATENTS] @ state["loading"].T
+        return self.collapse(self.table.values - signal)
+
+    def collapse(self, residual: Array) -> str | None:
+        """Describe a joint mode whose latents leave some channel with no residual."""
+        values = self.table.values
         if not self.prior.noise_scale.ndim:
             return None  # a shared variance cannot collapse on one channel
         scale = np.diag(self.prior.noise_scale) if self.full_noise else self.prior.noise_scale
@@ -194,6 +205,6 @@ class LinearSpecification(Specification):
         return (
             f"The joint mode is degenerate: the latents reproduce channel "
             f"{listing(self.table.columns[collapsed])} almost exactly, as happens under weak "
-            'priors. Use `method="em"` or "gibbs", which integrate the latents out, or give a '
+            'priors. Use a `method` that integrates the latents out, such as "gibbs", or give a '
             "stronger prior on the noise."
         )

@@ -4,8 +4,9 @@ import numpy as np
 
 from latentzoo.models.symmetry import Block, aligning_rotations, signed_permutations
 from latentzoo.samplers.base import LATENTS, State
+from latentzoo.samplers.blocks import block_diagonal
 from latentzoo.samplers.poisson.basis_moves import in_basis
-from latentzoo.samplers.poisson.problem import Problem, block_diagonal
+from latentzoo.samplers.poisson.problem import Problem
 
 
 def align_draws(problem: Problem, draws: State, latent_stride: int) -> State:

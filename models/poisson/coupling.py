@@ -11,8 +11,8 @@ from latentzoo.models.inputs.checks import probability
 from latentzoo.models.poisson.specification import PoissonSpecification
 from latentzoo.models.storage import draws_with_latents, specification_of
 from latentzoo.samplers.base import LATENTS
+from latentzoo.samplers.blocks import diagonal_blocks
 from latentzoo.samplers.dense import Array
-from latentzoo.samplers.poisson.problem import diagonal_blocks
 
 
 def poisson_specification(idata: xr.DataTree) -> PoissonSpecification:

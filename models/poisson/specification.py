@@ -48,7 +48,6 @@ class PoissonSpecification(Specification):
 
     family: ClassVar[str] = "poisson_lds"
     sampling_methods: ClassVar[tuple[str, ...]] = ("gibbs", "laplace")
-    independent_rows: ClassVar[bool] = False
     identified_by_latents: ClassVar[bool] = True
     inference_draws: ClassVar[int | None] = 50
 

@@ -8,7 +8,7 @@ from latentzoo.samplers.base import LATENTS, State
 from latentzoo.samplers.dense import Array
 from latentzoo.samplers.gpfa.problem import LEAD, Problem
 from latentzoo.samplers.gpfa.records import COEF_VAR, Parameters
-from latentzoo.samplers.responses import draw_responses, draw_variances
+from latentzoo.samplers.responses import update_responses, update_variances
 
 
 class Regressions:
@@ -68,12 +68,12 @@ def draw_conjugate(
     regressions, noise = Regressions(problem, latents), np.exp(state.log_noise)
     grams, moments, precision = regressions.coefficients(state)
     coef, loading = np.split(
-        draw_responses(rng, grams, moments, noise, precision), [-problem.m], axis=1
+        update_responses(rng, grams, moments, noise, precision, True), [-problem.m], axis=1
     )
     state = state._replace(coef=coef, loading=loading)
     if problem.kernels.form == "smooth":
         grams, moments, precision = regressions.smooth_shapes(state)
-        state = state._replace(shape=draw_responses(rng, grams, moments, noise, precision))
+        state = state._replace(shape=update_responses(rng, grams, moments, noise, precision, True))
     elif state.pooled.size:
         state = state._replace(pooled=rng.normal(*pooled_conditional(problem, state)))
-    return state._replace(log_noise=np.log(draw_variances(rng, *regressions.noise(state))))
+    return state._replace(log_noise=np.log(update_variances(rng, *regressions.noise(state), True)))

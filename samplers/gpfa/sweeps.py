@@ -13,7 +13,7 @@ from latentzoo.samplers.gpfa.conjugate import draw_conjugate
 from latentzoo.samplers.gpfa.marginal_move import Geometry, marginal_move
 from latentzoo.samplers.gpfa.problem import Problem
 from latentzoo.samplers.hamiltonian import StepSize
-from latentzoo.samplers.responses import draw_responses
+from latentzoo.samplers.responses import update_responses
 
 _MOST_LEAPFROGS = 12
 
@@ -93,4 +93,4 @@ class GpfaSampler(Sampler):
         return not state["loading"].any()
 
     def needs_compiling(self) -> bool:
-        return needs_compiling(draw_responses)
+        return needs_compiling(update_responses)

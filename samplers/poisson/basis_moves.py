@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from latentzoo.samplers.blocks import block_diagonal, diagonal_blocks
 from latentzoo.samplers.compiling import entry_point, leaf
 from latentzoo.samplers.dense import Array
 from latentzoo.samplers.draws import normal, uniform
-from latentzoo.samplers.poisson.problem import Problem, block_diagonal, diagonal_blocks
+from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters, Paths
 
 _PASSES = 3

@@ -3,10 +3,11 @@
 import numpy as np
 from numpy.random import Generator
 
+from latentzoo.samplers.blocks import block_diagonal, diagonal_blocks
 from latentzoo.samplers.compiling import entry_point, kernel
 from latentzoo.samplers.dense import Array, assign, cross, invert, product, transpose
 from latentzoo.samplers.draws import gaussian, inverse_wishart
-from latentzoo.samplers.poisson.problem import Problem, block_diagonal, diagonal_blocks
+from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters, Paths, Prior
 from latentzoo.samplers.regression import joint_conditional
 

@@ -3,9 +3,10 @@
 import numpy as np
 from numpy.random import Generator
 
+from latentzoo.samplers.blocks import diagonal_blocks
 from latentzoo.samplers.dense import Array
 from latentzoo.samplers.hamiltonian import acceptance
-from latentzoo.samplers.poisson.problem import Problem, diagonal_blocks
+from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters, Paths
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentzoo.samplers.base import State
+from latentzoo.samplers.blocks import block_diagonal, diagonal_blocks
 from latentzoo.samplers.dense import Array
 from latentzoo.samplers.poisson.records import Parameters, Prior
 from latentzoo.samplers.tridiagonal import Nodes
@@ -13,20 +14,6 @@ from latentzoo.samplers.tridiagonal import Nodes
 _LARGEST_LOG_RATE = 100.0
 _PIECE = 60_000  # counts
 _TRANSIENT = 100  # bins after which the paths' factor is treated as steady
-
-
-def diagonal_blocks(a: Array, size: int) -> Array:
-    """Return the (..., count, size, size) diagonal blocks of (..., D, D) matrices."""
-    count = a.shape[-1] // size
-    return np.einsum("...jajb->...jab", a.reshape(*a.shape[:-2], count, size, count, size))
-
-
-def block_diagonal(blocks: Array) -> Array:
-    """Invert `diagonal_blocks`."""
-    count, size = blocks.shape[-3], blocks.shape[-1]
-    out = np.zeros((*blocks.shape[:-3], count * size, count * size))
-    diagonal_blocks(out, size)[...] = blocks
-    return out
 
 
 class Problem:

@@ -4,8 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
+from latentzoo.samplers.blocks import block_diagonal, diagonal_blocks
 from latentzoo.samplers.dense import Array
-from latentzoo.samplers.poisson.problem import Problem, block_diagonal, diagonal_blocks
+from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters
 
 

@@ -31,6 +31,8 @@ def sweep_transition(method="gibbs", sweeps=3):
 
 
 def _entries(state, data):
+    # Imputed gaps are drawn with the data, so the graph has no forward draw of them.
+    state = {name: value for name, value in state.items() if name != "missing"}
     parts = [np.ravel(state[name])[:12] for name in sorted(state)]
     parts.append(data[~np.isnan(data)][:4])
     # Sums of squares see a change of scale that is spread thinly over many entries.

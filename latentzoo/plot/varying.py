@@ -1,0 +1,73 @@
+"""Coefficients that change over time."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from latentzoo.models.inputs.checks import listing
+from latentzoo.plot.common import caption, latent_name, panels, row_axis, summarise, text
+from latentzoo.prediction import require_aligned
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_DEFAULT_CHANNELS = 5
+
+
+def coefficients(
+    idata: xr.DataTree, channels: Any = None, *, prob: float = 0.9, figure: Any = None
+) -> "Figure":
+    """Plot each coefficient and loading down the rows, with pointwise intervals.
+
+    Parameters
+    ----------
+    idata : DataTree
+        A fit of a linear model with `varying` coefficients.
+    channels : list of labels, optional
+        The channels to show. By default the first five.
+    prob : float
+        The probability in the central interval.
+    figure : matplotlib Figure or SubFigure, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import latentzoo as lz
+    >>> rabbits = lz.datasets.rabbits()
+    >>> model = lz.regression(rabbits.data, rabbits.covariates["dose"], varying="independent")
+    >>> figure = lz.plot.coefficients(lz.fit(model, "icm", progressbar=False))
+    """
+    posterior = require_aligned(idata)["posterior"].to_dataset()
+    if "coef" not in posterior or "obs" not in posterior["coef"].dims:
+        raise ValueError("`idata` has constant coefficients. Build the model with `varying=`.")
+    labels = posterior.get_index("channel")
+    chosen = labels[:_DEFAULT_CHANNELS] if channels is None else np.atleast_1d(channels)
+    if not all(label in labels for label in chosen):
+        raise ValueError(f"`channels` is {channels!r}. Choose from {listing(labels)}.")
+    terms = [
+        (text(c), posterior["coef"].sel(covariate=c)) for c in posterior["covariate"].to_numpy()
+    ]
+    if "loading" in posterior:
+        terms += [
+            (latent_name(c), posterior["loading"].sel(latent=c))
+            for c in posterior["latent"].to_numpy()
+        ]
+    x = row_axis(posterior["obs"].to_numpy())
+    figure, axes = panels(figure, len(terms), 1, (9, 1.2 + 1.7 * len(terms)), sharex=True)
+    for ax, (name, draws) in zip(axes, terms, strict=True):
+        mean, low, high = summarise(draws.sel(channel=chosen), prob)
+        for j, label in enumerate(chosen):
+            ax.fill_between(x, low[:, j], high[:, j], color=f"C{j}", alpha=0.2, linewidth=0)
+            ax.plot(x, mean[:, j], color=f"C{j}", linewidth=1.2, label=text(label))
+        ax.set_ylabel(name)
+    axes[0].legend(
+        ncols=5, frameon=False, loc="lower right", bbox_to_anchor=(1, 0.97), title="channel"
+    )
+    axes[-1].set_xlabel("observation")
+    figure.suptitle(f"Coefficients: {caption(posterior['coef'], prob)}")
+    return figure
