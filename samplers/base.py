@@ -52,7 +52,7 @@ class PythonChain(Chain):
             records.append(record)
             latents += [last] * int(kept)
         made = {name: np.array([record[name] for record in records]) for name in records[0]}
-        return made | {LATENTS: np.array(latents).reshape(-1, *last.shape)}
+        return made | {LATENTS: np.array(latents).reshape(len(latents), *last.shape)}
 
 
 class Sampler(ABC):

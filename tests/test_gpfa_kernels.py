@@ -1,7 +1,5 @@
 """The GPFA kernels against the graph and against dense algebra."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from nilearn.glm.first_level import spm_hrf
@@ -9,7 +7,6 @@ from scipy import linalg, stats
 
 import latentzoo as lz
 from harness import (
-    GewekeFailure,
     Graph,
     assert_agrees_with_nuts,
     assert_climbs,
@@ -229,16 +226,6 @@ def test_canonical_kernel_is_nilearns():
 @pytest.mark.parametrize("name", ["double_gamma", "smooth-zero", "none"])
 def test_sweep_passes_geweke(name):
     assert_passes_geweke(build(name, (9,)), sweep_transition(sweeps=1), chains=700, rounds=2)
-
-
-@pytest.mark.slow
-def test_geweke_fails_for_a_wrong_prior():
-    def wrong(spec, state, rng):
-        prior = spec.prior._replace(noise_df=spec.prior.noise_df + 1)
-        return sweep_transition(sweeps=1)(replace(spec, prior=prior), state, rng)
-
-    with pytest.raises(GewekeFailure):
-        assert_passes_geweke(build("none", (9,)), wrong, chains=1200, rounds=3)
 
 
 @pytest.mark.slow

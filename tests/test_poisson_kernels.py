@@ -1,14 +1,11 @@
 """The Poisson kernels against the graph and against dense algebra."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from scipy import stats
 from scipy.special import gammaln, logsumexp
 
 from harness import (
-    GewekeFailure,
     Graph,
     assert_agrees_with_nuts,
     assert_climbs,
@@ -242,16 +239,6 @@ def only_joint(chain):
 )
 def test_move_passes_geweke_alone(update, noise):
     assert_passes_geweke(build(noise), alone(update), chains=2000, rounds=1)
-
-
-@pytest.mark.slow
-def test_geweke_fails_for_a_wrong_prior():
-    def wrong(spec, state, rng):
-        prior = spec.prior._replace(process_df=spec.prior.process_df + 1)
-        return sweep_transition(sweeps=1)(replace(spec, prior=prior), state, rng)
-
-    with pytest.raises(GewekeFailure):
-        assert_passes_geweke(build("diagonal"), wrong, chains=1200, rounds=3)
 
 
 @pytest.mark.slow

@@ -43,7 +43,7 @@ class LinearPrior:
     rho_guess : float, optional
         Gives ``rho`` the book's much stronger prior instead, peaked at this value.
     row_df, row_scale : optional
-        The inverse Wishart of an unstructured matrix between rows: ``2 n + 1``, around the identity.
+        The inverse Wishart of an unstructured ``row_cov``: ``2 n + 1``, around the identity.
     student_df : float, optional
         The degrees of freedom of Student sources: 4.
     ar_var : float, optional

@@ -10,7 +10,7 @@ from latentzoo.samplers.serial.problem import SerialProblem
 
 
 def exchangeable(problem: SerialProblem, prior: ResolvedPrior) -> list[np.ndarray]:
-    """Group the latents that nothing in the model tells apart; none if the prior is not isotropic."""
+    """Group the latents that nothing tells apart; none if the prior is not isotropic."""
     options, q, scale = problem.options, problem.q, prior.source_scale
     spherical = problem.m and np.allclose(scale, scale[0, 0] * np.eye(problem.m), 1e-10, 0)
     if not (spherical and problem.prior.isotropic) or options.coef_means[..., q:].any():

@@ -1,5 +1,6 @@
 """Check the options of a linear builder, and complete the prior of what they add."""
 
+import itertools
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -56,11 +57,10 @@ def _delays(
     value: Any, argument: str, spec: LinearSpecification, columns: np.ndarray
 ) -> NDArray[np.int64]:
     shape = (len(spec.table.columns), len(columns))
-    if isinstance(value, pd.DataFrame):
-        value = (
-            value.loc[spec.table.columns] if set(value.index) == set(spec.table.columns) else value
-        )
-        value = value[columns] if set(value.columns) == set(columns) else value
+    if isinstance(value, pd.DataFrame | pd.Series):
+        for axis, labels in itertools.product(range(value.ndim), (spec.table.columns, columns)):
+            if set(value.axes[axis]) == set(labels):
+                value = value.take(value.axes[axis].get_indexer(labels), axis=axis)
     delays = finite_array(0 if value is None else value, argument)
     if delays.shape == shape[:1] and shape[1] == 1:
         delays = delays[:, None]

@@ -176,7 +176,7 @@ def _langevin_direction(
 def _ellipse_direction(
     rng: Generator, z: Array, factor: Array, total: Array, centre: Array, power: float
 ) -> None:
-    """Update `z` by elliptical slice sampling (Murray, Adams and MacKay 2010), good near the origin."""
+    """Update `z` by elliptical slice sampling (Murray et al. 2010), good near the origin."""
     p = z.shape[0]
     inflation = 1.0 + 2.0 * power / p  # N^power pushes outward; a wider ellipse follows it
     shrink = 0.5 * (1.0 - 1.0 / inflation)

@@ -87,7 +87,11 @@ def change_basis(rng: Generator, problem: SerialProblem, state: State, draw: boo
             else 1.0
         )
         if draw:
-            t = size * rng.normal() * (0.4 if carry else narrow * np.exp(rng.uniform(0.0, 2.0)))
+            t = (
+                size
+                * rng.normal()
+                * (0.4 if carry else narrow * np.exp(rng.uniform(0.0, 4.0 if a == 0 else 2.0)))
+            )
             power = (jacobian + carry * (problem.m + 1)) * (kind == "stretch")
             threshold = np.log1p(-rng.random()) - power * t
         else:

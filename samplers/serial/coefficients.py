@@ -64,9 +64,8 @@ class Changing(Gaussian):
     def __init__(self, problem: SerialProblem, state: State) -> None:
         self.terms = _path_terms(problem, state)
         row, channel, _ = np.indices((problem.n, problem.p, problem.k)).reshape(3, -1)
-        super().__init__(
-            self.terms, channel // problem.group * problem.n + row, problem.trials.of_row[row]
-        )
+        trial = None if "step_var" in state else problem.trials.of_row[row]
+        super().__init__(self.terms, channel // problem.group * problem.n + row, trial)
 
     def log_marginal(self) -> float:
         """Return the log likelihood with the coefficients integrated out, up to a constant."""

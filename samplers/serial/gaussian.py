@@ -31,21 +31,29 @@ class Gaussian:
     """The precision is a band once the unknowns are sorted by `place`.
 
     Intraclass rows add a term of low rank within each trial, which `trial` names for each unknown.
+    It is None if the band links trials, and the rank then grows with their number.
     """
 
     def __init__(
-        self, terms: Sequence[Term], place: NDArray[np.int64], trial: NDArray[np.int64]
+        self, terms: Sequence[Term], place: NDArray[np.int64], trial: NDArray[np.int64] | None
     ) -> None:
         size, self.order = len(place), np.argsort(place, kind="stable")
-        self.rank, self.trial = np.argsort(self.order), trial[self.order]
+        self.rank = np.argsort(self.order)
+        self.trial = np.zeros(size, np.int64) if trial is None else trial[self.order]
         precision, linear, shared = sparse.csr_array((size, size)), np.zeros(size), []
         for operator, target, rows, columns in terms:
             weight = sparse.kron(rows.matrix, sparse.csr_array(columns), format="csr")
             precision = precision + operator.T.tocsr() @ (weight @ operator)
             linear += operator.T @ (rows.apply(target) @ columns).ravel()
             if rows.constants is not None:
-                root = np.tile(np.linalg.cholesky(columns), (len(target), 1))
-                shared.append((operator.T @ root, np.outer(rows.constants, np.ones(len(columns)))))
+                weights = np.outer(rows.constants, np.ones(len(columns)))
+                member = (
+                    np.eye(len(weights))[rows.trials.of_row]
+                    if trial is None
+                    else np.ones((len(target), 1))
+                )
+                root = np.kron(member, np.linalg.cholesky(columns))
+                shared.append((operator.T @ root, weights.reshape(-1, root.shape[1])))
         entries = precision.tocoo()
         row, col = self.rank[entries.row], self.rank[entries.col]
         lower = row >= col

@@ -132,7 +132,7 @@ class SerialProblem:
         return correlation.precision(self.trials, state.get(correlation.name))
 
     def coef_precisions(self, state: State) -> list[Array]:
-        """Return the (group, g k, g k) prior precision of ``C``, and then of a random walk's steps."""
+        """Return the (group, g k, g k) prior precision of ``C``, then of any walk's steps."""
         noise, own = (
             diagonal_blocks(self.noise_precision(state), self.group),
             self.prior.coef_precision,

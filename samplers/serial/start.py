@@ -29,8 +29,11 @@ def _independent(scores: Array, rng: Generator) -> Array:
 
 
 def _uncorrelated(problem: SerialProblem, scores: Array) -> Array:
-    """Turn scores so that their lagged covariances are diagonal (Cardoso and Souloumiac 1996)."""
-    m, lags = problem.m, range(1, 2 * problem.options.ar_order + 2)
+    """Diagonalise the lagged covariances (Cardoso and Souloumiac 1996); keep the least white.
+
+    Those are scaled to innovations of about one.
+    """
+    m, lags = scores.shape[1], range(1, 2 * problem.options.ar_order + 2)
     covs = np.array([scores.T @ problem.trials.lagged(scores, lag) for lag in lags])
     covs, turn = covs + covs.mT, np.eye(m)
     for _ in range(20):
@@ -43,7 +46,12 @@ def _uncorrelated(problem: SerialProblem, scores: Array) -> Array:
                 np.sin(angle),
             )
             covs, turn = step.T @ covs @ step, turn @ step
-    return scores @ turn
+    memory = (np.einsum("lcc->lc", covs / (2 * problem.n)) ** 2).sum(axis=0)
+    sources = scores @ turn[:, np.argsort(-memory)[: problem.m]]
+    past = np.stack([problem.trials.lagged(sources, lag) for lag in lags], axis=-1)
+    for source, own in zip(sources.T, past.swapaxes(0, 1), strict=True):
+        source /= max(np.std(source - own @ np.linalg.lstsq(own, source)[0]), 0.05)
+    return sources
 
 
 def _delayed_components(problem: SerialProblem, rng: Generator) -> Array:
@@ -77,12 +85,16 @@ def first_guess(problem: SerialProblem, rough: State, rng: Generator) -> State:
     if problem.m and problem.prior.centred:
         if own_delays.any():
             state[LATENTS] = _delayed_components(problem, rng)
-        elif options.sources != "gaussian" and problem.m < problem.n:
-            scores = _whitened(state[LATENTS])
-            blind = options.sources == "student"
-            state[LATENTS] = _independent(scores, rng) if blind else _uncorrelated(problem, scores)
+        elif options.sources == "student" and problem.m < problem.n:
+            state[LATENTS] = _independent(_whitened(state[LATENTS]), rng)
+        elif options.sources == "autoregressive" and problem.m <= min(problem.p, problem.n - 1):
+            # Spare components, since a weak source can stand out by its spectrum alone.
+            residual = ridge_fit(problem.plain.data, problem.plain.design)[1]
+            residual /= problem.plain.guess.channel_scale
+            scores = residual @ principal_axes(residual, min(2 * problem.m + 2, problem.n - 1))
+            state[LATENTS] = _uncorrelated(problem, _whitened(scores))
     if problem.m:
-        state[LATENTS] = state[LATENTS] + 0.2 * state[LATENTS].std(axis=0) * rng.standard_normal(
+        state[LATENTS] = state[LATENTS] + 0.1 * state[LATENTS].std(axis=0) * rng.standard_normal(
             shapes[LATENTS]
         )
     for name, rows in problem.unknown_rows.items():

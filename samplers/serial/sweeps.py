@@ -78,10 +78,14 @@ class SerialSampler(_Common, Sampler):
         return _SerialChain(self.problem, state, rng)
 
     def monitored(self, draws: State) -> Array:
-        names = [
-            name for name in draws if name.startswith(("noise", "step")) or name.endswith("rho")
-        ]
-        return np.hstack([draws[name].reshape(len(draws[name]), -1) for name in names])
+        names = [n for n in draws if n.startswith(("noise", "step")) or n.endswith("rho")]
+        parts = [draws[name].reshape(len(draws[name]), -1) for name in names]
+        parts.append(
+            draws["coef"].reshape(len(draws["coef"]), -1, self.problem.p, self.problem.q)[
+                :, 0, :, 0
+            ]
+        )
+        return np.hstack(parts)
 
     def is_placeholder(self, state: State) -> bool:
         return LATENTS in state and not (state[LATENTS] - self.problem.plain.source_mean).any()
