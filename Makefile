@@ -29,6 +29,9 @@ wheel-check: $(READY)
 
 bench: kernels
 	$(BIN)/python benchmarks/against_nuts.py
+	$(BIN)/python benchmarks/options.py
+	$(BIN)/python benchmarks/poisson.py
+	$(BIN)/python benchmarks/gpfa.py
 
 bench-quick: kernels
 	$(BIN)/python benchmarks/against_nuts.py --quick

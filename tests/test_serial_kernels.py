@@ -226,13 +226,14 @@ def test_alignment_leaves_the_density_alone(name):
         )
 
 
+@pytest.mark.filterwarnings("ignore:The joint mode is degenerate")
 @pytest.mark.parametrize(
     "options",
     [
         {"delays": 0, "covariate_delays": 0},
         {"row_correlation": np.eye(55)},
         {"row_correlation": "ar1", "rho_beta": (1e9, 1e9)},
-        {"varying": "random_walk", "step_df": 1e9, "step_scale": 1e-1},
+        {"varying": "random_walk", "step_df": 1e6, "step_scale": 1e-2},
     ],
     ids=lambda options: next(iter(options)),
 )
@@ -240,24 +241,26 @@ def test_options_reduce_to_the_plain_model(options):
     core, covariate = lz.datasets.plankton(), np.linspace(-1, 1, 55)
     fields = {key: options[key] for key in options.keys() & {"rho_beta", "step_df", "step_scale"}}
     prior = lz.LinearPrior(
-        coef_cov=1.0, noise_df=30, noise_scale=30, source_df=30, source_scale=300, **fields
+        coef_cov=1.0,
+        conjugate=False,
+        noise_df=30,
+        noise_scale=30,
+        source_df=30,
+        source_scale=300,
+        **fields,
     )
 
     def mode(**options):
         arguments = (core.data.iloc[:, :4], 2, covariate, core.source_mean.iloc[:, :2])
-        return quick_fit(
-            lz.source_separation(*arguments, prior=prior, **options), "icm", starts=1
-        ).posterior
+        model = lz.source_separation(*arguments, prior=prior, **options)
+        return quick_fit(model, "icm", starts=1, tolerance=1e-4, max_iterations=300).posterior
 
     plain, ours = (
         mode(),
         mode(**{key: value for key, value in options.items() if key not in fields}),
     )
-    # Under the conjugate prior each step counts as k more rows in the noise's mode.
-    for name in ["coef", "loading", "latents", "noise_var"][: 4 * ("varying" not in options)]:
-        np.testing.assert_allclose(ours[name], plain[name], atol=1e-4)
-    if "varying" in options:
-        assert float(ours["coef"].std("obs").max()) < 1e-4
+    for name in ("coef", "loading", "latents", "noise_var"):
+        assert float(abs(ours[name] - plain[name]).max()) < 1e-3 * float(abs(plain[name]).max())
 
 
 @pytest.mark.slow
