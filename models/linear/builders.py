@@ -19,11 +19,11 @@ from latentzoo.models.serial.specification import SerialSpecification
 
 
 def specify(
+    prior: LinearPrior | str | None,
     data: Any,
     covariates: Any,
     n_latents: int,
     noise: str,
-    prior: LinearPrior | str | None,
     source_mean: Any = None,
     free_source_cov: bool = False,
     shared_noise: bool = False,
@@ -69,7 +69,7 @@ def specify(
 def build(request: Request, prior: LinearPrior | str | None, *args: Any, **kwargs: Any) -> pm.Model:
     """Return the graph of the plain model that `specify` describes, with any options."""
     if request.plain:
-        spec = specify(*args, prior=prior, **kwargs)
+        spec = specify(prior, *args, **kwargs)
         turning = any(block.rotates and block.basis.shape[1] > 1 for block in spec.blocks)
     else:
         if isinstance(prior, str):
@@ -80,10 +80,10 @@ def build(request: Request, prior: LinearPrior | str | None, *args: Any, **kwarg
         stated, means = (
             row_prior(prior, request) if isinstance(prior, LinearPrior) else (prior, None)
         )
-        plain, stated = specify(*args, prior=stated, **kwargs), stated or LinearPrior()
+        plain, stated = specify(stated, *args, **kwargs), stated or LinearPrior()
         if request.varying == "independent":
             with warnings.catch_warnings(action="ignore", category=DataWarning):  # said already
-                plain = specify(*args, prior=independent_prior(plain, stated), **kwargs)
+                plain = specify(independent_prior(plain, stated), *args, **kwargs)
         spec = SerialSpecification.extend(plain, resolve_options(request, plain, stated, means))
         turning = rotates(spec.serial) and any(
             len(g) > 1 for g in exchangeable(spec.serial, spec.prior)
@@ -235,7 +235,7 @@ def ppca(data: Any, n_components: int, *, prior: LinearPrior | None = None) -> p
     (1, 1)
     """
     count = whole_number(n_components, "n_components")
-    return specify(data, None, count, "diagonal", prior, shared_noise=True).build()
+    return specify(prior, data, None, count, "diagonal", shared_noise=True).build()
 
 
 def source_separation(

@@ -172,7 +172,7 @@ def _add_coefficients(
         cov = pt.as_tensor(prior.coef_cov if prior.form == "dense" else block_diag(*prior.coef_cov))
     position = np.arange(p * k).reshape(p, k)
     order = np.concatenate([position[:, :q].ravel(), position[:, q:].ravel()])
-    factor, parts = cholesky(cov[order][:, order]), []
+    factor, parts = cholesky(cov[order][:, order]), list[TensorVariable]()
     if options.varying == "random_walk":
         half = np.float64(options.step_df / 2)
         steps = pm.InverseGamma("step_var", half, options.step_scale / 2, dims=dims["step_var"])

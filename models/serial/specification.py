@@ -100,7 +100,9 @@ class SerialSpecification(LinearSpecification):
     def load(
         cls, table: Table, inputs: xr.Dataset, options: Mapping[str, Any], arrays: State
     ) -> Self:
-        own = {k.removeprefix("option_"): a for k, a in arrays.items() if k.startswith("option_")}
+        own: dict[str, Any] = {
+            k.removeprefix("option_"): a for k, a in arrays.items() if k.startswith("option_")
+        }
         prior = {k: a for k, a in arrays.items() if not k.startswith("option_")}
         fields: dict[str, Any] = dict(options["serial"])
         for name in _ROWS:

@@ -59,7 +59,8 @@ class Gaussian:
         lower = row >= col
         band = np.zeros((size, (row - col).max() + 1))
         band[col[lower], (row - col)[lower]] = entries.data[lower]
-        self.factor, self._corrections = BandFactor(band), []
+        self.factor = BandFactor(band)
+        self._corrections: list[tuple[np.ndarray, Array, Array]] = []
         self.log_determinants = 2.0 * np.log(self.factor.band[self.rank, 0])
         if shared:
             self._add_low_rank(*(np.hstack(parts) for parts in zip(*shared, strict=True)))
