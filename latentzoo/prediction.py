@@ -1,5 +1,6 @@
 """What a result says about data: predictions, latents, scores and standardised coefficients."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -52,7 +53,7 @@ def new_data(
         name, value = next(iter(inputs.items()))
         rows = as_table(value, name)
         nothing = np.full((len(rows.values), len(columns)), np.nan)
-        return Table(nothing, columns, rows.rows, rows.lengths, rows.trials), inputs
+        return replace(rows, values=nothing, columns=columns), inputs
     table = match_columns(as_table(data), columns, "data", "the fitted data")
     if not spec.independent_rows:
         screen_spacing(table, "data")

@@ -56,7 +56,7 @@ def cross_validate(
     *,
     folds: int = 5,
     shuffle: bool = False,
-    method: str = "em",
+    method: str | None = None,
     random_seed: int | np.random.Generator | None = None,
     progressbar: bool = True,
     fit_options: dict[str, Any] | None = None,
@@ -79,8 +79,8 @@ def cross_validate(
         consecutive rows, which stays honest when neighbouring rows are correlated.
     shuffle : bool
         Assign rows or trials to folds at random, as suits rows that were sorted.
-    method : str
-        The method of `fit`.
+    method : str, optional
+        The method of `fit`: "em" where the model has it, and else "gibbs".
     random_seed : int or numpy.random.Generator, optional
     progressbar : bool
     fit_options : dict, optional
@@ -114,6 +114,12 @@ def cross_validate(
     candidates = list(dict.fromkeys(whole_number(count, "n_latents") for count in listed))
     folds, rng = whole_number(folds, "folds", 2), np.random.default_rng(checked_seed(random_seed))
     specs = [current_recipe(builder(data, count, **builder_options)) for count in candidates]
+    if not specs[0].predicts_new_rows:
+        raise ValueError(
+            "The model's coefficients or correlation matrix belong to its own rows, so whole rows "
+            "cannot be held out. Set scattered entries to NaN and compare `predict` on those."
+        )
+    method = method or ("em" if "em" in specs[0].optimising_methods else "gibbs")
     fold = _assign_folds(specs[0], folds, rng if shuffle else None)
     totals, converged = np.empty((len(specs), folds)), np.ones(len(specs), dtype=bool)
     settings: dict[str, Any] = {"random_seed": rng, "progressbar": False} | (fit_options or {})

@@ -54,6 +54,11 @@ class Specification(ABC):
         """Whether rows are independent once the latents are integrated out; else trials are."""
         return False
 
+    @property
+    def predicts_new_rows(self) -> bool:
+        """Whether the parameters say anything about rows other than the fitted ones."""
+        return True
+
     @abstractmethod
     def dims(self) -> dict[str, tuple[str, ...]]:
         """Return the dimensions of each variable in the posterior."""

@@ -121,14 +121,14 @@ def test_arbitrary_rotation_is_pointed_out(recwarn):
     ):
         lz.source_separation(DATA, 2, **options)
     assert not [w for w in recwarn if "rotation" in str(w.message)]
-    for options in ({}, {"row_correlation": "ar1"}):
+    for options in ({}, {"row_correlation": "ar1"}, {"delays": [0, 1]}):
         with pytest.warns(UserWarning, match=r"rotation is arbitrary.*student.*autoregressive"):
             lz.source_separation(DATA, 2, **options)
 
 
 def test_labelled_delays_are_matched_by_name():
     delays = pd.DataFrame({0: [3, 2, 1, 0]}, index=list("dcba"))
-    for given in (delays, delays[0]):
+    for given in (delays, delays[0], delays.T):
         options = current_recipe(lz.factor_analysis(DATA, 1, delays=given)).options
         assert options.delays[:, 1].tolist() == [0, 1, 2, 3]
 
@@ -141,6 +141,7 @@ def test_labelled_delays_are_matched_by_name():
         ({"delays": [0, 20]}, "`delays` has a delay of 20 rows"),
         ({"delays": np.zeros((2, 4))}, r"`delays` has shape \(2, 4\)"),
         ({"covariate_delays": 1}, "`covariate_delays` has shape"),
+        ({"delays": pd.DataFrame(0, list("abcX"), [0, 1])}, "`delays` is labelled"),
         ({"varying": True}, "`varying`.*'random_walk'"),
         ({"row_correlation": "ar2"}, "`row_correlation`.*'ar1'"),
         ({"row_correlation": np.eye(4)}, r"`row_correlation` has shape \(4, 4\)"),
@@ -156,3 +157,24 @@ def test_labelled_delays_are_matched_by_name():
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         lz.source_separation(**({"data": DATA, "n_sources": 2} | options))
+
+
+def test_independent_coefficients_are_centred_with_the_delays_applied():
+    x, noise = np.random.default_rng(0).normal(size=(2, 60))
+    data = 2 * np.append(np.zeros(3), x[:-3]) + 0.1 * noise
+    idata = short_fit(lz.regression(data, x, covariate_delays=3, varying="independent"), "icm")
+    np.testing.assert_allclose(idata.posterior["coef"][..., 1].mean(), 2.0, atol=0.05)
+    with pytest.raises(ValueError, match="60 rows of the fit"):
+        lz.predict(idata, covariates=pd.Series(x, index=range(60, 120)))
+    with pytest.warns(lz.DataWarning, match="far from zero"):
+        lz.regression(data, x + 20, covariate_delays=3)
+
+
+def test_free_sources_are_aligned_beside_a_guided_one():
+    guide = np.column_stack([np.arange(20.0), np.zeros((20, 2))])
+    model = lz.source_separation(DATA, 3, source_mean=guide, sources="student")
+    spec, loading = current_recipe(model), np.random.default_rng(0).normal(size=(4, 3))
+    draws = np.array([[loading], [loading[:, [0, 2, 1]] * [1, -1, 1]]])
+    aligned = spec.align({"loading": draws}, 1)["loading"]
+    np.testing.assert_allclose(aligned[0], aligned[1])
+    np.testing.assert_allclose(aligned[0, 0, :, 0], loading[:, 0])

@@ -1,6 +1,7 @@
 """The builders of the linear family."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -81,13 +82,19 @@ def build(request: Request, prior: LinearPrior | str | None, *args: Any, **kwarg
             row_prior(prior, request) if isinstance(prior, LinearPrior) else (prior, None)
         )
         plain, stated = specify(stated, *args, **kwargs), stated or LinearPrior()
+        spec = judged = SerialSpecification.extend(
+            plain, resolve_options(request, plain, stated, means)
+        )
         if request.varying == "independent":
             with warnings.catch_warnings(action="ignore", category=DataWarning):  # said already
-                plain = specify(independent_prior(plain, stated), *args, **kwargs)
-        spec = SerialSpecification.extend(plain, resolve_options(request, plain, stated, means))
-        turning = rotates(spec.serial) and any(
-            len(g) > 1 for g in exchangeable(spec.serial, spec.prior)
-        )
+                options = resolve_options(replace(request, varying=None), plain, stated, None)
+                constant = SerialSpecification.extend(plain, options).serial
+                plain = specify(independent_prior(constant, stated), *args, **kwargs)
+                spec = SerialSpecification.extend(
+                    plain, resolve_options(request, plain, stated, means)
+                )
+        groups = exchangeable(judged.serial, judged.prior, judged.blocks, relative=True)
+        turning = rotates(judged.serial) and any(len(group) > 1 for group in groups)
     if turning and spec.free_source_cov:
         warn(
             "Nothing tells these Gaussian sources apart, so their rotation is arbitrary and only "

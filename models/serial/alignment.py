@@ -9,17 +9,24 @@ from latentzoo.samplers.base import LATENTS, State
 from latentzoo.samplers.serial.problem import SerialProblem
 
 
-def exchangeable(problem: SerialProblem, prior: ResolvedPrior) -> list[np.ndarray]:
-    """Group the latents that nothing tells apart; none if the prior is not isotropic."""
+def exchangeable(
+    problem: SerialProblem, prior: ResolvedPrior, blocks: list[Block], relative: bool = False
+) -> list[np.ndarray]:
+    """Group the latents whose signs are free and that nothing tells apart.
+
+    With `relative`, a delay common to all channels is ignored, since it tells almost nothing.
+    """
     options, q, scale = problem.options, problem.q, prior.source_scale
-    spherical = problem.m and np.allclose(scale, scale[0, 0] * np.eye(problem.m), 1e-10, 0)
-    if not (spherical and problem.prior.isotropic) or options.coef_means[..., q:].any():
-        return []
-    traits = np.vstack(
-        [options.delays[:, q:], options.step_scale[q:] * (options.varying == "random_walk")]
-    )
-    kind = np.unique(traits, axis=1, return_inverse=True)[1].ravel()
-    return [np.flatnonzero(kind == value) for value in np.unique(kind)]
+    delays = options.delays[:, q:] - relative * options.delays[:, q:].min(axis=0)
+    steps = options.step_scale[q:] * (options.varying == "random_walk")
+    traits = np.vstack([delays, steps, np.diag(scale)])
+    alone = (np.count_nonzero(scale, axis=0) == 1) & ~options.coef_means[..., q:].any(axis=(0, 1))
+    groups = []
+    for block in blocks:
+        free = alone & block.rotates & np.isclose((block.basis**2).sum(axis=1), 1.0, 0, 1e-9)
+        for trait in np.unique(traits[:, free], axis=1).T:
+            groups.append(np.flatnonzero(free & (trait == traits.T).all(axis=1)))
+    return groups
 
 
 def rotates(problem: SerialProblem) -> bool:
@@ -31,19 +38,16 @@ def align_serial(
     draws: State, stride: int, problem: SerialProblem, prior: ResolvedPrior, blocks: list[Block]
 ) -> State:
     """Turn every draw to a common orientation."""
-    groups, m = exchangeable(problem, prior), problem.m
+    groups, m = exchangeable(problem, prior, blocks), problem.m
+    if rotates(problem) and not problem.varies and not problem.options.delays[:, problem.q :].any():
+        return align_draws(draws, stride, prior, blocks)
     if not groups:
-        unchanged = (
-            rotates(problem)
-            and not problem.varies
-            and not problem.options.delays[:, problem.q :].any()
-        )
-        return align_draws(draws, stride, prior, blocks) if unchanged else draws
+        return draws
     loading, shape = draws["loading"], draws["loading"].shape[:2]
     flat = (loading / problem.plain.guess.channel_scale[:, None]).reshape(
         shape[0] * shape[1], -1, m
     )
-    turn = np.zeros((len(flat), m, m))
+    turn = np.tile(np.eye(m), (len(flat), 1, 1))
     for group in groups:
         own, free = flat[..., group], [Block(np.eye(len(group)), rotates=True)]
         turn[:, group[:, None], group] = (

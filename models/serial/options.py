@@ -1,6 +1,5 @@
 """Check the options of a linear builder, and complete the prior of what they add."""
 
-import itertools
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,17 +10,26 @@ from numpy.typing import NDArray
 from latentzoo.models.inputs.checks import (
     choice,
     finite_array,
+    listing,
     positive_definite,
     positive_number,
     square_matrix,
+    warn,
     whole_number,
 )
+from latentzoo.models.inputs.table import screen_spacing
 from latentzoo.models.linear.prior import LinearPrior
 from latentzoo.models.linear.specification import LinearSpecification
+from latentzoo.samplers.base import LATENTS
 from latentzoo.samplers.dense import Array
+from latentzoo.samplers.serial.coefficients import coef_conditional
 from latentzoo.samplers.serial.correlation import Correlation, Trials
-from latentzoo.samplers.serial.problem import Options
+from latentzoo.samplers.serial.problem import Options, SerialProblem
+from latentzoo.samplers.serial.sweeps import SerialSampler
+from latentzoo.samplers.threads import single_threaded_blas
 
+_PILOT_SWEEPS = 20
+_LINKED_TRIALS = 50
 DENSE_ROWS = 500
 """The most rows for a known or unstructured matrix, whose cost grows with their cube."""
 
@@ -53,14 +61,38 @@ class Request:
         return self.sources == "gaussian" and all(value is None for value in given)
 
 
+def _by_label(value: Any, argument: str, channels: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Arrange labelled delays as (channel, column). Labels must match; positions need not."""
+    by_channel = set(value.index) == set(channels)
+    if value.ndim == 2 and not by_channel and set(value.columns) == set(channels):
+        value, by_channel = value.T, True
+    if value.ndim == 1 and isinstance(value.index, pd.RangeIndex):
+        return value.to_numpy()
+    wanted = [channels, columns] if value.ndim == 2 else [channels if by_channel else columns]
+    for axis, labels in enumerate(wanted):
+        own = value.axes[axis]
+        if set(own) == set(labels):
+            value = value.take(own.get_indexer(labels), axis=axis)
+        elif not isinstance(own, pd.RangeIndex) and labels.dtype.kind not in "iu":
+            raise ValueError(
+                f"`{argument}` is labelled {listing(own)}, but the model has {listing(labels)}. "
+                "Correct the labels, or pass a plain array."
+            )
+    each_channel = value.ndim == 1 and by_channel
+    return np.tile(value.to_numpy()[:, None], len(columns)) if each_channel else value.to_numpy()
+
+
 def _delays(
     value: Any, argument: str, spec: LinearSpecification, columns: np.ndarray
 ) -> NDArray[np.int64]:
     shape = (len(spec.table.columns), len(columns))
-    if isinstance(value, pd.DataFrame | pd.Series):
-        for axis, labels in itertools.product(range(value.ndim), (spec.table.columns, columns)):
-            if set(value.axes[axis]) == set(labels):
-                value = value.take(value.axes[axis].get_indexer(labels), axis=axis)
+    if isinstance(value, pd.DataFrame | pd.Series | dict):
+        value = _by_label(
+            pd.Series(value) if isinstance(value, dict) else value,
+            argument,
+            spec.table.columns,
+            columns,
+        )
     delays = finite_array(0 if value is None else value, argument)
     if delays.shape == shape[:1] and shape[1] == 1:
         delays = delays[:, None]
@@ -185,6 +217,29 @@ def resolve_options(
         else _correlation(separate, "source_row_correlation", trials, prior, m)
     )
 
+    if (
+        varying == "random_walk"
+        and noise_rows
+        and noise_rows.kind == "intraclass"
+        and len(trials.lengths) > _LINKED_TRIALS
+    ):
+        raise ValueError(
+            f'`varying="random_walk"` with intraclass rows takes at most {_LINKED_TRIALS} trials, '
+            f"since it couples them all, and `data` has {len(trials.lengths)}. Use "
+            '`row_correlation="ar1"`.'
+        )
+    values = spec.covariates.values
+    offset = own.any(axis=0) & (np.abs(values.mean(axis=0)) > 3 * values.std(axis=0))
+    if offset.any():
+        warn(
+            f"`covariates` {listing(spec.covariates.columns[offset])} are far from zero, but a "
+            "delayed covariate counts as zero before each trial, so the first rows will dominate "
+            "the fit. Centre them, unless they really were zero."
+        )
+    ordered = any(rows and rows.kind == "ar1" for rows in (noise_rows, source_rows))
+    if ordered or delays.any() or varying == "random_walk" or request.sources == "autoregressive":
+        screen_spacing(spec.table, "data")
+
     if means is not None and means.shape != (n, *spec.prior.coef_mean.shape):
         raise ValueError(
             f"`prior.coef_mean` has shape {means.shape}. With a mean for each row, pass "
@@ -221,18 +276,26 @@ def resolve_options(
     )
 
 
-def independent_prior(spec: LinearSpecification, prior: LinearPrior) -> LinearPrior:
+def independent_prior(constant: SerialProblem, prior: LinearPrior) -> LinearPrior:
     """Fill in a prior for coefficients that are drawn afresh in each row.
 
-    One row says little about its own coefficients, so they are centred on the constant fit and
-    vary by about as much, all together, as the noise does.
+    One row says little about its own coefficients, so they are centred on a rough fit of the same
+    model with constant ones, and vary by about as much, all together, as its noise does.
     """
-    guess = spec.problem.guess
+    if prior.coef_mean is not None and prior.coef_cov is not None:
+        return prior
+    rng, sampler = np.random.default_rng(0), SerialSampler(constant)
+    with single_threaded_blas():
+        chain = sampler.chain(sampler.start(rng), rng, 0)
+        draws = chain.advance(np.arange(_PILOT_SWEEPS) == _PILOT_SWEEPS - 1, 1, False)
+    last = {name: draws[name][-1] for name in constant.shapes()}
     if prior.coef_mean is None:
-        prior = replace(prior, coef_mean=guess.state.coef)
+        prior = replace(
+            prior, coef_mean=coef_conditional(constant, last).mean.reshape(constant.p, -1)
+        )
     if prior.coef_cov is None:
-        cov = np.diag(1.0 / guess.design_scale**2) / len(guess.design_scale)
-        noise = np.diag(guess.state.noise) if spec.full_noise else guess.state.noise[:, 0]
+        size = (constant.design(last.get(LATENTS)) ** 2).mean(axis=(0, 1))
+        cov, noise = np.diag(1.0 / size) / constant.k, 1.0 / np.diag(constant.noise_precision(last))
         prior = replace(
             prior, coef_cov=noise[:, None, None] * cov if prior.conjugate is False else cov
         )

@@ -40,6 +40,11 @@ class SerialSpecification(LinearSpecification):
         related = options.noise_rows or options.source_rows or options.delays.any()
         return not (related or options.sources == "autoregressive" or options.varying != "no")
 
+    @property
+    def predicts_new_rows(self) -> bool:
+        both = (self.options.noise_rows, self.options.source_rows)
+        return not (self.serial.varies or any(rows and rows.matrix.size for rows in both))
+
     @cached_property
     def serial(self) -> SerialProblem:
         """The arrays and options that the kernels work on."""
@@ -131,11 +136,8 @@ class SerialSpecification(LinearSpecification):
         return kept.isel(obs=every, obs_bis=every, missing_dims="ignore")
 
     def infer(self, draws: State, table: Table, inputs: Mapping[str, Any]) -> Inference:
-        dense = any(
-            rows and rows.matrix.size
-            for rows in (self.options.noise_rows, self.options.source_rows)
-        )
-        if (dense or self.serial.varies) and table.lengths != self.table.lengths:
+        labelled = table.indexed and not np.array_equal(table.rows, self.table.rows)
+        if not self.predicts_new_rows and (table.lengths != self.table.lengths or labelled):
             raise ValueError(
                 f"`data` must have the {len(self.table.values)} rows of the fit, since its "
                 "coefficients or its correlation matrix belong to those rows. To predict more "
