@@ -37,13 +37,10 @@ def _cluster_labels(clusters: Any, table: Table) -> tuple[NDArray[np.int64], np.
         )
     series = pd.Series(clusters)
     index, columns = as_labels(series.index).astype(str), table.columns.astype(str)
-    if set(index) == set(columns) and not isinstance(series.index, pd.RangeIndex):
+    keyed = not series.index.equals(pd.RangeIndex(neurons))
+    if set(index) == set(columns) and keyed:
         series = series.set_axis(index).loc[columns]
-    elif (
-        table.named_columns
-        and set(index) & set(columns)
-        and not isinstance(series.index, pd.RangeIndex)
-    ):
+    elif table.named_columns and set(index) & set(columns) and keyed:
         raise ValueError(
             f"`clusters` has no label under neuron {listing(sorted(set(columns) - set(index)))}. "
             "Correct its keys, or pass a plain list in the order of the neurons."

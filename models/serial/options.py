@@ -66,7 +66,7 @@ def _by_label(value: Any, argument: str, channels: np.ndarray, columns: np.ndarr
     by_channel = set(value.index) == set(channels)
     if value.ndim == 2 and not by_channel and set(value.columns) == set(channels):
         value, by_channel = value.T, True
-    if value.ndim == 1 and isinstance(value.index, pd.RangeIndex):
+    if value.ndim == 1 and value.index.equals(pd.RangeIndex(len(value))):
         return value.to_numpy()
     wanted = [channels, columns] if value.ndim == 2 else [channels if by_channel else columns]
     for axis, labels in enumerate(wanted):
