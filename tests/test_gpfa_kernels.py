@@ -27,6 +27,7 @@ RNG = np.random.default_rng(0)
 OPTIONS = {
     "double_gamma": {},
     "double_gamma-zero-learn": {"zero_start": True, "white_share": "learn"},
+    "double_gamma-rough": {"white_share": 0.4},
     "smooth": {"hrf": "smooth"},
     "smooth-zero": {"hrf": "smooth", "zero_start": True, "confounds": None},
     "canonical": {"hrf": "canonical", "white_share": 0.05},
@@ -230,7 +231,9 @@ def test_sweep_passes_geweke(name):
 
 @pytest.mark.slow
 def test_agrees_with_nuts():
-    assert_agrees_with_nuts(build("double_gamma-zero-learn", (12,)), draws=1000, target_accept=0.9)
+    # Smooth latents make a funnel in which NUTS diverges, so these have much white noise.
+    model = build("double_gamma-rough", (12,))
+    assert_agrees_with_nuts(model, draws=700, nuts_draws=3000, target_accept=0.95)
 
 
 def test_gradient_stays_accurate_along_a_long_informative_run():

@@ -1,12 +1,20 @@
 """Agreement with NUTS, which knows nothing but the graph."""
 
+import warnings
+
 import latentzoo as lz
+from latentzoo.comparison import compare_results
+from latentzoo.samplers.graph import current_recipe
 
 
-def assert_agrees_with_nuts(model, method="gibbs", draws=3000, **nuts_options):
+def assert_agrees_with_nuts(model, method="gibbs", draws=3000, nuts_draws=None, **nuts_options):
     """Both samplers must converge, and then agree in mean and spread within Monte Carlo error."""
-    table = lz.compare_samplers(
-        model, (method, "nuts"), draws=draws, random_seed=0, progressbar=False, **nuts_options
-    )
+    common = {"random_seed": 0, "progressbar": False, "align": False}
+    with warnings.catch_warnings(action="ignore", category=lz.ConvergenceWarning):  # judged below
+        results = {
+            method: lz.fit(model, method, draws, **common),
+            "nuts": lz.fit(model, "nuts", nuts_draws or draws, **common, **nuts_options),
+        }
+    table = compare_results(current_recipe(model), results)
     assert table["converged"].all(), table.T
     assert table["agrees"].all(), table.T
