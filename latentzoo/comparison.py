@@ -46,13 +46,15 @@ def _largest_z(first: Array, second: Array) -> float:
     return float(np.max(np.abs(a - b) / np.hypot(a_error, b_error)))
 
 
-def compare_results(spec: Specification, results: Mapping[str, xr.DataTree]) -> pd.DataFrame:
+def compare_results(
+    spec: Specification, results: Mapping[str, xr.DataTree], false_alarm: float = 0.01
+) -> pd.DataFrame:
     """Tabulate diagnostics, and agreement with the last result, over identified quantities."""
     samples = _identified_draws(spec, list(results.values()))
     reference = samples[-1]
     centre, sd = reference.mean(axis=(0, 1)), reference.std(axis=(0, 1))
-    # Student tails, since the standard errors are estimates; 1% false alarms over all quantities.
-    limit = stats.t.isf(0.0025 / len(centre), 60)
+    # Student tails, since the standard errors are estimates; two-sided, on means and spreads.
+    limit = stats.t.isf(0.25 * false_alarm / len(centre), 60)
     rows = {}
     for (name, idata), draws in zip(results.items(), samples, strict=True):
         ess = float(az.ess(draws, chain_axis=0, draw_axis=1).min())

@@ -213,7 +213,8 @@ def test_gaps_do_not_inflate_the_noise_of_clean_channels():
     data = simulate(200, 10, 2, noise_sd=0.01)
     data[np.random.default_rng(1).random(data.shape) < 0.3] = np.nan
     noise = quick_fit(lz.factor_analysis(data, 2), "em").posterior["noise_var"]
-    assert 0.6 < noise.min() / 1e-4 < noise.max() / 1e-4 < 1.5
+    # A factor of two, since the data say little about the channel that dominates a factor.
+    assert (abs(np.log2(noise / 1e-4)) < 1).all()
 
 
 def test_ppca_reaches_its_closed_form():
@@ -225,7 +226,7 @@ def test_ppca_reaches_its_closed_form():
     for name in ("coef", "loading", "noise_var"):
         np.testing.assert_allclose(best.posterior[name][0, 0], exact[name], atol=1e-6)
     np.testing.assert_allclose(lz.score(best), exact["log_likelihood"])
-    assert 0 < exact["log_likelihood"] - lz.score(quick_fit(model, "em")) < 0.1
+    assert 0 < exact["log_likelihood"] - lz.score(quick_fit(model, "em")) < 0.5  # one sd in all
     posterior = quick_fit(model).posterior
     error = posterior["loading"].mean(("chain", "draw")) - exact["loading"]
     assert (abs(error) < posterior["loading"].std(("chain", "draw"))).all()

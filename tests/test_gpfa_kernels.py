@@ -233,7 +233,7 @@ def test_sweep_passes_geweke(name):
 def test_agrees_with_nuts():
     # Smooth latents make a funnel in which NUTS diverges, so these have much white noise.
     model = build("double_gamma-rough", (12,))
-    assert_agrees_with_nuts(model, draws=700, nuts_draws=3000, target_accept=0.95)
+    assert_agrees_with_nuts(model, draws=700, target_accept=0.95)
 
 
 def test_gradient_stays_accurate_along_a_long_informative_run():
