@@ -162,7 +162,7 @@ def test_constant_column_works_under_a_stated_prior():
 @pytest.mark.parametrize("noise", ["diagonal", "full"])
 def test_more_channels_than_rows(noise):
     data = simulate(40, 50, 2, noise_sd=0.3)
-    idata = quick_fit(lz.factor_analysis(data[:20], 2, noise=noise), draws=500)
+    idata = quick_fit(lz.factor_analysis(data[:20], 2, noise=noise))
     hidden = np.where(np.arange(50) < 10, np.nan, data[20:])
     error = (lz.predict(idata, hidden).to_numpy() - data[20:])[:, :10]
     assert error.var() < 0.25 * data[20:, :10].var(axis=0).mean()
