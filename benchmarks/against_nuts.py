@@ -93,6 +93,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="one short run, to show that it works")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", lz.ConvergenceWarning)  # the table says it
+    warnings.filterwarnings("ignore", "Nothing tells these Gaussian sources apart")
     seeds, draws = ([0], 200) if arguments.quick else ([0, 1, 2], 1000)
     for name in arguments.cases or (["applicants"] if arguments.quick else CASES):
         runs = pd.concat([measure(CASES[name](), seed, draws) for seed in seeds])

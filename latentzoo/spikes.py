@@ -44,9 +44,9 @@ def co_smoothing(
     Examples
     --------
     >>> import latentzoo as lz
-    >>> counts = lz.datasets.simulate_spikes(n_clusters=1, n_bins=400, random_seed=0).counts
-    >>> idata = lz.fit(lz.poisson_lds(counts[:300], 2), method="em", progressbar=False)
-    >>> lz.co_smoothing(idata, counts[300:], held_out=[0, 1]) > 0
+    >>> counts = lz.datasets.simulate_spikes(n_clusters=1, random_seed=0).counts
+    >>> idata = lz.fit(lz.poisson_lds(counts[:500], 2), method="em", progressbar=False)
+    >>> lz.co_smoothing(idata, counts[500:], held_out=[0, 1, 2]) > 0
     True
     """
     spec = poisson_specification(idata)
