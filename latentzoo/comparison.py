@@ -13,8 +13,8 @@ import xarray as xr
 from scipy import stats
 
 from latentzoo.diagnostics import RHAT_LIMIT, ConvergenceWarning
-from latentzoo.fitting import checked_seed, fit
-from latentzoo.models.inputs.checks import choice, whole_number
+from latentzoo.fitting import fit
+from latentzoo.models.inputs.checks import checked_seed, choice, whole_number
 from latentzoo.models.specification import Specification
 from latentzoo.models.storage import chain_draws
 from latentzoo.results import posterior_groups

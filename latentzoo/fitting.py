@@ -1,7 +1,5 @@
 """`fit`: one entry to every method of every family."""
 
-import time
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,237 +7,13 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from latentzoo.diagnostics import ConvergenceWarning, check_chains
-from latentzoo.memory import latent_stride
-from latentzoo.models.inputs.checks import choice, positive_number, warn, whole_number
+from latentzoo.models.inputs.checks import checked_seed, choice, positive_number, whole_number
 from latentzoo.models.specification import Specification
-from latentzoo.models.storage import THINNED, chain_draws, labelled
-from latentzoo.nuts import sample_nuts
 from latentzoo.prediction import add_log_likelihood
-from latentzoo.progress import announce_compiling, progress
-from latentzoo.results import add_user_deterministics, assemble, posterior_groups
-from latentzoo.samplers.base import LATENTS, State
-from latentzoo.samplers.chains import run_chains
+from latentzoo.results import add_user_deterministics
+from latentzoo.runs import Request, run_nuts, run_optimiser, run_sampler
 from latentzoo.samplers.graph import EditedModelError, current_recipe
-from latentzoo.samplers.optimise import maximise
 from latentzoo.samplers.threads import available_cores, single_threaded_blas
-from latentzoo.samplers.workers import in_processes
-
-
-@dataclass(frozen=True)
-class _Request:
-    """The checked arguments of `fit`."""
-
-    method: str
-    draws: int
-    tune: int | None
-    chains: int
-    cores: int
-    seed: int
-    progressbar: bool
-    start: xr.DataTree | None
-    align: bool
-    thin: int | None
-    latent_budget: float
-    starts: int | None
-    tolerance: float | None
-    max_iterations: int
-
-
-def checked_seed(random_seed: Any) -> int:
-    """Return a seed that can be stored with the result."""
-    if random_seed is None or isinstance(random_seed, np.random.Generator):
-        return int(np.random.default_rng(random_seed).integers(2**63))
-    return whole_number(random_seed, "random_seed", least=0)
-
-
-def _last_states(start: xr.DataTree, spec: Specification) -> list[State]:
-    """Return the last draw of each chain of an earlier result."""
-    try:
-        draws = chain_draws(start, spec)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"`start` cannot be continued. {error}") from None
-    states = [
-        {name: a[c, -1] for name, a in draws.items()}
-        for c in range(start["posterior"].sizes["chain"])
-    ]
-    posterior = start["posterior"].to_dataset()
-    if LATENTS in posterior and posterior.sizes["obs"] == len(spec.table.values):
-        for c, state in enumerate(states):
-            state[LATENTS] = posterior[LATENTS][c, -1].to_numpy()
-    return states
-
-
-def _finish_chains(
-    spec: Specification,
-    draws: State,
-    stride: int,
-    stats: xr.Dataset,
-    request: _Request,
-    **attrs: Any,
-) -> xr.DataTree:
-    """Align, diagnose and label the draws of any sampler."""
-    for name, array in draws.items():
-        if not np.isfinite(array).all():
-            raise FloatingPointError(
-                f"Draws of `{name}` are not finite. Rescale `data`, or use a more informative "
-                "`prior`."
-            )
-    aligned = spec.align(draws, stride)
-    groups = posterior_groups(spec, aligned, stride)
-    attrs |= check_chains(spec.identified(groups["posterior"]), request.method)
-    mean = {name: array.mean(axis=(0, 1)) for name, array in aligned.items() if name != LATENTS}
-    if fault := spec.review(mean, request.method):
-        warn(fault, ConvergenceWarning)
-    if not request.align:
-        groups = posterior_groups(spec, draws, stride)
-    if stats.data_vars:
-        groups["sample_stats"] = stats
-    return assemble(spec, groups, attrs | {"latent_stride": stride})
-
-
-def _sample(spec: Specification, request: _Request) -> xr.DataTree:
-    sampler, chains = spec.sampler(request.method), request.chains
-    stride = latent_stride(sampler.shapes, chains, request.draws, request.latent_budget)
-    if stride > 1:
-        warn(
-            f"The latents would exceed `latent_budget` ({request.latent_budget / 1e9:.2g} GB), so "
-            f"one draw in {stride} is kept, in `idata.{THINNED}`. `lz.transform(idata)` gives "
-            "their mean over all draws. `pm.sample_posterior_predictive` will draw new latents "
-            "from their prior, not reuse the fitted ones.",
-            UserWarning,
-        )
-    tune = sampler.default_tune if request.tune is None else request.tune
-    announce_compiling(request.progressbar and sampler.needs_compiling())
-    began = time.perf_counter()
-    rngs = np.random.default_rng(request.seed).spawn(chains)
-    if request.start is None:
-        states = [sampler.start(rng) for rng in rngs]
-    else:
-        states = (_last_states(request.start, spec) * chains)[:chains]
-    label, total = f"{request.method}, {chains} chains", chains * (tune + request.draws)
-    begun = [sampler.chain(state, rng, tune) for state, rng in zip(states, rngs, strict=True)]
-    with (
-        in_processes(begun, sampler.holds_gil and request.cores > 1) as running,
-        progress(label, total, request.progressbar) as report,
-    ):
-        trace = run_chains(
-            sampler,
-            running,
-            tune=tune,
-            draws=request.draws,
-            thin=request.thin,
-            latent_stride=stride,
-            cores=request.cores,
-            report=report,
-        )
-    seconds = time.perf_counter() - began
-    if trace.interrupted:
-        warn("Interrupted: returning the draws made so far.", UserWarning)
-    stats = labelled(spec, {name: (("chain", "draw"), a) for name, a in trace.statistics.items()})
-    attrs = {"sampling_time": seconds, "tune": tune, "thin": trace.thin}
-    return _finish_chains(spec, trace.draws, stride, stats, request, **attrs)
-
-
-def _optimise(spec: Specification, request: _Request) -> xr.DataTree:
-    ascent, rng = spec.ascent(request.method), np.random.default_rng(request.seed)
-    tolerance = request.tolerance or ascent.default_tolerance
-    announce_compiling(request.progressbar and ascent.needs_compiling())
-    began = time.perf_counter()
-    if request.start is None:
-        others = (request.starts or ascent.default_starts) - 1
-        states = [ascent.start(None), *(ascent.start(rng) for _ in range(others))]
-    else:
-        states = _last_states(request.start, spec)
-    optima = []
-    with progress(f"{request.method}, iterations", None, request.progressbar) as report:
-        for state in states:
-            optima.append(
-                maximise(
-                    ascent,
-                    state,
-                    tolerance=tolerance,
-                    max_iterations=request.max_iterations,
-                    report=report,
-                )
-            )
-            if optima[-1].interrupted:
-                break
-    finals = np.array([optimum.objective[-1] for optimum in optima])
-    if not np.isfinite(finals).any():
-        raise FloatingPointError(
-            "The objective is not finite. Rescale `data`, or use a more informative `prior`."
-        )
-    # Among starts that reach the same height, take the first that converged.
-    level = finals >= np.nanmax(finals) - 1e-6
-    best = max((o for o, top in zip(optima, level, strict=True) if top), key=lambda o: o.converged)
-    if not best.converged:
-        cause = "was interrupted" if best.interrupted else "has not converged"
-        warn(
-            f"{request.method} {cause} after {len(best.objective)} iterations: the optimum is an "
-            f"estimated {best.distance:.1g} away and `tolerance` is {tolerance:g}. Raise "
-            "`max_iterations`, continue with `start=`, or use fewer latents.",
-            ConvergenceWarning,
-        )
-    if fault := spec.review(best.state, request.method):
-        warn(fault, ConvergenceWarning)
-    draws = {name: np.asarray(value)[None, None] for name, value in best.state.items()}
-    point = ("chain", "draw")
-    stats = {
-        "objective": ((*point, "iteration"), best.objective[None, None]),
-        "converged": (point, [[best.converged]]),
-        "distance": (point, [[best.distance]]),
-        "start_objective": ((*point, "start"), finals[None, None]),
-    }
-    groups = posterior_groups(spec, spec.align(draws, 1) if request.align else draws)
-    attrs = {"sampling_time": time.perf_counter() - began, "converged": int(best.converged)}
-    return assemble(spec, groups | {"sample_stats": labelled(spec, stats)}, attrs)
-
-
-def _nuts(
-    model: pm.Model, spec: Specification | None, request: _Request, options: dict[str, Any]
-) -> xr.DataTree:
-    if spec is not None:
-        sampler = spec.sampler("gibbs")
-        latent_stride(sampler.shapes, request.chains, request.draws, np.inf)
-        rng = np.random.default_rng(request.seed)
-        state = (
-            sampler.start(rng) if request.start is None else _last_states(request.start, spec)[0]
-        )
-        options.setdefault("initvals", {k: v for k, v in state.items() if k in model.named_vars})
-    elif request.start is not None:
-        last = request.start["posterior"].to_dataset().isel(chain=0, draw=-1)
-        names = [rv.name for rv in model.free_RVs if rv.name in last]
-        options.setdefault("initvals", {name: last[name].to_numpy() for name in names})
-    raw = sample_nuts(
-        model,
-        draws=request.draws,
-        tune=request.tune,
-        chains=request.chains,
-        cores=request.cores,
-        random_seed=request.seed,
-        progressbar=request.progressbar,
-        **options,
-    )
-    stats, posterior = raw["sample_stats"].to_dataset(), raw["posterior"].to_dataset()
-    attrs = {"sampling_time": float(posterior.attrs["sampling_time"])}
-    if spec is None:
-        raw.attrs |= attrs | check_chains(posterior, "nuts")
-        idata = raw
-    else:
-        draws = chain_draws(raw, spec, latents=True)
-        with single_threaded_blas():
-            idata = _finish_chains(spec, draws, 1, stats.drop_attrs(), request, **attrs)
-        extra = [rv.name for rv in model.free_RVs if rv.name not in draws]
-        idata["posterior"] = idata["posterior"].to_dataset().assign(posterior[extra].data_vars)
-    if divergences := int(stats["diverging"].sum()):
-        idata.attrs["converged"] = 0
-        warn(
-            f"NUTS diverged {divergences} times, so its draws may be biased. Raise "
-            "`target_accept`, for example to 0.95.",
-            ConvergenceWarning,
-        )
-    return idata
 
 
 def _require_only_builder_variables(model: pm.Model, spec: Specification) -> None:
@@ -347,7 +121,7 @@ def fit(
             f"`fit` has no argument {sorted(nuts_options)}; extra arguments are only for "
             '`method="nuts"`.'
         )
-    request = _Request(
+    request = Request(
         method=method,
         draws=whole_number(draws, "draws"),
         tune=optional(tune, "tune", least=0),
@@ -364,12 +138,14 @@ def fit(
         max_iterations=whole_number(max_iterations, "max_iterations"),
     )
     if method == "nuts":
-        idata = _nuts(model, spec, request, nuts_options)
+        idata = run_nuts(model, spec, request, nuts_options)
     else:
         _require_only_builder_variables(model, spec)
         with single_threaded_blas():
             try:
-                idata = (_sample if method in spec.sampling_methods else _optimise)(spec, request)
+                idata = (run_sampler if method in spec.sampling_methods else run_optimiser)(
+                    spec, request
+                )
             except np.linalg.LinAlgError as error:
                 raise FloatingPointError(
                     "A covariance became singular to rounding error. Look in `data` and "

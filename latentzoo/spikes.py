@@ -7,8 +7,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import xlogy
 
-from latentzoo.fitting import checked_seed
-from latentzoo.models.inputs.checks import listing, probability, whole_number
+from latentzoo.models.inputs.checks import checked_seed, listing, probability, whole_number
 from latentzoo.models.poisson.coupling import poisson_specification
 from latentzoo.models.poisson.specification import require_counts
 from latentzoo.prediction import chosen_draws, new_data

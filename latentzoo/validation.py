@@ -9,8 +9,8 @@ import pandas as pd
 import pymc as pm
 
 from latentzoo.diagnostics import ConvergenceWarning
-from latentzoo.fitting import checked_seed, fit
-from latentzoo.models.inputs.checks import DataWarning, warn, whole_number
+from latentzoo.fitting import fit
+from latentzoo.models.inputs.checks import DataWarning, checked_seed, warn, whole_number
 from latentzoo.models.specification import Specification
 from latentzoo.prediction import score
 from latentzoo.progress import progress

@@ -1,6 +1,7 @@
 """Blocked Gibbs and ICM as PyMC step methods."""
 
 import logging
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -68,9 +69,9 @@ class _SweepStep(BlockedStep):
         self.rng = get_random_generator(rng)
         self.tune = True
 
+    @abstractmethod
     def _read_model(self) -> None:
         """Check the graph and take its present data."""
-        raise NotImplementedError
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         super().setup_chain(rng, tune, draws)

@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import latentzoo as lz
-from latentzoo import fitting
+from latentzoo import runs
 from latentzoo.comparison import compare_results
 from latentzoo.diagnostics import check_chains
 from latentzoo.samplers.graph import current_recipe
@@ -63,7 +63,7 @@ def interrupt_after(monkeypatch, count):
 
         yield report
 
-    monkeypatch.setattr(fitting, "progress", progress)
+    monkeypatch.setattr(runs, "progress", progress)
 
 
 @pytest.mark.filterwarnings("ignore::latentzoo.ConvergenceWarning")

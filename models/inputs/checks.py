@@ -37,6 +37,13 @@ def whole_number(value: Any, argument: str, least: int = 1) -> int:
     return int(value)
 
 
+def checked_seed(random_seed: Any) -> int:
+    """Return a seed that can be stored with the result."""
+    if random_seed is None or isinstance(random_seed, np.random.Generator):
+        return int(np.random.default_rng(random_seed).integers(2**63))
+    return whole_number(random_seed, "random_seed", least=0)
+
+
 def positive_number(value: Any, argument: str) -> float:
     """Return a finite argument above zero."""
     real = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
