@@ -3,14 +3,18 @@
 from importlib.metadata import version
 
 from latentzoo import datasets, plot
+from latentzoo.activation import activation_map
 from latentzoo.comparison import compare_samplers
 from latentzoo.diagnostics import ConvergenceWarning
 from latentzoo.fitting import describe_updates, fit
 from latentzoo.models.distributions import InverseWishart
+from latentzoo.models.fmri.builder import fmri_activation
+from latentzoo.models.fmri.prior import FmriPrior
 from latentzoo.models.gpfa.builder import hemodynamic_gpfa
 from latentzoo.models.gpfa.prior import GpfaPrior
 from latentzoo.models.gpfa.summary import hrf_summary
 from latentzoo.models.inputs.checks import DataWarning
+from latentzoo.models.inputs.reading import read_table
 from latentzoo.models.inputs.spikes import read_spikes
 from latentzoo.models.linear.assessment import (
     prior_from_data,
@@ -38,10 +42,12 @@ __all__ = [
     "ConvergenceWarning",
     "DataWarning",
     "EditedModelError",
+    "FmriPrior",
     "GpfaPrior",
     "InverseWishart",
     "LinearPrior",
     "PoissonPrior",
+    "activation_map",
     "add_log_likelihood",
     "align",
     "closed_form",
@@ -53,6 +59,7 @@ __all__ = [
     "describe_updates",
     "factor_analysis",
     "fit",
+    "fmri_activation",
     "forecast",
     "hemodynamic_gpfa",
     "hrf_summary",
@@ -64,6 +71,7 @@ __all__ = [
     "prior_from_expert",
     "prior_from_posterior",
     "read_spikes",
+    "read_table",
     "regression",
     "score",
     "source_separation",

@@ -39,7 +39,7 @@ def fit(
     thin: int | None = None,
     align: bool = True,
     log_likelihood: bool = False,
-    latent_budget: float = 1e9,
+    latent_budget: float | None = None,
     starts: int | None = None,
     tolerance: float | None = None,
     max_iterations: int = 5000,
@@ -73,8 +73,9 @@ def fit(
         Whether to undo the rotations and sign flips that leave the posterior unchanged.
     log_likelihood : bool
         Whether to add the group that `az.loo` needs; see `add_log_likelihood`.
-    latent_budget : float
-        Bytes for draws of the latents. Beyond it they are thinned into ``thinned_posterior``.
+    latent_budget : float, optional
+        Bytes for draws of the latents, 1e9 by default; in fMRI, for those of the voxels, 4e8.
+        Beyond it they are thinned into ``thinned_posterior``.
     starts : int, optional
         Starting points for an optimiser, of which the best is kept.
     tolerance : float, optional
@@ -108,6 +109,9 @@ def fit(
     def optional(value: Any, argument: str, least: int = 1) -> int | None:
         return None if value is None else whole_number(value, argument, least)
 
+    def positive(value: Any, argument: str) -> float | None:
+        return None if value is None else positive_number(value, argument)
+
     try:
         spec = current_recipe(model)
     except EditedModelError as error:
@@ -132,9 +136,9 @@ def fit(
         start=start,
         align=bool(align),
         thin=optional(thin, "thin"),
-        latent_budget=positive_number(latent_budget, "latent_budget"),
+        latent_budget=positive(latent_budget, "latent_budget"),
         starts=optional(starts, "starts"),
-        tolerance=None if tolerance is None else positive_number(tolerance, "tolerance"),
+        tolerance=positive(tolerance, "tolerance"),
         max_iterations=whole_number(max_iterations, "max_iterations"),
     )
     if method == "nuts":

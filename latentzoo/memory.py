@@ -1,27 +1,27 @@
 """Keep traces within memory."""
 
 import math
-from collections.abc import Mapping
 
 import psutil
 
-from latentzoo.samplers.base import LATENTS
+from latentzoo.samplers.base import Sampler
 
 
-def latent_stride(
-    shapes: Mapping[str, tuple[int, ...]], chains: int, draws: int, budget: float
-) -> int:
-    """Return how far apart the kept draws of the latents must be; refuse a hopeless request."""
-    sizes = {name: 8 * chains * math.prod(shape) for name, shape in shapes.items()}
-    each = sizes.pop(LATENTS, 0)
+def latent_stride(sampler: Sampler, chains: int, draws: int, budget: float) -> int:
+    """Return how far apart the kept draws of bulky variables must be; refuse a hopeless request."""
+    sizes = {name: 8 * chains * math.prod(shape) for name, shape in sampler.shapes.items()}
+    each = sum(sizes.get(name, 0) for name in sampler.bulky)
     kept = draws if each * draws <= budget else max(1, int(budget // each))
-    needed, available = draws * sum(sizes.values()) + kept * each, psutil.virtual_memory().available
-    if 2 * needed > available:  # aligning makes a copy
-        largest = max(sizes, key=sizes.__getitem__)
+    totals = {
+        name: size * (kept if name in sampler.bulky else draws) for name, size in sizes.items()
+    }
+    needed, available = 2 * sum(totals.values()), psutil.virtual_memory().available
+    if needed > available:  # twice the trace, since aligning makes a copy
+        largest = max(totals, key=totals.__getitem__)
         raise MemoryError(
-            f"{chains} chains of {draws} draws need {2 * needed / 1e9:.1f} GB and "
+            f"{chains} chains of {draws} draws need {needed / 1e9:.1f} GB and "
             f"{available / 1e9:.1f} GB is free; `{largest}` alone takes "
-            f"{draws * sizes[largest] / 1e9:.1f} GB. Lower `draws`, `chains` or `latent_budget`, "
-            'or use `method="em"`.'
+            f"{totals[largest] / 1e9:.1f} GB. Lower `draws`, `chains` or `latent_budget`, or "
+            'find a point estimate with `method="em"` or `"icm"`.'
         )
     return math.ceil(draws / kept)

@@ -5,18 +5,14 @@ from typing import Any
 import pymc as pm
 import xarray as xr
 
+from latentzoo.models.inputs.checks import optional_module
 from latentzoo.samplers.steps import leave_to_nuts
 
 
 def sample_nuts(model: pm.Model, **options: Any) -> xr.DataTree:
     """Sample with nutpie if it is installed, and otherwise with PyMC's own NUTS."""
     if options.get("nuts_sampler") == "nutpie":
-        try:
-            import nutpie  # noqa: F401
-        except ImportError:
-            raise ImportError(
-                '`nuts_sampler="nutpie"` needs the `nuts` extra: install `latentzoo[nuts]`.'
-            ) from None
+        optional_module("nutpie", "nuts", '`nuts_sampler="nutpie"`')
     with leave_to_nuts():
         # PyMC's checks would complain about unaligned draws; ours follow alignment.
         return pm.sample(

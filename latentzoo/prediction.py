@@ -153,7 +153,7 @@ def transform(
     >>> lz.transform(idata, ratings[40:]).shape
     (8, 3)
     """
-    if LATENTS not in saved_specification(idata).dims():
+    if "latent" not in saved_specification(idata).coords():
         raise ValueError("`idata` is from a model with no latents. Use `predict`.")
     spec, table, inference = _infer(require_aligned(idata), data, inputs, max_draws)
     return table.like(inference.latents, LATENTS, "latent", spec.coords()["latent"])

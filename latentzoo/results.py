@@ -18,12 +18,12 @@ from latentzoo.models.storage import (
     model_groups,
     specification_of,
 )
-from latentzoo.samplers.base import LATENTS, State
+from latentzoo.samplers.base import State
 from latentzoo.samplers.threads import single_threaded_blas
 
 
 def posterior_groups(spec: Specification, draws: State, stride: int = 1) -> dict[str, xr.Dataset]:
-    """Label the draws. Thinned latents go in a group of their own, numbered as in the posterior."""
+    """Label the draws. Thinned ones go in a group of their own, numbered as in the posterior."""
     variables = {
         name: (("chain", "draw", *dims), draws[name])
         for name, dims in spec.dims().items()
@@ -31,8 +31,8 @@ def posterior_groups(spec: Specification, draws: State, stride: int = 1) -> dict
     }
     variables |= {k: (("chain", "draw", *dims), a) for k, (dims, a) in spec.derived(draws).items()}
     groups = {}
-    if stride > 1 and LATENTS in variables:
-        thinned = labelled(spec, {LATENTS: variables.pop(LATENTS)})
+    if stride > 1 and (names := [name for name in spec.bulky if name in variables]):
+        thinned = labelled(spec, {name: variables.pop(name) for name in names})
         groups[THINNED] = thinned.assign_coords(draw=thinned["draw"] * stride)
     return {"posterior": labelled(spec, variables)} | groups
 
@@ -56,7 +56,7 @@ def add_user_deterministics(idata: xr.DataTree, model: pm.Model) -> None:
     names = [v.name for v in wanted if not absent.intersection(ancestors([v], model.basic_RVs))]
     if len(names) < len(wanted):
         warn(
-            f"{[v.name for v in wanted if v.name not in names]} depend on latents that were "
+            f"{[v.name for v in wanted if v.name not in names]} depend on variables that were "
             "thinned, and are left out. Raise `latent_budget` to get them.",
             UserWarning,
         )
@@ -99,7 +99,7 @@ def align(idata: xr.DataTree, model: pm.Model | None = None) -> xr.DataTree:
     (15, 2)
     """
     spec = specification_of(idata if model is None else model)
-    draws, stride = chain_draws(idata, spec, latents=True), 1
+    draws, stride = chain_draws(idata, spec, latents=True, line_up=False), 1
     groups = {str(name): node.to_dataset() for name, node in idata.children.items()}
     posterior = groups["posterior"]
     if "latents_sd" in posterior:
@@ -111,7 +111,7 @@ def align(idata: xr.DataTree, model: pm.Model | None = None) -> xr.DataTree:
                 "`idata` has thinned latents that no longer line up with its draws. Align it "
                 "before selecting draws."
             )
-        draws[LATENTS] = groups[THINNED][LATENTS].to_numpy()
+        draws |= {str(name): array.to_numpy() for name, array in groups[THINNED].items()}
     with single_threaded_blas():
         aligned = posterior_groups(spec, spec.align(draws, stride), stride)
     for name, dataset in aligned.items():

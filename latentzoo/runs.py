@@ -37,7 +37,7 @@ class Request:
     start: xr.DataTree | None
     align: bool
     thin: int | None
-    latent_budget: float
+    latent_budget: float | None
     starts: int | None
     tolerance: float | None
     max_iterations: int
@@ -54,7 +54,11 @@ def _last_states(start: xr.DataTree, spec: Specification) -> list[State]:
         for c in range(start["posterior"].sizes["chain"])
     ]
     posterior = start["posterior"].to_dataset()
-    if LATENTS in posterior and posterior.sizes["obs"] == len(spec.table.values):
+    if (
+        LATENTS in spec.dims()
+        and LATENTS in posterior
+        and posterior.sizes["obs"] == len(spec.table.values)
+    ):
         for c, state in enumerate(states):
             state[LATENTS] = posterior[LATENTS][c, -1].to_numpy()
     return states
@@ -91,13 +95,14 @@ def _finish_chains(
 def run_sampler(spec: Specification, request: Request) -> xr.DataTree:
     """Run the chains of one of the family's samplers."""
     sampler, chains = spec.sampler(request.method), request.chains
-    stride = latent_stride(sampler.shapes, chains, request.draws, request.latent_budget)
+    budget = request.latent_budget or sampler.default_budget
+    stride = latent_stride(sampler, chains, request.draws, budget)
     if stride > 1:
+        names = ", ".join(name for name in sampler.bulky if name in sampler.shapes)
         warn(
-            f"The latents would exceed `latent_budget` ({request.latent_budget / 1e9:.2g} GB), so "
-            f"one draw in {stride} is kept, in `idata.{THINNED}`. `lz.transform(idata)` gives "
-            "their mean over all draws. `pm.sample_posterior_predictive` will draw new latents "
-            "from their prior, not reuse the fitted ones.",
+            f"The {names} would exceed `latent_budget` ({budget / 1e9:.2g} GB), so one draw in "
+            f"{stride} is kept, in `idata.{THINNED}`. latentzoo's functions allow for that, "
+            "but `pm.sample_posterior_predictive` will draw them anew from their prior.",
             UserWarning,
         )
     tune = sampler.default_tune if request.tune is None else request.tune
@@ -139,8 +144,7 @@ def run_optimiser(spec: Specification, request: Request) -> xr.DataTree:
     announce_compiling(request.progressbar and ascent.needs_compiling())
     began = time.perf_counter()
     if request.start is None:
-        others = (request.starts or ascent.default_starts) - 1
-        states = [ascent.start(None), *(ascent.start(rng) for _ in range(others))]
+        states = ascent.starts(rng, request.starts)
     else:
         states = _last_states(request.start, spec)
     optima = []
@@ -194,7 +198,7 @@ def run_nuts(
     """Run NUTS; `spec` is None if the graph was edited."""
     if spec is not None:
         sampler = spec.sampler("gibbs")
-        latent_stride(sampler.shapes, request.chains, request.draws, np.inf)
+        latent_stride(sampler, request.chains, request.draws, np.inf)
         rng = np.random.default_rng(request.seed)
         state = (
             sampler.start(rng) if request.start is None else _last_states(request.start, spec)[0]

@@ -43,6 +43,8 @@ class Specification(ABC):
     """How many draws `predict` and its kin average over by default; None for all."""
     identified_by_latents: ClassVar[bool] = False
     """Whether `identified` and `align` need the draws of the latents."""
+    bulky: ClassVar[tuple[str, ...]] = (LATENTS,)
+    """The variables that a result may hold thinned."""
     table: Table
 
     def __init_subclass__(cls) -> None:

@@ -98,12 +98,30 @@ def specification_of(source: Any) -> Specification:
     return FAMILIES[saved.attrs["family"]].load(table, inputs, options, arrays)
 
 
-def chain_draws(idata: xr.DataTree, spec: Specification, latents: bool = False) -> State:
-    """Return the posterior as (chain, draw, ...) arrays, checked against the model."""
+def _with_thinned(idata: xr.DataTree) -> xr.Dataset:
+    """Return every variable, at the draws for which the thinned ones were kept."""
+    posterior = idata["posterior"].to_dataset()
+    if THINNED not in idata.children:
+        return posterior
+    return xr.merge([posterior, idata[THINNED].to_dataset()], join="inner", compat="override")
+
+
+def chain_draws(
+    idata: xr.DataTree, spec: Specification, latents: bool = False, line_up: bool = True
+) -> State:
+    """Return the posterior as (chain, draw, ...) arrays, checked against the model.
+
+    If parameters were thinned, so is the rest; or without `line_up`, they are left as they are.
+    """
     if not isinstance(idata, xr.DataTree) or "posterior" not in idata.children:
         raise TypeError("`idata` has no posterior. Pass the result of `lz.fit(model)`.")
     posterior, labels, draws = idata["posterior"].to_dataset(), spec.coords(), {}
+    thinned = set(idata[THINNED].data_vars) - {LATENTS} if THINNED in idata.children else set()
+    if thinned and line_up:
+        posterior = _with_thinned(idata)
     for name, dims in spec.dims().items():
+        if name not in posterior and name in thinned:
+            continue
         if name == LATENTS and not (latents and name in posterior):
             continue
         dims, shape = ("chain", "draw", *dims), tuple(len(labels[dim]) for dim in dims)
@@ -146,8 +164,6 @@ def latents_of(idata: xr.DataTree) -> xr.DataArray:
 
 def draws_with_latents(idata: xr.DataTree, spec: Specification) -> State:
     """Return every variable as (draw, ...) arrays, at the draws whose latents were kept."""
-    latents = latents_of(idata)
-    kept = idata["posterior"].to_dataset().get_index("draw").get_indexer(latents["draw"])
-    draws = {name: a[:, kept] for name, a in chain_draws(idata, spec).items()}
-    draws[LATENTS] = latents.to_numpy()
+    latents_of(idata)
+    draws = chain_draws(xr.DataTree.from_dict({"posterior": _with_thinned(idata)}), spec, True)
     return {name: a.reshape(-1, *a.shape[2:]) for name, a in draws.items()}

@@ -14,7 +14,7 @@ type State = dict[str, Array]
 """Values of the model's variables by name, in their natural parameters."""
 
 LATENTS = "latents"
-"""The one variable that grows with the data, and that a trace may therefore thin."""
+"""The variable that grows with the rows of the data."""
 
 
 class Update(NamedTuple):
@@ -32,7 +32,7 @@ class Chain(ABC):
     def advance(self, keep: NDArray[np.bool_], thin: int, tuning: bool) -> State:
         """Make ``len(keep)`` draws, `thin` sweeps apart, and stack them with their statistics.
 
-        The latents are returned only for the draws where `keep` is true.
+        Bulky variables are returned only for the draws where `keep` is true.
         """
 
 
@@ -63,6 +63,9 @@ class Sampler(ABC):
     updates: tuple[Update, ...]
     statistics: tuple[str, ...] = ()
     """Scalars that `Chain.advance` reports with each draw."""
+    bulky: tuple[str, ...] = (LATENTS,)
+    """The variables that a trace thins when they would not fit in its budget."""
+    default_budget: float = 1e9
     holds_gil: bool = False
     """Whether so much of a sweep is Python that chains need processes to run side by side."""
     default_tune: int = 500
@@ -108,6 +111,13 @@ class Ascent(ABC):
     @abstractmethod
     def start(self, rng: Generator | None) -> State:
         """Return the best guess at the optimum or, given a generator, a perturbed one."""
+
+    def starts(self, rng: Generator, count: int | None) -> list[State]:
+        """Return `count` states to climb from, or as many as the family thinks wise."""
+        return [
+            self.start(None),
+            *(self.start(rng) for _ in range((count or self.default_starts) - 1)),
+        ]
 
     @abstractmethod
     def pack(self, state: State) -> Array:

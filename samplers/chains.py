@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from latentzoo.samplers.base import LATENTS, Chain, Sampler, State
+from latentzoo.samplers.base import Chain, Sampler, State
 from latentzoo.samplers.thinning import WarmUp, choose_thin
 from latentzoo.samplers.threads import single_threaded_blas
 
@@ -16,7 +16,7 @@ _BATCH_SECONDS = 0.1
 
 @dataclass(frozen=True)
 class Trace:
-    """Draws as (chain, draw, ...) arrays; the latents hold every `latent_stride`-th draw."""
+    """Draws as (chain, draw, ...) arrays; bulky ones hold every `latent_stride`-th draw."""
 
     draws: State
     statistics: State
@@ -40,8 +40,9 @@ class _Recorder:
         if tuning:
             self.warm_up.record(made)
         else:
+            bulky = self.warm_up.sampler.bulky
             for name, array in self.out.items():
-                offset = -(-first // self.stride) if name == LATENTS else first
+                offset = -(-first // self.stride) if name in bulky else first
                 array[offset : offset + len(made[name])] = made[name]
         self.position += len(index)
         self.sweeps = int(np.clip(_BATCH_SECONDS / each, 1, 8 * self.sweeps))
@@ -82,7 +83,7 @@ def run_chains(
     """
 
     def length(name: str, count: int) -> int:
-        return -(-count // latent_stride) if name == LATENTS else count
+        return -(-count // latent_stride) if name in sampler.bulky else count
 
     shapes = sampler.shapes | dict.fromkeys(sampler.statistics, ())
     out = {

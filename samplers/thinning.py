@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
-from latentzoo.samplers.base import LATENTS, Sampler, State
+from latentzoo.samplers.base import Sampler, State
 from latentzoo.samplers.dense import Array
 
 _TARGET = 2.0  # autocorrelation time, in draws
@@ -26,7 +26,8 @@ class WarmUp:
     def record(self, draws: State) -> None:
         """Add a batch of draws."""
         if self.sampler.max_thin > self.sampler.default_thin:
-            values = self.sampler.monitored({k: v for k, v in draws.items() if k != LATENTS})
+            small = {k: v for k, v in draws.items() if k not in self.sampler.bulky}
+            values = self.sampler.monitored(small)
             self.batches.append(values[:, :: -(-values.shape[1] // _MOST_MONITORED)].copy())
 
 

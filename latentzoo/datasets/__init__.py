@@ -1,16 +1,19 @@
 """Example data sets."""
 
+from latentzoo.datasets.activation import SimulatedActivation, simulate_activation
 from latentzoo.datasets.bold import SimulatedBold, simulate_bold
 from latentzoo.datasets.book import Example, applicants, plankton, rabbits
 from latentzoo.datasets.spikes import SimulatedSpikes, simulate_spikes
 
 __all__ = [
     "Example",
+    "SimulatedActivation",
     "SimulatedBold",
     "SimulatedSpikes",
     "applicants",
     "plankton",
     "rabbits",
+    "simulate_activation",
     "simulate_bold",
     "simulate_spikes",
 ]

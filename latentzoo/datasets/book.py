@@ -35,7 +35,8 @@ class Example:
     prior_covariates: pd.DataFrame | None = field(default=None, repr=False)
 
 
-def _read(name: str) -> pd.DataFrame:
+def read_printed(name: str) -> pd.DataFrame:
+    """Return one of the book's tables."""
     with (files("latentzoo.datasets") / "rowe" / f"{name}.csv").open(encoding="utf-8") as file:
         return pd.read_csv(file, index_col=0).astype(float)
 
@@ -55,7 +56,7 @@ def rabbits() -> Example:
     >>> list(lz.datasets.rabbits().covariates)
     ['preparation', 'dose', 'interaction']
     """
-    today, earlier = _read("rabbits_data"), _read("rabbits_prior_data")
+    today, earlier = read_printed("rabbits_data"), read_printed("rabbits_prior_data")
     hours, design = today.columns[:6], ["preparation", "dose", "interaction"]
     return Example(
         "Blood sugar (mg/100 ml) of rabbits in the hours after insulin. Volund (1980), Biometrics "
@@ -83,7 +84,10 @@ def applicants() -> Example:
     >>> lz.datasets.applicants().data.shape
     (48, 15)
     """
-    ratings, mean = _read("applicants_data"), _read("applicants_coef_prior").to_numpy(copy=True)
+    ratings, mean = (
+        read_printed("applicants_data"),
+        read_printed("applicants_coef_prior").to_numpy(copy=True),
+    )
     sd = ratings.std().to_numpy()
     mean[:, 1:] *= sd[:, None]
     return Example(
@@ -117,7 +121,7 @@ def plankton() -> Example:
     >>> lz.datasets.plankton().source_mean.shape
     (55, 5)
     """
-    core, earlier = _read("plankton_data"), _read("plankton_prior_data")
+    core, earlier = read_printed("plankton_data"), read_printed("plankton_prior_data")
     earlier.index = core.index
     centred = (earlier - earlier.mean()).to_numpy()
     axes = np.linalg.svd(centred, full_matrices=False)[2][:5]

@@ -1,16 +1,19 @@
 """Figures of results. Each function returns a matplotlib figure and leaves showing it to you."""
 
+from latentzoo.plot.activation import activation, references
 from latentzoo.plot.bold import kernels, time_courses
 from latentzoo.plot.factors import loadings, sources
 from latentzoo.plot.spikes import coupling, raster, trajectories
 from latentzoo.plot.varying import coefficients
 
 __all__ = [
+    "activation",
     "coefficients",
     "coupling",
     "kernels",
     "loadings",
     "raster",
+    "references",
     "sources",
     "time_courses",
     "trajectories",

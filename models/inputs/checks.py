@@ -1,5 +1,6 @@
 """Checks on arguments, with messages that name the argument, the cause and the remedy."""
 
+import importlib
 import sys
 import warnings
 from collections.abc import Iterable
@@ -21,6 +22,16 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("latentzoo"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def optional_module(name: str, extra: str, purpose: str) -> Any:
+    """Import a module that comes with one of the package's extras."""
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise ImportError(
+            f"{purpose} needs the `{extra}` extra: install `latentzoo[{extra}]`."
+        ) from None
 
 
 def listing(labels: Iterable[Any], most: int = 6) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from latentzoo.models.inputs.checks import finite_array, listing, warn
+from latentzoo.models.inputs.checks import finite_array, listing, optional_module, warn
 from latentzoo.samplers.dense import Array
 
 
@@ -135,12 +135,7 @@ def read_nwb(source: Any) -> Recording:
     path = Path(source).expanduser()
     if not path.exists():
         raise FileNotFoundError(f"`source` is {str(path)!r}, which does not exist. Check the path.")
-    try:
-        import pynwb
-    except ImportError:
-        raise ImportError(
-            "Reading NWB needs the `spikes` extra: install `latentzoo[spikes]`."
-        ) from None
+    pynwb = optional_module("pynwb", "spikes", "Reading NWB")
     try:
         io = pynwb.NWBHDF5IO(path, "r")
     except OSError as error:

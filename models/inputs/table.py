@@ -1,6 +1,8 @@
 """One labelled form for every kind of input: trials stacked down the rows."""
 
 from dataclasses import dataclass, replace
+from os import PathLike
+from os.path import expanduser, isfile
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from latentzoo.models.inputs.checks import listing, warn
+from latentzoo.models.inputs.reading import read_frame
 from latentzoo.samplers.dense import Array
 
 
@@ -152,6 +155,8 @@ def _numbers(frame: pd.DataFrame, argument: str) -> Array:
 
 
 def _one_table(data: Any, argument: str) -> Table:
+    if isinstance(data, str | PathLike):
+        data = read_frame(data, argument)
     frame = _frame(data, argument)
     columns = as_labels(frame.columns)
     repeated = pd.Index(columns).duplicated()
@@ -165,11 +170,15 @@ def _one_table(data: Any, argument: str) -> Table:
     return Table(_numbers(frame, argument), columns, rows, (len(frame),), indexed=indexed)
 
 
+def _is_file(item: Any) -> bool:
+    return isinstance(item, PathLike) or (isinstance(item, str) and isfile(expanduser(item)))
+
+
 def _is_trials(data: Any) -> bool:
     if not isinstance(data, list | tuple):
         return getattr(data, "ndim", 0) == 3
     try:
-        return len(data) > 0 and np.ndim(data[0]) == 2
+        return len(data) > 0 and (np.ndim(data[0]) == 2 or _is_file(data[0]))
     except ValueError:
         return False
 
@@ -219,6 +228,13 @@ def as_table(data: Any, argument: str = "data", allow_no_columns: bool = False) 
 def match_columns(table: Table, columns: np.ndarray, argument: str, reference: str) -> Table:
     """Put columns in a known order: by name if both sides have names, and else by position."""
     mine, theirs = (pd.Index(pd.Index(labels).astype(str)) for labels in (table.columns, columns))
+    folded = [labels.str.strip().str.casefold() for labels in (mine, theirs)]
+    if (
+        set(mine) != set(theirs)
+        and set(folded[0]) == set(folded[1])
+        and all(labels.is_unique for labels in folded)
+    ):
+        mine, theirs = folded
     if table.named_columns and (set(mine) == set(theirs) or not _is_positional(columns)):
         lacking, extra = theirs.difference(mine), mine.difference(theirs)
         if len(lacking) or len(extra):

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.linalg import cholesky, kron, solve_triangular
 from scipy.linalg import block_diag
 
+from latentzoo.models.custom import array_variable, recursion, standard_logp
 from latentzoo.models.distributions import Bounded, FlattenedNormal, InverseWishart
 from latentzoo.models.linear.graph import Dims, add_noise
 from latentzoo.models.linear.resolve import ResolvedPrior
@@ -26,23 +26,8 @@ def _log_det(factor: Any) -> TensorVariable:
     return pt.log(pt.diagonal(factor)).sum()
 
 
-def _standard(white: Any) -> TensorVariable:
-    return -0.5 * (white**2 + np.log(2 * np.pi)).sum()
-
-
 def _solve(factor: Any, table: Any) -> TensorVariable:
     return solve_triangular(factor, table, lower=True, b_ndim=2)
-
-
-def _recursion(shocks: Any, weights: Any) -> TensorVariable:
-    """Return ``x[t] = shocks[t] + sum_l weights[t, l] x[t - 1 - l]``, capped to stay finite."""
-
-    def step(shock: Any, weight: Any, past: Any) -> Any:
-        new = pt.clip(shock + (weight * past).sum(axis=0), -1e100, 1e100)
-        return pt.specify_shape(pt.concatenate([new[None], past[:-1]]), past.type.shape)
-
-    start = pt.zeros((weights.shape[1], shocks.shape[1]))
-    return pytensor.scan(step, [shocks, weights], start, return_updates=False)[:, 0]
 
 
 def _row_maps(kind: str | None, trials: Trials) -> tuple[Map, Map, Callable[[Any], Any]]:
@@ -52,7 +37,7 @@ def _row_maps(kind: str | None, trials: Trials) -> tuple[Map, Map, Callable[[Any
         return lambda z, _: z, lambda x, _: x, lambda _: 0.0
     if kind == "ar1":
         return (
-            lambda z, rho: _recursion(z * pt.sqrt(1 - linked * rho**2), rho * linked[:, None]),
+            lambda z, rho: recursion(z * pt.sqrt(1 - linked * rho**2), rho * linked[:, None]),
             lambda x, rho: (
                 (x - rho * linked * pt.roll(x, 1, axis=0)) / pt.sqrt(1 - linked * rho**2)
             ),
@@ -78,24 +63,6 @@ def _row_maps(kind: str | None, trials: Trials) -> tuple[Map, Map, Callable[[Any
     )
 
 
-def _custom(
-    name: str, params: list[Any], draw: Any, logp: Any, label: str, **kwargs: Any
-) -> TensorVariable:
-    """Add an array-valued variable whose first parameter is its mean."""
-    params = [pt.as_tensor(param) for param in params]
-    cores = [",".join(f"d{i}_{j}" for j in range(param.ndim)) for i, param in enumerate(params)]
-    return pm.CustomDist(
-        name,
-        *params,
-        dist=lambda *args: draw(pm.Normal.dist(size=args[0].shape), *args[:-1]),
-        logp=logp,
-        support_point=lambda rv, size, mean, *_: mean,
-        signature=",".join(f"({core})" for core in cores) + f"->({cores[0]})",
-        class_name=label,
-        **kwargs,
-    )
-
-
 def _add_rho(rows: Correlation, trials: Trials) -> TensorVariable:
     (edges, mass, constant), low = rows.prior_table(trials), rows.lowest(trials)
 
@@ -107,7 +74,7 @@ def _add_rho(rows: Correlation, trials: Trials) -> TensorVariable:
         return pt.interp(0.5 * pt.erfc(shock / np.sqrt(2.0)), mass, edges)
 
     centre = np.float64(np.interp(0.5, mass, edges))
-    return _custom(
+    return array_variable(
         rows.name, [centre], draw, logp, "RowCorrelation", default_transform=Bounded(low, 1.0)
     )
 
@@ -134,12 +101,12 @@ def _add_table(
             cholesky(cov),
         )
         volume = x.shape[1] * half_log_det(value) + x.shape[0] * _log_det(factor)
-        return _standard(_solve(factor, whiten(error, value).T)) - volume
+        return standard_logp(_solve(factor, whiten(error, value).T)) - volume
 
     def draw(shock: Any, mean: Any, cov: Any, value: Any, *_: Any) -> Any:
         return mean + colour(shock, value) @ cholesky(cov).T
 
-    return _custom(name, [mean, cov, value, *fills], draw, logp, "MatrixNormal", **kwargs)
+    return array_variable(name, [mean, cov, value, *fills], draw, logp, "MatrixNormal", **kwargs)
 
 
 def _add_walk(name: str, mean: Any, first: Any, step: Any, n: int, dims: Dims) -> TensorVariable:
@@ -147,8 +114,8 @@ def _add_walk(name: str, mean: Any, first: Any, step: Any, n: int, dims: Dims) -
 
     def logp(x: Any, mean: Any, first: Any, step: Any) -> Any:
         flat = (x - mean).reshape((n, -1)).T
-        later = _standard(_solve(step, flat[:, 1:] - flat[:, :-1])) - (n - 1) * _log_det(step)
-        return _standard(_solve(first, flat[:, :1])) - _log_det(first) + later
+        later = standard_logp(_solve(step, flat[:, 1:] - flat[:, :-1])) - (n - 1) * _log_det(step)
+        return standard_logp(_solve(first, flat[:, :1])) - _log_det(first) + later
 
     def draw(shock: Any, mean: Any, first: Any, step: Any) -> Any:
         flat = shock.reshape((n, -1))
@@ -156,7 +123,7 @@ def _add_walk(name: str, mean: Any, first: Any, step: Any, n: int, dims: Dims) -
             axis=0
         ).reshape(mean.shape)
 
-    return _custom(
+    return array_variable(
         name, [pt.repeat(mean, n, axis=0), first, step], draw, logp, "RandomWalk", dims=dims[name]
     )
 
@@ -221,13 +188,13 @@ def _add_latents(
 
     def logp(x: Any, mean: Any, coef: Any) -> Any:
         past = (x - mean)[np.maximum(np.arange(problem.n)[:, None] - lags, 0)]
-        return _standard(x - mean - (past * inside * coef.T).sum(axis=1))
+        return standard_logp(x - mean - (past * inside * coef.T).sum(axis=1))
 
     def draw(shock: Any, mean: Any, coef: Any) -> Any:
-        return mean + _recursion(shock, inside * coef.T)
+        return mean + recursion(shock, inside * coef.T)
 
     coef = pm.Normal("ar_coef", 0.0, np.sqrt(options.ar_var), dims=dims["ar_coef"])
-    return _custom(LATENTS, [centre, coef], draw, logp, "Autoregression", dims=dims[LATENTS])
+    return array_variable(LATENTS, [centre, coef], draw, logp, "Autoregression", dims=dims[LATENTS])
 
 
 def add_serial_variables(
@@ -250,7 +217,7 @@ def add_serial_variables(
     if "missing" in dims:
         # These complete the observed table, whose density is theirs too.
         centre = np.nanmean(problem.plain.data, axis=0)[np.nonzero(problem.gaps)[1]]
-        _custom(
+        array_variable(
             "missing",
             [centre],
             lambda z, mean: mean + 0 * z,

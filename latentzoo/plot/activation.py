@@ -1,0 +1,129 @@
+"""Figures of fMRI activation."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from latentzoo.activation import activation_map, activation_specification
+from latentzoo.models.fmri.images import imaging, load_image
+from latentzoo.models.inputs.checks import whole_number
+from latentzoo.models.storage import latents_of
+from latentzoo.plot.common import caption, panels, summarise, text, trial_rows
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def activation(
+    idata: xr.DataTree,
+    contrast: Any = None,
+    statistic: str = "z",
+    *,
+    anatomy: Any = None,
+    slices: int = 5,
+    figure: Any = None,
+    **threshold: Any,
+) -> "Figure":
+    """Plot a thresholded activation map on anatomy, in axial slices.
+
+    Parameters
+    ----------
+    idata, contrast, statistic
+        As in `activation_map`.
+    anatomy : image or path, optional
+        The background, in register with the scans. By default their mean.
+    slices : int
+        The most slices to show.
+    figure : matplotlib Figure, optional
+        Where to draw.
+    **threshold
+        `fdr`, `probability` and `min_effect`, as in `activation_map`. By default ``fdr=0.05``.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import latentzoo as lz
+    >>> scans = lz.datasets.simulate_activation(random_seed=0)
+    >>> model = lz.fmri_activation(scans.bold, scans.events, scans.tr)
+    >>> figure = lz.plot.activation(lz.fit(model, "icm", progressbar=False), "source1")
+    """
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import CenteredNorm
+
+    threshold = threshold or {"fdr": 0.05}
+    image = activation_map(idata, contrast, statistic, **threshold)
+    geometry, tools = activation_specification(idata).experiment.geometry, imaging("nilearn.image")
+    mean = geometry.image(np.arange(geometry.mean_image.size), geometry.mean_image.ravel())
+    background = mean if anatomy is None else load_image(anatomy, "anatomy", geometry.affine)
+    image = tools.reorder_img(image, resample="nearest")
+    values = image.get_fdata()
+    strength = np.abs(values).sum(axis=(0, 1))
+    levels = np.flatnonzero(strength) if strength.any() else np.arange(len(strength))
+    parts = np.array_split(levels, min(whole_number(slices, "slices"), len(levels)))
+    heights = [image.affine[2] @ [0, 0, part[np.argmax(strength[part])], 1] for part in parts]
+    size = (1.5 + max(2.4 * len(heights), 5.0), 3.8)
+    figure, (ax, bar) = panels(figure, 1, 2, size, width_ratios=(size[0] - 0.2, 0.2))
+    reach = np.abs(values).max() or 1.0
+    display = imaging("nilearn.plotting").plot_img(
+        background, heights, display_mode="z", axes=ax, cmap="gray", colorbar=False
+    )
+    if values.any():
+        display.add_overlay(image, threshold=0, cmap="RdYlBu_r", vmin=-reach, vmax=reach)
+    label = {"effect": "effect (units of the scans)", "t": "classical t"}.get(statistic, statistic)
+    figure.colorbar(ScalarMappable(CenteredNorm(halfrange=reach), "RdYlBu_r"), bar, label=label)
+    rule = ", ".join(f"{name} {value:g}" for name, value in threshold.items() if value is not None)
+    name = "Activation" if contrast is None else text(contrast)
+    figure.suptitle(f"{name}: {np.count_nonzero(values)} voxels" + (f" at {rule}" if rule else ""))
+    return figure
+
+
+def references(
+    idata: xr.DataTree, run: Any = None, *, prob: float = 0.9, figure: Any = None
+) -> "Figure":
+    """Plot each condition's prior and learned reference function through one run.
+
+    Parameters
+    ----------
+    idata : DataTree
+        A fit of `fmri_activation`.
+    run : int, optional
+        Counting from zero; by default the first.
+    prob : float
+        The probability in the central interval.
+    figure : matplotlib Figure or SubFigure, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import latentzoo as lz
+    >>> scans = lz.datasets.simulate_activation(random_seed=0)
+    >>> model = lz.fmri_activation(scans.bold, scans.events, scans.tr)
+    >>> figure = lz.plot.references(lz.fit(model, "icm", progressbar=False))
+    """
+    spec = activation_specification(idata)
+    rows, paradigm = trial_rows(spec.table, run, "run")[0], spec.experiment.paradigm
+    draws, count = latents_of(idata).isel(obs=rows), len(paradigm.conditions)
+    (mean, low, high), expected = summarise(draws, prob), spec.experiment.prior_reference()[rows]
+    time = paradigm.tr * (np.arange(len(mean)) + paradigm.slice_time)
+    events = paradigm.events[paradigm.events[:, 0] == (run or 0)]
+    figure, axes = panels(figure, count, 1, (9, 1.4 + 1.4 * count), sharex=True)
+    for k, ax in enumerate(axes):
+        for onset, duration in events[events[:, 1] == k, 2:4]:
+            ax.axvspan(onset, onset + duration, color="0.9", linewidth=0 if duration else 1)
+        (before,) = ax.plot(time, expected[:, k], "--", color="C1", linewidth=1)
+        ax.fill_between(time, low[:, k], high[:, k], color="C0", alpha=0.3, linewidth=0)
+        (after,) = ax.plot(time, mean[:, k], color="C0", linewidth=1.2)
+        ax.set_ylabel(text(paradigm.conditions[k]))
+    axes[-1].set_xlabel("time in the run (s); events are shaded")
+    labels = ["prior", f"learned: {caption(draws, prob)}"]
+    figure.legend([before, after], labels, loc="outside lower center", ncols=2, frameon=False)
+    figure.suptitle("Reference functions (1 is the response to a sustained stimulus)")
+    return figure

@@ -1,0 +1,1 @@
+"""Activation maps from a 4-D image and a table of events."""

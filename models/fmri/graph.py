@@ -1,0 +1,105 @@
+"""The PyMC graph of fMRI activation with a learned response."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.linalg import cholesky, inv, solve_triangular
+
+from latentzoo.models.custom import array_variable, recursion, standard_logp
+from latentzoo.models.distributions import Bounded, InverseWishart, half_log_determinant
+from latentzoo.models.linear.graph import Dims
+from latentzoo.models.specification import OBSERVED
+from latentzoo.samplers.base import LATENTS
+from latentzoo.samplers.fmri.noise import SerialNoise
+from latentzoo.samplers.fmri.problem import Problem
+from latentzoo.samplers.fmri.response import RESPONSE, beta_shapes, kernel
+
+
+def _scaled_beta(name: str, low: float, high: float, alpha: float, beta: float) -> TensorVariable:
+    low, span = np.array([low, high - low])
+    return pm.CustomDist(
+        name,
+        *(pt.constant(value, dtype="float64") for value in (alpha, beta)),
+        dist=lambda a, b, size: low + span * pm.Beta.dist(a, b, size=size),
+        logp=lambda x, a, b: pm.logp(pm.Beta.dist(a, b), (x - low) / span) - np.log(span),
+        support_point=lambda rv, size, a, b: low + span * a / (a + b),
+        default_transform=Bounded(low, high),
+        class_name="ScaledBeta",
+    )
+
+
+def _predictors(noise: SerialNoise, group: Any) -> tuple[TensorVariable, TensorVariable]:
+    """Return the (n, 2, column) weights of the last two scans, and the (n, column) errors."""
+    weights, errors = (pt.as_tensor(table)[..., group][noise.place] for table in noise.predictors)
+    return weights, errors * np.repeat(noise.run_scale, noise.lengths)[:, None]
+
+
+def _whiten(values: Any, weights: Any, errors: Any) -> TensorVariable:
+    past = sum(weights[:, k] * pt.roll(values, k + 1, axis=0) for k in range(2))
+    return (values - past) / errors
+
+
+def _add_coefficients(problem: Problem, reference: Any, dims: Dims) -> tuple[Any, Any]:
+    """Add Zellner's prior, as the loadings' marginal and the covariates' conditional."""
+    prior, serial, q = problem.prior, problem.noise, problem.covariates.shape[1]
+    weights, errors = _predictors(serial, np.arange(len(serial.partial)))
+    fixed, moving = (
+        _whiten(columns[:, None], weights[..., None], errors[..., None]).transpose(1, 0, 2)
+        for columns in (pt.as_tensor(problem.covariates), reference)
+    )
+    cov = inv(fixed.mT @ fixed)
+    gain = cov @ (fixed.mT @ moving)
+    rest = moving - fixed @ gain
+    own = inv(rest.mT @ rest)[serial.group]
+    baseline, m = pt.as_tensor(prior.baseline)[:, None] * np.eye(q)[0], problem.stimulus.shape[1]
+
+    def add(name: str, mean: Any, columns: Any) -> Any:
+        return pm.MvNormal(name, mean, cov=columns * prior.spread[:, None, None], dims=dims[name])
+
+    loading = add("loading", np.zeros(m), own)
+    mean = baseline - (gain[serial.group] * loading[:, None, :]).sum(axis=-1)
+    return add("coef", mean, cov[serial.group]), loading
+
+
+def add_activation_variables(problem: Problem, data: Any, dims: Dims) -> None:
+    """Add the model to the PyMC model in context."""
+    prior, name = problem.prior, problem.noise_name
+    settings = np.hstack([prior.bounds, beta_shapes(prior.bounds)])
+    response = [_scaled_beta(label, *row) for label, row in zip(RESPONSE, settings, strict=True)]
+    taps = kernel(problem.lags, *response, xp=pt)
+    reference = pm.Deterministic(LATENTS, pt.dot(problem.stimulus, taps), dims=("obs", "latent"))
+    coef, loading = _add_coefficients(problem, reference, dims)
+    if problem.full_noise:
+        noise = InverseWishart(name, prior.noise_df, prior.noise_scale, dims=dims[name])
+    else:
+        noise = pm.InverseGamma(name, prior.noise_df / 2, prior.noise_scale / 2, dims=dims[name])
+    serial, full = problem.noise, problem.full_noise
+
+    def draw(shock: Any, mean: Any, noise: Any) -> Any:
+        weights, errors = _predictors(serial, serial.group)
+        shock = shock @ cholesky(noise).T if full else shock * pt.sqrt(noise)
+        return mean + recursion(shock * errors, weights)
+
+    def logp(value: Any, mean: Any, noise: Any) -> Any:
+        weights, errors = _predictors(serial, serial.group)
+        white = _whiten(value - mean, weights, errors)
+        if full:
+            white = solve_triangular(cholesky(noise), white.T, lower=True, b_ndim=2)
+            log_size = half_log_determinant(cholesky(noise))
+        else:
+            white, log_size = white / pt.sqrt(noise), 0.5 * pt.log(noise).sum()
+        return standard_logp(white) - value.shape[0] * log_size - pt.log(errors).sum()
+
+    mean = pt.dot(problem.covariates, coef.T) + reference @ loading.T
+    array_variable(
+        OBSERVED,
+        [mean, noise],
+        draw,
+        logp,
+        "Autoregressive",
+        observed=data,
+        dims=("obs", "channel"),
+    )

@@ -1,0 +1,211 @@
+"""fMRI activation with a learned response: its data, design and prior."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import xarray as xr
+from scipy import stats
+
+from latentzoo.models.fmri.calibration import selection_inflation
+from latentzoo.models.fmri.experiment import Activation, Experiment
+from latentzoo.models.fmri.graph import add_activation_variables
+from latentzoo.models.inputs.table import Table
+from latentzoo.models.linear.specification import with_intercept
+from latentzoo.models.specification import Inference, Specification
+from latentzoo.samplers.base import LATENTS, Ascent, Sampler, State
+from latentzoo.samplers.dense import Array
+from latentzoo.samplers.fmri.modes import delays
+from latentzoo.samplers.fmri.noise import SerialNoise
+from latentzoo.samplers.fmri.problem import Prior, Problem
+from latentzoo.samplers.fmri.response import RESPONSE, kernel, lag_grid
+from latentzoo.samplers.fmri.sweeps import VOXELWISE, FmriAscent, FmriSampler, response_of
+from latentzoo.samplers.graph import EditedModelError
+
+_JUDGED_VOXELS = 24
+_MIXED_DRAWS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class FmriSpecification(Specification, Activation):
+    """Source separation whose sources are the events convolved with one learned response."""
+
+    family: ClassVar[str] = "fmri_activation"
+    optimising_methods: ClassVar[tuple[str, ...]] = ("icm",)
+    inference_draws: ClassVar[int | None] = 50
+    bulky: ClassVar[tuple[str, ...]] = VOXELWISE
+
+    table: Table
+    covariates: Table
+    experiment: Experiment
+    serial: SerialNoise
+    prior: Prior
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The arrays that the kernels work on."""
+        lags, design = lag_grid(self.prior.bounds), with_intercept(self.covariates.values)
+        stimulus = self.experiment.paradigm.lagged(lags)
+        return Problem(self.table.values, design, stimulus, lags, self.serial, self.prior)
+
+    @property
+    def predicts_new_rows(self) -> bool:
+        return False
+
+    def dims(self) -> dict[str, tuple[str, ...]]:
+        noise = ("channel", "channel_bis")[: self.prior.noise_scale.ndim]
+        voxels = {"coef": ("channel", "covariate"), "loading": ("channel", "latent")}
+        return dict.fromkeys(RESPONSE, ()) | voxels | {self.problem.noise_name: noise}
+
+    def coords(self) -> dict[str, np.ndarray]:
+        conditions = self.experiment.paradigm.conditions
+        return {
+            "obs": self.table.obs,
+            "channel": self.table.columns,
+            "covariate": np.concatenate([["intercept"], self.covariates.columns]),
+            "latent": conditions,
+            "latent_bis": conditions,
+        } | ({"channel_bis": self.table.columns} if self.problem.full_noise else {})
+
+    def add_variables(self, containers: Mapping[str, Any]) -> None:
+        add_activation_variables(self.problem, containers["data"], self.dims())
+
+    def with_data(self, table: Table, inputs: Mapping[str, Array]) -> Self:
+        if table.lengths != self.table.lengths:
+            raise EditedModelError(
+                "The scans of `model` have changed in number, but its events have not. Build a "
+                "new model."
+            )
+        return (
+            self if np.array_equal(table.values, self.table.values) else replace(self, table=table)
+        )
+
+    def sampler(self, method: str) -> Sampler:
+        return FmriSampler(self.problem)
+
+    def ascent(self, method: str) -> Ascent:
+        return FmriAscent(self.problem)
+
+    def save(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        options, arrays = self.experiment.save()
+        serial = {f"serial_{k}": getattr(self.serial, k) for k in ("partial", "group", "run_scale")}
+        arrays |= serial | self.prior._asdict() | {"covariates": self.covariates.values}
+        return options | {"covariates": self.covariates.columns.tolist()}, arrays
+
+    @classmethod
+    def load(
+        cls, table: Table, inputs: xr.Dataset, options: Mapping[str, Any], arrays: State
+    ) -> Self:
+        experiment, rest = Experiment.load(table, options, arrays)
+        labels = np.array(options["covariates"], dtype=str)
+        covariates = replace(table, values=rest.pop("covariates"), columns=labels)
+        partial, group, scale = (rest.pop(f"serial_{k}") for k in ("partial", "group", "run_scale"))
+        serial = SerialNoise(partial, group.astype(np.int64), table.lengths, scale)
+        return cls(table, covariates, experiment, serial, Prior(**rest))
+
+    def kernels(self, draws: State) -> Array:
+        """Return the response at `problem.lags` for draws of any shape."""
+        responses = response_of(draws)
+        taps = [kernel(self.problem.lags, *response) for response in responses.reshape(-1, 3)]
+        return np.reshape(taps, (*responses.shape[:-1], -1))
+
+    def derived(self, draws: State) -> dict[str, tuple[tuple[str, ...], Array]]:
+        reference = np.tensordot(self.kernels(draws), self.problem.stimulus, (-1, -1))
+        offset = reference - self.experiment.prior_reference()
+        return {
+            LATENTS: (("obs", "latent"), reference),
+            "source_cov": (("latent", "latent_bis"), offset.mT @ offset / offset.shape[-2]),
+        }
+
+    def identified(self, posterior: xr.Dataset) -> xr.Dataset:
+        # Given the response the voxels' draws are all but independent, so a few speak for all.
+        some = slice(None, None, -(-len(self.table.columns) // _JUDGED_VOXELS))
+        judged = posterior.drop_vars([LATENTS, "source_cov"], errors="ignore")
+        return judged.isel(channel=some, channel_bis=some, missing_dims="ignore")
+
+    def infer(self, draws: State, table: Table, inputs: Mapping[str, Any]) -> Inference:
+        problem, gaps = self.problem, np.isnan(table.values)
+        seen = ~gaps.all(axis=0)
+        if len(table.values) != len(problem.data) or gaps[:, seen].any():
+            raise ValueError(
+                "`data` must have the fitted scans, whose events the model knows, and each voxel "
+                "must be complete or entirely NaN. For another run, build another model."
+            )
+        count, starts = len(draws["coef"]), np.cumsum([0, *self.table.lengths[:-1]])
+        prediction, latents, density = np.zeros(gaps.shape), 0.0, np.empty((count, len(starts)))
+        for t, response in enumerate(response_of(draws)):
+            reference, noise = problem.reference(response), draws[problem.noise_name][t]
+            signal = problem.covariates @ draws["coef"][t].T + reference @ draws["loading"][t].T
+            residual = np.where(gaps, 0.0, table.values - signal)
+            white, log_size = (a[:, seen] for a in self.serial.whiten(residual, self.serial.group))
+            if problem.full_noise:
+                cov = noise[np.ix_(seen, seen)]
+                signal[:, ~seen] += residual[:, seen] @ np.linalg.solve(cov, noise[seen][:, ~seen])
+                factor = np.linalg.cholesky(cov)
+                white, sd = np.linalg.solve(factor, white.T).T, np.diag(factor)
+            else:
+                sd = np.sqrt(noise[seen])
+                white = white / sd
+            terms = -0.5 * (white**2 + np.log(2 * np.pi)) - log_size - np.log(sd)
+            density[t] = np.add.reduceat(terms.sum(axis=1), starts)
+            prediction += signal / count
+            latents = latents + reference / count
+        return Inference(prediction, np.asarray(latents), density)
+
+    def conditional_sd(self, state: State, method: str) -> State:
+        problem = self.problem
+        fit, fixed = problem.fit(response_of(state)), problem.nuisance.root
+        spread = fit.root @ fit.overlap @ fixed
+        variances = {
+            "coef": (fixed**2).sum(axis=1) + (spread**2).sum(axis=1),
+            "loading": (fit.root**2).sum(axis=1),
+        }
+        noise = problem.residual_variance(fit)[0][:, None]
+        return {name: np.sqrt(noise * v[self.serial.group]) for name, v in variances.items()}
+
+    def contrast_posterior(
+        self, draws: State, weights: Array, point: bool
+    ) -> Iterator[tuple[Array, Array, float]]:
+        responses, problem = response_of(draws), self.problem
+        middle = responses[np.argsort(responses[:, 0])[len(responses) // 2]]
+        inflation = selection_inflation(problem, problem.fit(middle))
+        for response in responses[:: -(-len(responses) // _MIXED_DRAWS)]:
+            centre, scale, df = problem.contrast(problem.fit(response), weights)
+            yield centre, inflation * scale, df
+
+    def review(self, state: State, method: str) -> str | None:
+        problem, response = self.problem, response_of(state)
+        (low, high), (p, m) = self.prior.bounds[0], state["loading"].shape
+        fit = problem.fit(response)
+        variance = problem.residual_variance(fit)[0][:, None]
+        scores = (fit.effects**2 / variance).sum(axis=1)
+        # With no clear activation there is no response to learn, and nothing to warn of.
+        active = scores > stats.chi2.isf(1e-3 / p, m)
+        if not active.any():
+            return None
+        if min(response[0] - low, high - response[0]) < 0.025 * (high - low):
+            return (
+                f"The response peaks at {response[0]:.1f} s, the edge of `prior.peak`. Check that "
+                "the onsets and `tr` belong to these scans, or widen that range."
+            )
+        loading = problem.by_group(fit.root.mT, fit.effects)[active]
+        for peak in delays(self.prior.bounds)[:, 0]:
+            if abs(peak - 5.0) > abs(response[0] - 5.0) + 1.5:
+                continue  # the fitted delay is clearly the more plausible
+            try:
+                rival = problem.fit(np.append(peak, response[1:]))
+            except np.linalg.LinAlgError:
+                continue
+            flipped = np.sum(problem.by_group(rival.root.mT, rival.effects)[active] * loading) < 0
+            if (
+                flipped
+                and (rival.effects**2 / variance)[active].sum() > 0.85 * scores[active].sum()
+            ):
+                return (
+                    f"A response that peaks at {peak:.1f} s fits almost as well as the fitted "
+                    f"{response[0]:.1f} s and reverses the map's sign, as happens with short, "
+                    "regular blocks. Narrow `prior.peak` to the timing that you trust."
+                )
+        return None
