@@ -64,7 +64,7 @@ def whole_brain_costs(references: list[str]) -> None:
 
 
 def maps(designs: int) -> None:
-    """Print the agreement between real runs, and the share of voxels that invented designs mark."""
+    """Print the agreement between real runs, and the mean (worst) share that null designs mark."""
     if (folder := real_data()) is None:
         return
     runs = [haxby_run(folder, run) for run in range(1, 7)]
@@ -97,8 +97,8 @@ def maps(designs: int) -> None:
             )
         mean, worst = 100 * np.mean(rates, axis=0), 100 * np.max(rates, axis=0)
         print(
-            f"{name}: runs correlate {agreement[np.triu_indices(6, 1)].mean():.3f}; beyond 3.3, "
-            f"real {mean[0]:.2f}% (worst {worst[0]:.1f}%), simulated {mean[1]:.2f}% ({worst[1]:.1f}%)",
+            f"{name}: runs correlate {agreement[np.triu_indices(6, 1)].mean():.3f}; past 3.3, "
+            f"real {mean[0]:.2f}% ({worst[0]:.1f}%), simulated {mean[1]:.2f}% ({worst[1]:.1f}%)",
             flush=True,
         )
 

@@ -105,6 +105,8 @@ class Ascent(ABC):
     updates: tuple[Update, ...]
     default_starts: int = 1
     default_tolerance: float = 1e-8
+    superlinear: bool = False
+    """Whether a step is as long as the way to the optimum, so that acceleration has no use."""
     objective_error: float = 1e-13
     """The relative error of `objective`, within which a step does not count as downhill."""
 

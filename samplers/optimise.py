@@ -1,6 +1,6 @@
 """The driver of ICM and EM."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +24,15 @@ class Optimum:
     interrupted: bool
 
 
+def _plain(ascent: Ascent, point: Array) -> Iterator[tuple[Array, float, float]]:
+    distance = np.inf
+    while True:
+        if distance > 0:
+            point, last = ascent.step(point), point
+            value, distance = ascent.objective(point), float(np.abs(point - last).max())
+        yield point, value, distance
+
+
 def maximise(
     ascent: Ascent,
     start: State,
@@ -34,9 +43,10 @@ def maximise(
 ) -> Optimum:
     """Climb until the estimated distance to the optimum stays below `tolerance`."""
     point = ascent.pack(start)
-    iterations = (
-        quasi_newton(ascent, point) if isinstance(ascent, SmoothAscent) else anderson(ascent, point)
-    )
+    if isinstance(ascent, SmoothAscent):
+        iterations = quasi_newton(ascent, point)
+    else:
+        iterations = (_plain if ascent.superlinear else anderson)(ascent, point)
     best, value, distance = next(iterations)
     history, close, interrupted = [value], 0, False
     try:

@@ -33,7 +33,8 @@ def _scaled_beta(name: str, low: float, high: float, alpha: float, beta: float) 
 
 def _predictors(noise: SerialNoise, group: Any) -> tuple[TensorVariable, TensorVariable]:
     """Return the (n, 2, column) weights of the last two scans, and the (n, column) errors."""
-    weights, errors = (pt.as_tensor(table)[..., group][noise.place] for table in noise.predictors)
+    group, place = pt.as_tensor(group), pt.as_tensor(noise.place)
+    weights, errors = (pt.as_tensor(table)[..., group][place] for table in noise.predictors)
     return weights, errors * np.repeat(noise.run_scale, noise.lengths)[:, None]
 
 
@@ -50,18 +51,18 @@ def _add_coefficients(problem: Problem, reference: Any, dims: Dims) -> tuple[Any
         _whiten(columns[:, None], weights[..., None], errors[..., None]).transpose(1, 0, 2)
         for columns in (pt.as_tensor(problem.covariates), reference)
     )
-    cov = inv(fixed.mT @ fixed)
+    cov, group = inv(fixed.mT @ fixed), pt.as_tensor(serial.group)
     gain = cov @ (fixed.mT @ moving)
     rest = moving - fixed @ gain
-    own = inv(rest.mT @ rest)[serial.group]
+    own = inv(rest.mT @ rest)[group]
     baseline, m = pt.as_tensor(prior.baseline)[:, None] * np.eye(q)[0], problem.stimulus.shape[1]
 
     def add(name: str, mean: Any, columns: Any) -> Any:
         return pm.MvNormal(name, mean, cov=columns * prior.spread[:, None, None], dims=dims[name])
 
     loading = add("loading", np.zeros(m), own)
-    mean = baseline - (gain[serial.group] * loading[:, None, :]).sum(axis=-1)
-    return add("coef", mean, cov[serial.group]), loading
+    mean = baseline - (gain[group] * loading[:, None, :]).sum(axis=-1)
+    return add("coef", mean, cov[group]), loading
 
 
 def add_activation_variables(problem: Problem, data: Any, dims: Dims) -> None:

@@ -1,7 +1,5 @@
 """Search the response's three parameters for modes, in logit coordinates."""
 
-from collections.abc import Callable
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -44,30 +42,33 @@ def delays(bounds: Array) -> Array:
     return responses
 
 
+def heights(problem: Problem, points: Array) -> Array:
+    """Return the density at each response, maximised over everything else."""
+    fits = problem.fits(to_response(problem.prior.bounds, points))
+    return np.array([-np.inf if fit is None else problem.conditional_mode(fit)[1] for fit in fits])
+
+
 def height(problem: Problem, point: Array) -> float:
-    """Return the density at a response, maximised over everything else."""
-    try:
-        return problem.conditional_mode(problem.fit(to_response(problem.prior.bounds, point)))[1]
-    except np.linalg.LinAlgError:  # a response that leaves some condition outside the scans
-        return -np.inf
+    """Return `heights` at one point."""
+    return float(heights(problem, point[None])[0])
 
 
-def newton_step(function: Callable[[Array], float], point: Array, value: float) -> Mode:
+def newton_step(problem: Problem, point: Array, value: float) -> Mode:
     """Take one step uphill, with differences for derivatives."""
-    steps = _DIFFERENCE * np.eye(len(point))
-    up, down = (np.array([function(point + sign * s) for s in steps]) - value for sign in (1, -1))
-    hessian = np.diag(up + down)
-    for a, b in combinations(range(len(point)), 2):
-        corner = function(point + steps[a] + steps[b]) - value
-        hessian[a, b] = hessian[b, a] = corner - up[a] - up[b]
+    steps, (a, b) = _DIFFERENCE * np.eye(3), np.triu_indices(3, 1)
+    around = heights(problem, point + np.vstack([steps, -steps, steps[a] + steps[b]]))
+    with np.errstate(invalid="ignore"):
+        up, down, corners = (around - value).reshape(3, 3)
+        hessian = np.diag(up + down)
+        hessian[a, b] = hessian[b, a] = corners - up[a] - up[b]
     if not np.isfinite(hessian).all():
         return Mode(point, value, np.ones(len(point)), np.eye(len(point)))
     curvature, axes = np.linalg.eigh(hessian / _DIFFERENCE**2)
     curvature = np.maximum(np.abs(curvature), 0.25)
     move = axes @ (axes.T @ (up - down) / (2.0 * _DIFFERENCE) / curvature)
     move /= max(1.0, np.abs(move).max() / 1.5)
-    while move @ axes @ (curvature * (axes.T @ move)) > 1e-8:
-        if (reached := function(point + move)) > value:
+    while move @ axes @ (curvature * (axes.T @ move)) > 1e-6:
+        if (reached := height(problem, point + move)) > value:
             return Mode(point + move, reached, curvature, axes)
         move *= 0.25
     return Mode(point, value, curvature, axes)
@@ -76,9 +77,12 @@ def newton_step(function: Callable[[Array], float], point: Array, value: float) 
 def promising_points(problem: Problem) -> list[Array]:
     """Return the delays that fit better than their neighbours, best first."""
     points = to_point(problem.prior.bounds, delays(problem.prior.bounds))
-    heights = np.array([-np.inf, *(height(problem, point) for point in points), -np.inf])
-    tops = np.flatnonzero((heights[1:-1] >= heights[:-2]) & (heights[1:-1] >= heights[2:]))
-    return list(points[tops[np.argsort(-heights[1:-1][tops])]][:3])
+    found = heights(problem, points)
+    padded = np.pad(found, 1, constant_values=-np.inf)
+    # Half the best delay's gain over the worst is too much for a change of shape to make up.
+    floor = 0.5 * (found.max() + found[np.isfinite(found)].min()) - 10.0
+    tops = np.flatnonzero((found >= padded[:-2]) & (found >= padded[2:]) & (found >= floor))
+    return list(points[tops[np.argsort(-found[tops])]][:3])
 
 
 def find_modes(problem: Problem) -> list[Mode]:
@@ -87,7 +91,7 @@ def find_modes(problem: Problem) -> list[Mode]:
     for point in promising_points(problem):
         value = height(problem, point)
         for _ in range(30):
-            mode = newton_step(lambda x: height(problem, x), point, value)
+            mode = newton_step(problem, point, value)
             if not mode.height > value + 0.01:
                 break
             point, value = mode.point, mode.height

@@ -1,5 +1,6 @@
 """The data reduced to what the response sees, and the conditionals given a response."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -42,6 +43,10 @@ class _Nuisance(NamedTuple):
     banded: Array  # (6, n, q)
 
 
+def _combine(weights: Array, terms: Array) -> Array:
+    return (weights @ terms.reshape(len(terms), -1)).reshape(-1, *terms.shape[1:])
+
+
 def _inverse_root(gram: Array) -> Array:
     return np.linalg.inv(np.linalg.cholesky(gram))
 
@@ -78,8 +83,9 @@ class Problem:
 
     def by_group(self, matrices: Array, vectors: Array) -> Array:
         """Multiply each voxel's vector by its group's matrix."""
-        if matrices[0].size * len(vectors) < 4000 * len(matrices):
-            return np.einsum("jab,jb->ja", matrices[self.noise.group], vectors)
+        if matrices[0].size <= 16 or matrices[0].size * len(vectors) < 4000 * len(matrices):
+            own = matrices.transpose(1, 2, 0).take(self.noise.group, axis=2)
+            return np.einsum("abj,bj->aj", own, vectors.T).T
         out = np.empty((len(vectors), matrices.shape[1]))
         for matrix, members in zip(matrices, self.noise.members, strict=True):
             out[members] = vectors[members] @ matrix.T
@@ -90,7 +96,7 @@ class Problem:
         """What is left of the data once the covariates are fitted."""
         noise, design, (n, p) = self.noise, self.covariates, self.data.shape
         banded = noise.banded(design)
-        root = _inverse_root(np.tensordot(noise.weights, design.T @ banded, 1))
+        root = _inverse_root(_combine(noise.weights, design.T @ banded))
         effects, weighted = np.empty((p, design.shape[1])), np.empty((p, n))
         squares = np.empty(self.prior.noise_scale.shape)
         for g, members in enumerate(noise.members):
@@ -109,11 +115,26 @@ class Problem:
 
     def fit(self, response: Array) -> Fit:
         """Regress every voxel on the reference functions of a response."""
-        reference, nuisance, weights = self.reference(response), self.nuisance, self.noise.weights
-        overlap = np.tensordot(weights, reference.T @ nuisance.banded, 1) @ nuisance.root.mT
-        gram = np.tensordot(weights, reference.T @ self.noise.banded(reference), 1)
-        root = _inverse_root(gram - overlap @ overlap.mT)
-        return Fit(response, self.by_group(root, nuisance.weighted.T @ reference), root, overlap)
+        if (fit := next(self.fits(response[None]))) is None:
+            raise np.linalg.LinAlgError("This response leaves a condition with no time course.")
+        return fit
+
+    def fits(self, responses: Array) -> Iterator[Fit | None]:
+        """Do so for several responses in one pass over the data; None where that is singular."""
+        nuisance, weights = self.nuisance, self.noise.weights
+        references = np.array([self.reference(response).T for response in responses])
+        products = (references.reshape(-1, len(self.data)) @ nuisance.weighted).reshape(
+            *references.shape[:2], -1
+        )
+        for response, reference, product in zip(responses, references, products, strict=True):
+            overlap = _combine(weights, reference @ nuisance.banded) @ nuisance.root.mT
+            gram = _combine(weights, reference @ self.noise.banded(reference.T))
+            try:
+                root = _inverse_root(gram - overlap @ overlap.mT)
+            except np.linalg.LinAlgError:
+                yield None
+            else:
+                yield Fit(response, self.by_group(root, product.T), root, overlap)
 
     def estimates(self, fit: Fit) -> Array:
         """Return all (p, q + m) standardised least-squares coefficients."""

@@ -1,6 +1,6 @@
 """Gibbs and ICM for fMRI activation, in the form that the drivers run."""
 
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 from numpy.random import Generator
@@ -160,15 +160,12 @@ class FmriAscent(Ascent):
     normalisation would let silent voxels choose the response.
     """
 
-    default_tolerance = 1e-4
+    default_tolerance, superlinear = 1e-4, True
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.updates = _describe(problem, "mode", "Newton step, the other blocks at their modes")
-        self._height = lru_cache(64)(lambda point: height(problem, np.array(point)))
-
-    def __reduce__(self) -> tuple[type, tuple[Problem]]:
-        return FmriAscent, (self.problem,)
+        self._reached: dict[bytes, float] = {}
 
     @cached_property
     def _promising(self) -> list[Array]:
@@ -188,7 +185,9 @@ class FmriAscent(Ascent):
         return _state_at(self.problem, vector)
 
     def step(self, vector: Array) -> Array:
-        return newton_step(self.objective, vector, self.objective(vector)).point
+        mode = newton_step(self.problem, vector, self.objective(vector))
+        self._reached = {mode.point.tobytes(): mode.height}
+        return mode.point
 
     def objective(self, vector: Array) -> float:
-        return self._height(tuple(vector))
+        return self._reached.get(vector.tobytes()) or height(self.problem, vector)
