@@ -35,7 +35,7 @@ def nilearn_map(bold: object, events: pd.DataFrame, tr: float, mask: object, nam
 
 
 def cost(method: str, reference: str) -> float:
-    """Time one analysis from the image to the z map."""
+    """Time from the image to the z map; Gibbs makes 1,000 sweeps, or 50 if unconstrained."""
     warnings.simplefilter("ignore")
     bold, mask, events = whole_brain()
 
@@ -47,7 +47,7 @@ def cost(method: str, reference: str) -> float:
         return lz.activation_map(lz.fit(model, method, progressbar=False, **options), "source1")
 
     analyse(bold.slicer[:4, :4, :2], mask.slicer[:4, :4, :2], 10)  # imports and cached kernels
-    return timed(lambda: analyse(bold, mask, 1000))[1]
+    return timed(lambda: analyse(bold, mask, 1000 if reference == "learned" else 50))[1]
 
 
 def whole_brain_costs(references: list[str]) -> None:

@@ -16,6 +16,8 @@ from latentzoo.models.gpfa.summary import hrf_summary
 from latentzoo.models.inputs.checks import DataWarning
 from latentzoo.models.inputs.reading import read_table
 from latentzoo.models.inputs.spikes import read_spikes
+from latentzoo.models.intercept.builder import varying_intercept
+from latentzoo.models.intercept.prior import InterceptPrior
 from latentzoo.models.linear.assessment import (
     prior_from_data,
     prior_from_expert,
@@ -28,7 +30,9 @@ from latentzoo.models.poisson.builder import poisson_lds
 from latentzoo.models.poisson.coupling import coupling
 from latentzoo.models.poisson.prior import PoissonPrior
 from latentzoo.prediction import add_log_likelihood, predict, score, transform, z_scores
+from latentzoo.propagation import expectation_propagation
 from latentzoo.results import align
+from latentzoo.samplers.ep.site import SiteError
 from latentzoo.samplers.graph import EditedModelError
 from latentzoo.samplers.steps import ICM, BlockedGibbs
 from latentzoo.spikes import co_smoothing, forecast
@@ -44,9 +48,11 @@ __all__ = [
     "EditedModelError",
     "FmriPrior",
     "GpfaPrior",
+    "InterceptPrior",
     "InverseWishart",
     "LinearPrior",
     "PoissonPrior",
+    "SiteError",
     "activation_map",
     "add_log_likelihood",
     "align",
@@ -57,6 +63,7 @@ __all__ = [
     "cross_validate",
     "datasets",
     "describe_updates",
+    "expectation_propagation",
     "factor_analysis",
     "fit",
     "fmri_activation",
@@ -76,5 +83,6 @@ __all__ = [
     "score",
     "source_separation",
     "transform",
+    "varying_intercept",
     "z_scores",
 ]

@@ -6,16 +6,12 @@ import arviz as az
 import numpy as np
 import xarray as xr
 
-from latentzoo.models.inputs.checks import warn
+from latentzoo.models.inputs.checks import ConvergenceWarning, warn
 from latentzoo.samplers.dense import Array
 
 RHAT_LIMIT = 1.01
 _ESS_PER_CHAIN = 100
 _SUSPECTS = 6
-
-
-class ConvergenceWarning(UserWarning):
-    """Chains disagree or are too short, or an optimiser has not reached a sound optimum."""
 
 
 class Worst(NamedTuple):

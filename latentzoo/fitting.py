@@ -11,7 +11,7 @@ from latentzoo.models.inputs.checks import checked_seed, choice, positive_number
 from latentzoo.models.specification import Specification
 from latentzoo.prediction import add_log_likelihood
 from latentzoo.results import add_user_deterministics
-from latentzoo.runs import Request, run_nuts, run_optimiser, run_sampler
+from latentzoo.runs import Request, run_nuts, run_optimiser, run_partitioned, run_sampler
 from latentzoo.samplers.graph import EditedModelError, current_recipe
 from latentzoo.samplers.threads import available_cores, single_threaded_blas
 
@@ -43,7 +43,7 @@ def fit(
     starts: int | None = None,
     tolerance: float | None = None,
     max_iterations: int = 5000,
-    **nuts_options: Any,
+    **options: Any,
 ) -> xr.DataTree:
     """Sample a model's posterior, or find its mode.
 
@@ -55,7 +55,8 @@ def fit(
     method : str
         "gibbs" and "nuts" draw from the posterior. "icm" finds the joint mode of parameters and
         latents, and "em" the mode with the latents integrated out. A family may add others,
-        such as the linear family's "ml", which is "em" with the prior left out.
+        such as the linear family's "ml", which is "em" with the prior left out, and
+        `varying_intercept`'s "ep".
     draws, tune, chains : int
         Draws kept and discarded in each chain, and the number of chains.
     random_seed : int or numpy.random.Generator, optional
@@ -82,9 +83,11 @@ def fit(
         An optimiser stops when its estimated distance to the optimum, in standardised units or
         in posterior standard deviations as the family's page says, is below this.
     max_iterations : int
-        The most iterations of an optimiser from each start.
-    **nuts_options
-        Passed to `pm.sample` by "nuts", for example `target_accept`.
+        The most iterations of an optimiser from each start, or rounds of "ep" up to 200.
+    **options
+        "nuts" passes these to `pm.sample`, for example `target_accept`. "ep" takes the number of
+        `sites`, and `executor`, `schedule`, `damping` and `checkpoint` as in
+        `expectation_propagation`.
 
     Returns
     -------
@@ -119,11 +122,12 @@ def fit(
             raise
         spec = None
     if spec is not None:
-        choice(method, "method", [*spec.sampling_methods, *spec.optimising_methods, "nuts"])
-    if nuts_options and method != "nuts":
+        own = [*spec.sampling_methods, *spec.optimising_methods, *spec.partitioned_methods]
+        choice(method, "method", [*own, "nuts"])
+    if options and method != "nuts" and method not in spec.partitioned_methods:
         raise TypeError(
-            f"`fit` has no argument {sorted(nuts_options)}; extra arguments are only for "
-            '`method="nuts"`.'
+            f"`fit` has no argument {sorted(options)}; extra arguments are only for "
+            '`method="nuts"` and `"ep"`.'
         )
     request = Request(
         method=method,
@@ -132,6 +136,7 @@ def fit(
         chains=whole_number(chains, "chains"),
         cores=optional(cores, "cores") or available_cores(),
         seed=checked_seed(random_seed),
+        seed_given=random_seed is not None,
         progressbar=bool(progressbar),
         start=start,
         align=bool(align),
@@ -142,7 +147,10 @@ def fit(
         max_iterations=whole_number(max_iterations, "max_iterations"),
     )
     if method == "nuts":
-        idata = run_nuts(model, spec, request, nuts_options)
+        idata = run_nuts(model, spec, request, options)
+    elif method in spec.partitioned_methods:
+        _require_only_builder_variables(model, spec)
+        idata = run_partitioned(spec, request, options)
     else:
         _require_only_builder_variables(model, spec)
         with single_threaded_blas():
@@ -157,7 +165,8 @@ def fit(
                     "After `pm.set_data` with data on another scale, build a new model."
                 ) from error
     aligned = int(request.align and spec is not None)
-    idata.attrs |= {"method": method, "random_seed": str(request.seed), "aligned": aligned}
+    idata.attrs |= {"method": method, "aligned": aligned}
+    idata.attrs.setdefault("random_seed", str(request.seed))
     add_user_deterministics(idata, model)
     return add_log_likelihood(idata) if log_likelihood else idata
 

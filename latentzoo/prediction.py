@@ -7,12 +7,14 @@ import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
 
-from latentzoo.models.inputs.checks import warn, whole_number
+from latentzoo.models.inputs.checks import require_memory, warn, whole_number
 from latentzoo.models.inputs.table import Table, as_table, match_columns, screen_spacing
 from latentzoo.models.specification import OBSERVED, Inference, Specification
 from latentzoo.models.storage import labelled, parameter_draws, specification_of
 from latentzoo.samplers.base import LATENTS, State
 from latentzoo.samplers.threads import single_threaded_blas
+
+_MOST_TERMS = 50_000_000  # draws times rows, unless more are asked for
 
 
 def saved_specification(idata: xr.DataTree) -> Specification:
@@ -39,7 +41,7 @@ def new_data(
 ) -> tuple[Table, dict[str, Any]]:
     """Check new data and the inputs that go with them; with neither, return the fitted ones."""
     own, columns = spec.row_inputs(), spec.table.columns
-    inputs = {name: value for name, value in inputs.items() if value is not None}
+    inputs = spec.encode_inputs({k: value for k, value in inputs.items() if value is not None})
     if unknown := sorted(inputs.keys() - own.keys()):
         raise TypeError(f"The model was fitted without {unknown}. Leave that argument out.")
     if data is None and not inputs:
@@ -50,8 +52,8 @@ def new_data(
             f"`{lacking[0]}=`, with one row for each new row."
         )
     if data is None:
-        name, value = next(iter(inputs.items()))
-        rows = as_table(value, name)
+        name = next(iter(own))
+        rows = as_table(inputs[name], name)
         nothing = np.full((len(rows.values), len(columns)), np.nan)
         return replace(rows, values=nothing, columns=columns), inputs
     table = match_columns(as_table(data), columns, "data", "the fitted data")
@@ -83,8 +85,17 @@ def _infer(
 ) -> tuple[Specification, Table, Inference]:
     spec = saved_specification(idata)
     table, inputs = new_data(spec, data, inputs)
+    if max_draws is None and spec.inference_draws is None:
+        max_draws = max(50, _MOST_TERMS // len(table.values))
+    draws = chosen_draws(idata, spec, max_draws)
+    units = len(table.values if spec.independent_rows else table.lengths)
+    require_memory(
+        24 * units * len(next(iter(draws.values()))),
+        "A term for every draw and row",
+        "Select fewer draws or rows.",
+    )
     with single_threaded_blas():
-        return spec, table, spec.infer(chosen_draws(idata, spec, max_draws), table, inputs)
+        return spec, table, spec.infer(draws, table, inputs)
 
 
 def predict(
@@ -106,7 +117,8 @@ def predict(
     max_draws : int, optional
         Average over at most this many evenly spaced draws. The default depends on the family.
     **inputs
-        For the new rows, whichever of `covariates`, `confounds` and `source_mean` the model has.
+        For the new rows, whichever of `covariates`, `confounds`, `source_mean`, `x` and `group`
+        the model has.
 
     Returns
     -------
@@ -272,6 +284,8 @@ def z_scores(idata: xr.DataTree) -> xr.Dataset:
     spec = saved_specification(require_aligned(idata))
     draws, dims = parameter_draws(idata, spec), spec.dims()
     names = [name for name in ("coef", "loading") if name in draws]
+    if not names:
+        raise ValueError("`idata` has no `coef` or `loading` to standardise. Use `az.summary`.")
     method = idata.attrs.get("method", "")
     if method in spec.optimising_methods:
         sd = spec.conditional_sd({name: array[0] for name, array in draws.items()}, method)

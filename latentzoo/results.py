@@ -37,14 +37,18 @@ def posterior_groups(spec: Specification, draws: State, stride: int = 1) -> dict
     return {"posterior": labelled(spec, variables)} | groups
 
 
+def library_attrs() -> dict[Any, Any]:
+    """Return the attributes by which ArviZ knows what made a result."""
+    return {"inference_library": "latentzoo", "inference_library_version": version("latentzoo")}
+
+
 def assemble(
     spec: Specification, groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]
 ) -> xr.DataTree:
     """Add the model's description to the groups of a result."""
     idata = xr.DataTree.from_dict(dict(groups) | model_groups(spec))
-    library = {"inference_library": "latentzoo", "inference_library_version": version("latentzoo")}
-    idata.attrs = library | dict(attrs)
-    idata["posterior"].attrs |= library
+    idata.attrs = library_attrs() | dict(attrs)
+    idata["posterior"].attrs |= library_attrs()
     return idata
 
 

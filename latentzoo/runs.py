@@ -15,6 +15,7 @@ from latentzoo.models.specification import Specification
 from latentzoo.models.storage import THINNED, chain_draws, labelled
 from latentzoo.nuts import sample_nuts
 from latentzoo.progress import announce_compiling, progress
+from latentzoo.propagation import Run, propagate
 from latentzoo.results import assemble, posterior_groups
 from latentzoo.samplers.base import LATENTS, State
 from latentzoo.samplers.chains import run_chains
@@ -33,6 +34,7 @@ class Request:
     chains: int
     cores: int
     seed: int
+    seed_given: bool
     progressbar: bool
     start: xr.DataTree | None
     align: bool
@@ -190,6 +192,28 @@ def run_optimiser(spec: Specification, request: Request) -> xr.DataTree:
     groups = posterior_groups(spec, spec.align(draws, 1) if request.align else draws)
     attrs = {"sampling_time": time.perf_counter() - began, "converged": int(best.converged)}
     return assemble(spec, groups | {"sample_stats": labelled(spec, stats)}, attrs)
+
+
+def run_partitioned(spec: Specification, request: Request, options: dict[str, Any]) -> xr.DataTree:
+    """Run expectation propagation on the family's own sites."""
+    known = ["sites", "executor", "schedule", "damping", "checkpoint"]
+    if unknown := sorted(options.keys() - known) + ["start"] * (request.start is not None):
+        raise TypeError(f'`fit` has no argument {unknown} with `method="ep"`, which takes {known}.')
+    latent_stride(spec.sampler("gibbs"), request.chains, request.draws, np.inf)
+    problem = spec.partitioned(options.pop("sites", None))
+    run = Run(
+        draws=request.draws,
+        chains=request.chains,
+        random_seed=request.seed if request.seed_given else None,
+        progressbar=request.progressbar,
+        tolerance=request.tolerance,
+        max_rounds=min(request.max_iterations, 200),
+        **options,
+    )
+    draws, groups, attrs = propagate(problem, run)
+    if fault := spec.review({name: a.mean(axis=(0, 1)) for name, a in draws.items()}, "ep"):
+        warn(fault, ConvergenceWarning)
+    return assemble(spec, posterior_groups(spec, draws) | groups, attrs)
 
 
 def run_nuts(

@@ -17,6 +17,7 @@ from latentzoo.models.inputs.checks import finite_array
 from latentzoo.models.inputs.table import Table, as_labels
 from latentzoo.samplers.base import LATENTS, Ascent, Sampler, State
 from latentzoo.samplers.dense import Array
+from latentzoo.samplers.ep.problem import Partitioned
 from latentzoo.samplers.graph import EditedModelError, mark_model
 
 OBSERVED = "observations"
@@ -39,6 +40,7 @@ class Specification(ABC):
     family: ClassVar[str]
     sampling_methods: ClassVar[tuple[str, ...]] = ("gibbs",)
     optimising_methods: ClassVar[tuple[str, ...]] = ("icm", "em")
+    partitioned_methods: ClassVar[tuple[str, ...]] = ()
     inference_draws: ClassVar[int | None] = None
     """How many draws `predict` and its kin average over by default; None for all."""
     identified_by_latents: ClassVar[bool] = False
@@ -73,6 +75,10 @@ class Specification(ABC):
         """Return the builder's other arguments with a row per observation: column dim, values."""
         return {}
 
+    def encode_inputs(self, inputs: dict[str, Any]) -> dict[str, Any]:
+        """Turn a user's arguments for new rows into the form of `row_inputs`."""
+        return inputs
+
     @abstractmethod
     def add_variables(self, containers: Mapping[str, Any]) -> None:
         """Add the random variables to the model in context."""
@@ -88,6 +94,10 @@ class Specification(ABC):
     @abstractmethod
     def ascent(self, method: str) -> Ascent:
         """Return the map of one of `optimising_methods`."""
+
+    def partitioned(self, sites: int | None) -> Partitioned:
+        """Return the model in pieces, if it has `partitioned_methods`."""
+        raise NotImplementedError
 
     @abstractmethod
     def save(self) -> tuple[dict[str, Any], dict[str, Array]]:

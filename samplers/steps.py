@@ -81,7 +81,8 @@ class _SweepStep(BlockedStep):
         return {name: constrain(how, point[slot]) for name, (slot, how) in self._slots.items()}
 
     def _values(self, state: State) -> State:
-        return {slot: unconstrain(how, state[name]) for name, (slot, how) in self._slots.items()}
+        slots = self._slots.items()
+        return {slot: np.asarray(unconstrain(how, state[name])) for name, (slot, how) in slots}
 
     def __str__(self) -> str:
         lines = [f"  {u.name} [{', '.join(u.variables)}]: {u.kind}" for u in self.updates]

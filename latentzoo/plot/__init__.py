@@ -3,6 +3,7 @@
 from latentzoo.plot.activation import activation, references
 from latentzoo.plot.bold import kernels, time_courses
 from latentzoo.plot.factors import loadings, sources
+from latentzoo.plot.propagation import rounds
 from latentzoo.plot.spikes import coupling, raster, trajectories
 from latentzoo.plot.varying import coefficients
 
@@ -14,6 +15,7 @@ __all__ = [
     "loadings",
     "raster",
     "references",
+    "rounds",
     "sources",
     "time_courses",
     "trajectories",

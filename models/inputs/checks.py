@@ -7,12 +7,17 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import psutil
 
 from latentzoo.samplers.dense import Array
 
 
 class DataWarning(UserWarning):
     """The data can be fitted, but something about them will shape the answer."""
+
+
+class ConvergenceWarning(UserWarning):
+    """Chains disagree or are too short, or an optimiser has not reached a sound optimum."""
 
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
@@ -32,6 +37,15 @@ def optional_module(name: str, extra: str, purpose: str) -> Any:
         raise ImportError(
             f"{purpose} needs the `{extra}` extra: install `latentzoo[{extra}]`."
         ) from None
+
+
+def require_memory(needed: float, what: str, remedy: str) -> None:
+    """Refuse at once what cannot fit in the memory that is free."""
+    available = psutil.virtual_memory().available
+    if needed > available:
+        raise MemoryError(
+            f"{what} would need {needed / 1e9:,.1f} GB and {available / 1e9:.1f} GB is free. {remedy}"
+        )
 
 
 def listing(labels: Iterable[Any], most: int = 6) -> str:

@@ -1,0 +1,381 @@
+"""Expectation propagation: the public function, and the run that `fit` shares with it."""
+
+import json
+import time
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from latentzoo.diagnostics import ConvergenceWarning
+from latentzoo.models.inputs.checks import (
+    checked_seed,
+    choice,
+    listing,
+    positive_number,
+    probability,
+    warn,
+    whole_number,
+)
+from latentzoo.models.inputs.table import as_labels
+from latentzoo.models.partitioned import PartitionedModel
+from latentzoo.models.storage import FORMAT_VERSION
+from latentzoo.progress import progress
+from latentzoo.results import library_attrs
+from latentzoo.samplers.ep import checkpoint as saving
+from latentzoo.samplers.ep import gaussian
+from latentzoo.samplers.ep.coordinator import Coordinator
+from latentzoo.samplers.ep.problem import Partitioned, Setup
+from latentzoo.samplers.ep.rounds import Progress, Settings, one_round
+from latentzoo.samplers.threads import single_threaded_blas
+
+HISTORY, APPROXIMATION = "ep_history", "ep_approximation"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run:
+    """The arguments that do not depend on the model, as `expectation_propagation` documents them."""
+
+    draws: int
+    chains: int
+    random_seed: Any
+    progressbar: bool
+    tolerance: float | None
+    max_rounds: int
+    executor: Any = None
+    schedule: str = "parallel"
+    damping: float = 1.0
+    checkpoint: str | PathLike[str] | None = None
+
+    def settings(self, default_tolerance: float) -> Settings:
+        """Check the arguments that steer the rounds."""
+        if positive_number(self.damping, "damping") > 1:
+            raise ValueError(
+                f"`damping` is {self.damping}. Pass the share of a step to take, up to 1."
+            )
+        return Settings(
+            choice(self.schedule, "schedule", ["parallel", "serial"]) == "serial",
+            float(self.damping),
+            positive_number(
+                default_tolerance if self.tolerance is None else self.tolerance, "tolerance"
+            ),
+            whole_number(self.max_rounds, "max_rounds"),
+        )
+
+    def path(self) -> Path | None:
+        """Return the checkpoint's path, whose folder must exist."""
+        path = None if self.checkpoint is None else Path(self.checkpoint).expanduser()
+        if path is not None and (path.is_dir() or not path.parent.is_dir()):
+            raise ValueError(
+                f"`checkpoint` is {str(path)!r}. Pass a file's name in a folder that exists."
+            )
+        return path
+
+
+class Outcome(NamedTuple):
+    """A finished run."""
+
+    posterior: Any
+    groups: dict[str, xr.Dataset]
+    attrs: dict[str, Any]
+
+
+def _groups(state: Progress, parameters: list[str], problem: Partitioned) -> dict[str, xr.Dataset]:
+    sites, d = list(problem.partitions), len(parameters)
+    matrix, offset = problem.coordinates or (np.eye(d), np.zeros(d))
+    means, roots = zip(
+        *(gaussian.mean_and_root(r["approximation"]) for r in state.history), strict=True
+    )
+    mean, root = np.array(means) @ matrix.T + offset, matrix @ np.array(roots)
+    factors = gaussian.mapped(state.factors[:-1], matrix, offset)
+    columns = {
+        name: np.array([record[name] for record in state.history]) for name in state.history[0]
+    }
+    history: dict[str, Any] = {
+        name: ("round", columns[name]) for name in ("change", "noise", "error")
+    }
+    history |= {
+        "mean": (("round", "parameter"), mean),
+        "sd": (("round", "parameter"), np.linalg.norm(root, axis=2)),
+    }
+    columns |= {
+        "indefinite": columns["least_precision"] < -1e-6,
+        "repaired": columns["repaired"] > 0,
+    }
+    for name in (
+        "site_change",
+        "damping",
+        "least_precision",
+        "indefinite",
+        "repaired",
+        "divergent",
+        "failures",
+    ):
+        history[name] = (("round", "site"), columns[name][:, : len(sites)])
+    square = ("parameter", "parameter_bis")
+    approximation = {
+        "mean": ("parameter", mean[-1]),
+        "cov": (square, root[-1] @ root[-1].T),
+        "site_precision": (("site", *square), factors[..., :-1]),
+        "site_shift": (("site", "parameter"), factors[..., -1]),
+    }
+    coords = {"site": as_labels(sites), "parameter": parameters}
+    return {
+        HISTORY: xr.Dataset(history, coords | {"round": 1 + np.arange(len(state.history))}),
+        APPROXIMATION: xr.Dataset(approximation, coords | {"parameter_bis": parameters}),
+    }
+
+
+def _review(history: xr.Dataset, converged: bool, settings: Settings) -> None:
+    last, sites = history.isel(round=-1), history["site"].to_numpy()
+    repaired, divergent = (
+        sites[last["repaired"]],
+        sites[history["divergent"][-3:].mean("round") > 0.005],
+    )
+    if not converged:
+        noisy = last["change"] < 5 * last["noise"]
+        warn(
+            f"EP has not converged after {history.sizes['round']} rounds: its error is an estimated "
+            f"{float(last['error']):.2g} standard deviations and `tolerance` is {settings.tolerance:g}. "
+            + (
+                "Raise `site_draws` or the number of rounds."
+                if noisy
+                else "Allow more rounds, lower `damping`, or use fewer sites."
+            )
+            + (
+                f" The precision of site {listing(repaired)} had to be repaired."
+                if len(repaired)
+                else ""
+            ),
+            ConvergenceWarning,
+        )
+    if len(divergent):
+        warn(
+            f"NUTS diverged in site {listing(divergent)}, which may bias the result. Raise "
+            "`target_accept`, or give local variables a non-centred form.",
+            ConvergenceWarning,
+        )
+
+
+def _iterate(
+    problem: Partitioned, sites: Coordinator, setup: Setup, run: Run, settings: Settings
+) -> Progress:
+    """Continue from the checkpoint, if there is one, and write it after every round."""
+    path, state, sites.seed = run.path(), Progress(setup.factors), checked_seed(run.random_seed)
+    identity = {
+        "sites": list(map(str, sites.labels)),
+        "shared variables": setup.parameters,
+        "tilted moments": problem.moments,
+    }
+    if path is not None and path.exists():
+        saved = saving.load(path)
+        saving.require_same(
+            saved, identity, setup.fingerprint, None if run.random_seed is None else sites.seed
+        )
+        state, sites.seed, sites.states = saved.progress, saved.seed, saved.states
+        sites.rounds = [len(state.history)] * len(sites.labels)
+    try:
+        with progress("ep, rounds", None, run.progressbar) as report:
+            report(len(state.history))
+            while len(state.history) < settings.max_rounds and not state.converged(
+                settings.tolerance
+            ):
+                following = one_round(state, sites.tilted, setup.log_prior, settings)
+                following.history[-1]["failures"], sites.failures = (
+                    sites.failures,
+                    0 * sites.failures,
+                )
+                state = following
+                if path is not None:
+                    saving.save(
+                        path,
+                        saving.Checkpoint(
+                            identity, setup.fingerprint, sites.seed, state, sites.states
+                        ),
+                    )
+                report(1)
+    except KeyboardInterrupt:
+        if path is not None or not state.history:
+            raise
+        warn("Interrupted: drawing from the approximation so far.", UserWarning)
+    except np.linalg.LinAlgError as error:
+        raise FloatingPointError(
+            "The approximation became singular. Give every shared variable a proper prior, lower "
+            "`damping`, or use fewer sites."
+        ) from error
+    return state
+
+
+def propagate(problem: Partitioned, run: Run) -> Outcome:
+    """Run the rounds, then draw the shared parameters and each site's local ones."""
+    settings, began = run.settings(problem.default_tolerance), time.perf_counter()
+    shape = whole_number(run.chains, "chains"), whole_number(run.draws, "draws")
+    with (
+        single_threaded_blas(),
+        Coordinator(
+            problem.factory, problem.partitions, run.executor, run.path() is not None
+        ) as sites,
+    ):
+        with progress("ep, building the sites", 1, run.progressbar) as report:
+            setup = problem.setup(sites.describe())
+            report(1)
+        built = time.perf_counter()
+        state = _iterate(problem, sites, setup, run, settings)
+        mean, root = gaussian.mean_and_root(state.approximation)
+        shared = (
+            mean + np.random.default_rng(sites.seed).standard_normal((*shape, len(mean))) @ root.T
+        )
+        local = sites.local_draws(state.approximation - state.factors[:-1], shared)
+    groups, converged = (
+        _groups(state, setup.parameters, problem),
+        state.converged(settings.tolerance),
+    )
+    _review(groups[HISTORY], converged, settings)
+    attrs = {
+        "method": "ep",
+        "random_seed": str(sites.seed),
+        "converged": int(converged),
+        "tolerance": settings.tolerance,
+        "indefinite_sites": int(groups[HISTORY]["indefinite"].any("round").sum()),
+        "setup_time": built - began,
+        "sampling_time": time.perf_counter() - built,
+    }
+    return Outcome(problem.named(shared, local), groups, attrs)
+
+
+def _labelled_partitions(partitions: Any) -> dict[Any, Any]:
+    if isinstance(partitions, pd.api.typing.DataFrameGroupBy):
+        partitions = dict(iter(partitions))
+    if isinstance(partitions, str | pd.DataFrame | xr.Dataset) or not isinstance(
+        partitions, Iterable
+    ):
+        raise TypeError(
+            f"`partitions` is a {type(partitions).__name__}. Pass a list or a dict with one item "
+            "for each site."
+        )
+    items = dict(partitions) if isinstance(partitions, Mapping) else dict(enumerate(partitions))
+    if not items:
+        raise ValueError("`partitions` is empty. Pass one item for each site.")
+    return {k.item() if isinstance(k, np.generic) else k: item for k, item in items.items()}
+
+
+def expectation_propagation(
+    site_model: Callable[[Any], pm.Model],
+    partitions: Any,
+    shared: str | Iterable[str],
+    executor: Any = None,
+    *,
+    tilted: str = "nuts",
+    draws: int = 1000,
+    chains: int = 4,
+    random_seed: int | np.random.Generator | None = None,
+    progressbar: bool = True,
+    schedule: str = "parallel",
+    damping: float = 1.0,
+    tolerance: float | None = None,
+    max_rounds: int = 50,
+    checkpoint: str | PathLike[str] | None = None,
+    site_draws: int = 1000,
+    target_accept: float = 0.9,
+) -> xr.DataTree:
+    """Approximate the posterior of a hierarchical model whose data are split between sites.
+
+    The shared variables get a Gaussian posterior in PyMC's unconstrained coordinates, so skew
+    beyond what those give, and further modes, are lost.
+
+    Parameters
+    ----------
+    site_model : callable
+        Takes one partition and returns its `pm.Model`, with the full prior of the shared
+        variables, which is counted once. Every variable must be continuous.
+    partitions : list, dict or pandas GroupBy
+        Whatever `site_model` takes, one for each site. With Dask they may be futures or delayed
+        objects, and stay on their workers.
+    shared : sequence of str
+        The free variables that all sites have in common, and any potentials that are part of their
+        prior. Every other variable is local: each site has its own.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Where the sites run; by default here, in turn. It does not affect the result.
+    tilted : {"nuts", "laplace"}
+        How a site finds its moments. "laplace" is faster, and is biased for skewed posteriors.
+    draws, chains, random_seed, progressbar
+        As in `fit`.
+    schedule : {"parallel", "serial"}
+        Whether the approximation is updated after all sites or after each.
+    damping : float
+        The largest share of an update to take. It is cut when that helps.
+    tolerance : float, optional
+        The error at which to stop, in posterior standard deviations: 0.03 for "nuts" and 0.001
+        for "laplace". It leaves out the error of the Gaussian form itself.
+    max_rounds : int
+        Counting those in the checkpoint.
+    checkpoint : path, optional
+        A file that is written after every round. If it exists, the run continues from it.
+    site_draws, target_accept
+        NUTS draws for each site in each round, and its acceptance rate.
+
+    Returns
+    -------
+    DataTree
+        ``posterior`` has shared and local variables, ``ep_approximation`` the Gaussian and its
+        factors, and ``ep_history`` a record for each round and site.
+
+    Raises
+    ------
+    SiteError
+        If a site fails three times running. The checkpoint is left as it was.
+
+    Examples
+    --------
+    >>> import latentzoo as lz, pymc as pm
+    >>> def site_model(y):
+    ...     with pm.Model() as model:
+    ...         pm.Normal("y", pm.Normal("mean", 0, 1), 1, observed=y)
+    ...     return model
+    >>> idata = lz.expectation_propagation(site_model, [[1.0, 2.0], [5.0]], "mean", progressbar=False)
+    >>> round(idata.ep_approximation["mean"].item(), 6)
+    2.0
+    """
+    if not callable(site_model) or isinstance(site_model, pm.Model):
+        raise TypeError(
+            "`site_model` must be a function that takes a partition and returns a `pm.Model`."
+        )
+    names = list(dict.fromkeys([shared] if isinstance(shared, str) else shared))
+    if not names or not all(isinstance(name, str) for name in names):
+        raise ValueError(
+            f"`shared` is {shared!r}. Pass the names of the variables that sites share."
+        )
+    problem = PartitionedModel(
+        site_model,
+        _labelled_partitions(partitions),
+        names,
+        choice(tilted, "tilted", ["nuts", "laplace"]),
+        whole_number(site_draws, "site_draws", 100),
+        probability(target_accept, "target_accept"),
+    )
+    run = Run(
+        draws=draws,
+        chains=chains,
+        random_seed=random_seed,
+        progressbar=progressbar,
+        tolerance=tolerance,
+        max_rounds=max_rounds,
+        executor=executor,
+        schedule=schedule,
+        damping=damping,
+        checkpoint=checkpoint,
+    )
+    posterior, groups, attrs = propagate(problem, run)
+    idata = xr.DataTree.from_dict({"posterior": posterior.assign_attrs(library_attrs())} | groups)
+    idata.attrs = (
+        library_attrs()
+        | attrs
+        | {"format_version": FORMAT_VERSION, "shared": json.dumps(names), "tilted": tilted}
+    )
+    return idata

@@ -1,0 +1,1 @@
+"""Regression with an intercept for each group."""

@@ -1,0 +1,117 @@
+"""The builder of the varying-intercept regression."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from latentzoo.models.inputs.checks import warn
+from latentzoo.models.inputs.table import Table, as_labels, as_table, companion, require_observed
+from latentzoo.models.intercept.prior import InterceptPrior, resolve_prior
+from latentzoo.models.intercept.specification import InterceptSpecification
+
+
+def _one_column(table: Table, argument: str) -> Table:
+    if table.values.shape[1] != 1:
+        raise ValueError(
+            f"`{argument}` has {table.values.shape[1]} columns. Pass one value for each row."
+        )
+    return table
+
+
+def _group_codes(group: Any, table: Table) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's position among the sorted labels, and those."""
+    if isinstance(group, pd.DataFrame) and group.shape[1] == 1:
+        group = group.iloc[:, 0]
+    if np.ndim(group) != 1:
+        raise ValueError("`group` must be a sequence with one label for each row.")
+    series = (
+        group
+        if isinstance(group, pd.Series)
+        else pd.Series(group if hasattr(group, "dtype") else list(group))
+    )
+    blank = series.isna().to_numpy()
+    if blank.any():
+        raise ValueError(
+            f"`group` has no label in {blank.sum()} rows, first at {series.index[blank][0]!r}. "
+            "Drop those rows, or give them a label."
+        )
+    try:
+        codes, labels = pd.factorize(series, sort=True)
+    except TypeError:
+        codes, labels = pd.factorize(series)
+    names = as_labels(pd.Index(labels.tolist(), tupleize_cols=False))
+    if len(set(np.char.strip(names.astype(str)))) < len(names):
+        raise ValueError(
+            "`group` has labels that differ only in type or padding, such as 1 and '1'. Make them the same."
+        )
+    coded = pd.Series(codes, series.index) if series is group else codes
+    return companion(coded, table, "group").values, names
+
+
+def varying_intercept(
+    y: Any, x: Any, group: Any, *, prior: InterceptPrior | str | None = None
+) -> pm.Model:
+    """Build a regression with one slope and an intercept for each group.
+
+    ``y ~ Normal(intercept[group] + slope x, sigma)`` and
+    ``intercept ~ Normal(intercept_mean, intercept_sd)``. Besides the usual methods, `fit` offers
+    ``method="ep"``, which splits the groups between `sites`.
+
+    Parameters
+    ----------
+    y, x : array_like or Series
+        One value for each row. NaN in `y` means missing.
+    group : array_like or Series
+        One label of any kind for each row. A group may have a single row.
+    prior : InterceptPrior or "vague", optional
+        The default is weak, proper and scaled to the data. "vague" is flat in the slope, the mean
+        and the logs of both scales, as in Vehtari, Gelman and others (2020); its posterior is
+        improper at ``intercept_sd = 0``, which matters unless groups clearly differ.
+
+    Returns
+    -------
+    pymc.Model
+        With ``slope``, ``sigma``, ``intercept_mean``, ``intercept_sd`` and ``intercept`` (group).
+
+    Examples
+    --------
+    >>> import latentzoo as lz
+    >>> sky = lz.datasets.simulate_sky(n_bins=30, n_rows=3000, random_seed=0)
+    >>> model = lz.varying_intercept(sky.data["ultraviolet"], sky.data["dust"], sky.data["bin"])
+    >>> lz.fit(model, "ep", sites=3, progressbar=False).posterior["intercept"].shape
+    (4, 1000, 30)
+    """
+    vague = isinstance(prior, str) and prior == "vague"
+    if not (vague or prior is None or isinstance(prior, InterceptPrior)):
+        raise TypeError(f'`prior` is {prior!r}. Pass an `InterceptPrior`, None, or "vague".')
+    table = _one_column(as_table(y, "y"), "y")
+    require_observed(table, "y")
+    predictor = _one_column(companion(x, table, "x"), "x").values
+    spec = InterceptSpecification(table, predictor, *_group_codes(group, table), None)
+    problem, seen = spec.problem, table.observed_rows
+    if not np.ptp(predictor[seen]) or not np.ptp(table.values[seen]):
+        name = "y" if np.ptp(predictor[seen]) else "x"
+        raise ValueError(
+            f"`{name}` is constant, so there is no slope to estimate. Check the column."
+        )
+    (xx, xy), (_, yy) = problem.sums.within
+    groups = int((problem.sums.count > 0).sum())
+    if seen.sum() > groups + 1 and yy - (xy**2 / xx if xx > 0 else 0.0) <= 1e-13 * seen.sum():
+        raise ValueError(
+            "`y` has no noise: within groups it is an exact function of `x`. Check that it is the outcome of each row."
+        )
+    if groups < 2 or seen.sum() == groups:
+        cause = "only one group" if groups < 2 else "a single row in every group"
+        if vague:
+            raise ValueError(
+                f'`group` has {cause}, so `prior="vague"` is improper. Use the default prior.'
+            )
+        warn(f"`group` has {cause}, so only the prior determines `intercept_sd`.")
+    if not vague:
+        stated = prior if isinstance(prior, InterceptPrior) else InterceptPrior()
+        between = float(np.exp(problem.guess[3]) * problem.scale[1])
+        spec = replace(spec, prior=resolve_prior(stated, problem.centre, problem.scale, between))
+    return spec.build()

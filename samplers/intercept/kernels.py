@@ -1,0 +1,92 @@
+"""The Gibbs sweep, at a cost that depends on the number of groups and not of rows."""
+
+import numpy as np
+from numpy.random import Generator
+
+from latentzoo.samplers.compiling import entry_point, leaf
+from latentzoo.samplers.dense import Array
+from latentzoo.samplers.draws import normal, uniform
+from latentzoo.samplers.intercept.records import Prior, Sums
+
+
+@leaf
+def line_conditional(
+    sums: Sums, prior: Prior, sigma: float, tau: float
+) -> tuple[float, float, float, float, float]:
+    """Return the precision (bb, b theta, theta theta) and shift, intercepts integrated out."""
+    bb, bt, tt = sums.within[0, 0] / sigma**2, 0.0, 0.0
+    hb, ht = sums.within[0, 1] / sigma**2, 0.0
+    for j in range(len(sums.count)):
+        w = sums.count[j] / (sigma**2 + sums.count[j] * tau**2)
+        bb, bt, tt = bb + w * sums.x[j] ** 2, bt + w * sums.x[j], tt + w
+        hb, ht = hb + w * sums.x[j] * sums.y[j], ht + w * sums.y[j]
+    p = prior.precision
+    return bb + p[0, 0], bt + p[0, 1], tt + p[1, 1], hb + prior.shift[0], ht + prior.shift[1]
+
+
+@leaf
+def log_scales(
+    sums: Sums, prior: Prior, slope: float, level: float, log_sigma: float, log_tau: float
+) -> float:
+    """Return the log density of the two log scales, intercepts integrated out."""
+    noise, spread, w = np.exp(2.0 * log_sigma), np.exp(2.0 * log_tau), sums.within
+    squares, rows, logs, product = 0.0, 0.0, 0.0, 1.0
+    for j in range(len(sums.count)):
+        ratio = 1.0 + sums.count[j] * (spread / noise)
+        squares += sums.count[j] * (sums.y[j] - level - slope * sums.x[j]) ** 2 / ratio
+        rows, product = rows + sums.count[j], product * ratio
+        if product > 1e150:  # one logarithm serves many groups
+            logs, product = logs + np.log(product), 1.0
+    squares += w[1, 1] - 2.0 * slope * w[0, 1] + slope**2 * w[0, 0]
+    value = -0.5 * (
+        squares / noise + logs + np.log(product) + prior.rate[0] * noise + prior.rate[1] * spread
+    )
+    return value + (1.0 - prior.power[0] - rows) * log_sigma + (1.0 - prior.power[1]) * log_tau
+
+
+@leaf
+def _slice(
+    rng: Generator, sums: Sums, prior: Prior, state: Array, which: int, width: float, height: float
+) -> float:
+    """Move one log scale by shrinking a window (Neal 2003); return the new log density."""
+    floor, origin, high = height + np.log(uniform(rng)), state[which], width * uniform(rng)
+    low = high - width
+    for _ in range(200):
+        step = low + (high - low) * uniform(rng)
+        state[which] = origin + step
+        value = log_scales(sums, prior, state[0], state[2], state[1], state[3])
+        if value >= floor:
+            return value
+        low, high = (step, high) if step < 0.0 else (low, step)
+    state[which] = origin
+    return height
+
+
+@entry_point
+def run_chain(
+    rng: Generator,
+    sums: Sums,
+    prior: Prior,
+    widths: Array,
+    state: Array,
+    thin: int,
+    shared: Array,
+    intercepts: Array,
+) -> None:
+    """Advance ``state = (b, log sigma, theta, log tau)``, filling a row of both outputs per draw."""
+    for t in range(len(shared)):
+        for _ in range(thin):
+            bb, bt, tt, hb, ht = line_conditional(sums, prior, np.exp(state[1]), np.exp(state[3]))
+            rest = bb - bt * bt / tt
+            state[0] = (hb - bt * ht / tt) / rest + normal(rng) / np.sqrt(rest)
+            state[2] = (ht - bt * state[0]) / tt + normal(rng) / np.sqrt(tt)
+            height = log_scales(sums, prior, state[0], state[2], state[1], state[3])
+            for k in range(2):
+                height = _slice(rng, sums, prior, state, 2 * k + 1, widths[k], height)
+        for k in range(4):
+            shared[t, k] = state[k]
+        noise, spread = np.exp(2.0 * state[1]), np.exp(2.0 * state[3])
+        for j in range(len(sums.count)):
+            variance = 1.0 / (sums.count[j] / noise + 1.0 / spread)
+            pull = sums.count[j] * (sums.y[j] - state[0] * sums.x[j] - state[2]) / noise
+            intercepts[t, j] = state[2] + variance * pull + np.sqrt(variance) * normal(rng)
