@@ -7,6 +7,7 @@ from latentzoo.activation import activation_map
 from latentzoo.comparison import compare_samplers
 from latentzoo.diagnostics import ConvergenceWarning
 from latentzoo.fitting import describe_updates, fit
+from latentzoo.models.clusters.summary import cluster_summary
 from latentzoo.models.distributions import InverseWishart
 from latentzoo.models.fmri.builder import fmri_activation
 from latentzoo.models.fmri.prior import FmriPrior
@@ -57,6 +58,7 @@ __all__ = [
     "add_log_likelihood",
     "align",
     "closed_form",
+    "cluster_summary",
     "co_smoothing",
     "compare_samplers",
     "coupling",

@@ -123,7 +123,7 @@ def fit(
         spec = None
     if spec is not None:
         own = [*spec.sampling_methods, *spec.optimising_methods, *spec.partitioned_methods]
-        choice(method, "method", [*own, "nuts"])
+        choice(method, "method", own + ["nuts"] * spec.differentiable)
     if options and method != "nuts" and method not in spec.partitioned_methods:
         raise TypeError(
             f"`fit` has no argument {sorted(options)}; extra arguments are only for "

@@ -83,7 +83,10 @@ def _finish_chains(
             )
     aligned = spec.align(draws, stride)
     groups = posterior_groups(spec, aligned, stride)
+    if doubt := spec.review_chains(aligned):
+        warn(doubt, ConvergenceWarning)
     attrs |= check_chains(spec.identified(groups["posterior"]), request.method)
+    attrs["converged"] *= doubt is None
     mean = {name: array.mean(axis=(0, 1)) for name, array in aligned.items() if name != LATENTS}
     if fault := spec.review(mean, request.method):
         warn(fault, ConvergenceWarning)

@@ -125,19 +125,23 @@ def forecast(
     require_counts(table, "counts")
     problem, draws = spec.problem_for(table), chosen_draws(idata, spec, max_draws)
     count, last = len(draws["baseline"]), problem.starts + problem.lengths - 1
-    shape = (len(last), -(-_FORECAST_PATHS // count), problem.size)
-    ends = []
+    repeats = -(-_FORECAST_PATHS // count)
+    ends, systems = [], []
     with single_threaded_blas():
-        for _, paths, _ in spec.approximations(problem, draws):
+        for system, paths, _ in spec.approximations(table, draws):
             assert paths.cov is not None
-            shock = rng.standard_normal(shape) @ np.linalg.cholesky(paths.cov[last]).mT
-            ends.append(paths.mean[last, None] + shock)
-    x, state = np.stack(ends, axis=1), problem.parameters(draws)  # (trial, draw, path, latent)
-    root, loading = np.linalg.cholesky(state.process_cov), problem.spread(state.loading)
-    out = np.empty((4, len(last), steps, problem.neurons))
+            shock = rng.standard_normal((len(last), repeats, system.problem.size))
+            ends.append(paths.mean[last, None] + shock @ np.linalg.cholesky(paths.cov[last]).mT)
+            systems.append(system)
+    out, rates = (
+        np.empty((4, len(last), steps, problem.neurons)),
+        np.empty((len(last), count, repeats, problem.neurons)),
+    )
     for step in range(steps):
-        x = x @ state.dynamics.mT + state.drift[:, None] + rng.standard_normal(x.shape) @ root.mT
-        rates = np.exp(np.minimum(x @ loading.mT + state.baseline[:, None], 100.0))
+        for t, (own, state, _) in enumerate(systems):
+            shock = rng.standard_normal(ends[t].shape) @ np.linalg.cholesky(state.process_cov).T
+            ends[t] = ends[t] @ state.dynamics.T + state.drift + shock
+            rates[:, t] = np.exp(np.minimum(own.log_rates(state, ends[t]), 100.0))
         out[0, :, step] = rates.mean(axis=(1, 2))
         out[1:, :, step] = np.quantile(rates, [0.5, (1 - prob) / 2, (1 + prob) / 2], axis=(1, 2))
     names, dims = ("rate", "median", "lower", "upper"), ("trial", "step", "channel")

@@ -41,6 +41,8 @@ class Specification(ABC):
     sampling_methods: ClassVar[tuple[str, ...]] = ("gibbs",)
     optimising_methods: ClassVar[tuple[str, ...]] = ("icm", "em")
     partitioned_methods: ClassVar[tuple[str, ...]] = ()
+    differentiable: ClassVar[bool] = True
+    """Whether NUTS applies."""
     inference_draws: ClassVar[int | None] = None
     """How many draws `predict` and its kin average over by default; None for all."""
     identified_by_latents: ClassVar[bool] = False
@@ -135,6 +137,10 @@ class Specification(ABC):
 
     def review(self, state: State, method: str) -> str | None:
         """Describe what is wrong with an optimum or a posterior mean, if anything is."""
+        return None
+
+    def review_chains(self, draws: State) -> str | None:
+        """Describe what R-hat would miss in aligned (chain, draw, ...) arrays, if anything."""
         return None
 
     def build(self) -> pm.Model:

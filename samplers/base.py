@@ -63,6 +63,8 @@ class Sampler(ABC):
     updates: tuple[Update, ...]
     statistics: tuple[str, ...] = ()
     """Scalars that `Chain.advance` reports with each draw."""
+    discrete: tuple[str, ...] = ()
+    """The variables that are whole numbers."""
     bulky: tuple[str, ...] = (LATENTS,)
     """The variables that a trace thins when they would not fit in its budget."""
     default_budget: float = 1e9

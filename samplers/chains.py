@@ -87,7 +87,10 @@ def run_chains(
 
     shapes = sampler.shapes | dict.fromkeys(sampler.statistics, ())
     out = {
-        name: np.empty((len(chains), length(name, draws), *shape)) for name, shape in shapes.items()
+        name: np.empty(
+            (len(chains), length(name, draws), *shape), int if name in sampler.discrete else float
+        )
+        for name, shape in shapes.items()
     }
     recorders = [
         _Recorder(chain, WarmUp(sampler, tune), {name: out[name][i] for name in out}, latent_stride)

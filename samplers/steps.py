@@ -253,7 +253,7 @@ class ICM(_SweepStep):
 def register() -> None:
     """Offer the steps to PyMC, replacing any that an earlier import left."""
     STEP_METHODS[:] = [method for method in STEP_METHODS if method.__module__ != __name__]
-    STEP_METHODS.extend([BlockedGibbs, ICM])
+    STEP_METHODS[:0] = [BlockedGibbs, ICM]  # the first wins a tie, as over a Bernoulli variable
 
 
 register()

@@ -190,7 +190,7 @@ def test_bad_input_is_explained():
     y, x, group = np.array([1.0, 3, 2, 7, 4]), np.array([0.0, 1, 0, 2, 1.5]), list("aabbb")
     with pytest.raises(ValueError, match="`sites` is 3 but there are only 2 groups"):
         lz.fit(lz.varying_intercept(y, x, group), "ep", sites=3)
-    with pytest.raises(TypeError, match="no argument .'site'."):
+    with pytest.raises(TypeError, match=r"no argument \['site'\]"):
         lz.fit(lz.varying_intercept(y, x, group), "ep", site=2)
     for args, message in [
         ((y, x, ["a", "a", None, "b", "b"]), "`group` has no label in 1 rows"),

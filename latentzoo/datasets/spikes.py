@@ -44,6 +44,7 @@ def simulate_spikes(
     *,
     rate: float = 1.0,
     coupling: float = 0.1,
+    equal_tuning: bool = False,
     random_seed: int | np.random.Generator | None = None,
 ) -> SimulatedSpikes:
     """Simulate a Poisson LDS in which cluster A drives cluster B, and nothing else is coupled.
@@ -61,6 +62,9 @@ def simulate_spikes(
         A typical neuron's spikes per bin.
     coupling : float
         The weight of each of A's latents on the next value of its counterpart in B.
+    equal_tuning : bool
+        Whether every neuron follows its cluster equally strongly. Otherwise loadings are normal,
+        and a few neurons follow so weakly that nothing reveals their cluster.
     random_seed : int or numpy.random.Generator, optional
 
     Returns
@@ -88,6 +92,8 @@ def simulate_spikes(
     own = latents.reshape(trials, n_bins, count, p)
     size = np.sqrt((own**2).mean(axis=(0, 1)))[labels]
     loading = 0.6 / np.sqrt(p) * rng.standard_normal((len(labels), p)) / size
+    if equal_tuning:
+        loading *= 0.6 / np.linalg.norm(loading * size, axis=1, keepdims=True)
     baseline = np.log(positive_number(rate, "rate")) - 0.2 + 0.3 * rng.standard_normal(len(labels))
     log_rates = baseline + (own[:, :, labels] * loading).sum(axis=-1)
     counts = rng.poisson(np.exp(log_rates))

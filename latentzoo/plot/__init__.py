@@ -2,6 +2,7 @@
 
 from latentzoo.plot.activation import activation, references
 from latentzoo.plot.bold import kernels, time_courses
+from latentzoo.plot.clusters import co_clustering
 from latentzoo.plot.factors import loadings, sources
 from latentzoo.plot.propagation import rounds
 from latentzoo.plot.spikes import coupling, raster, trajectories
@@ -9,6 +10,7 @@ from latentzoo.plot.varying import coefficients
 
 __all__ = [
     "activation",
+    "co_clustering",
     "coefficients",
     "coupling",
     "kernels",

@@ -8,7 +8,7 @@ import xarray as xr
 
 from latentzoo.models.poisson import coupling as summaries
 from latentzoo.models.poisson.specification import PoissonSpecification
-from latentzoo.models.storage import draws_with_latents, latents_of
+from latentzoo.models.storage import chain_draws, draws_with_latents, latents_of
 from latentzoo.plot.common import caption, latent_name, panels, summarise, text, trial_rows
 from latentzoo.prediction import require_aligned
 
@@ -23,7 +23,7 @@ def _mean_rates(idata: xr.DataTree, spec: PoissonSpecification, rows: slice) -> 
     chosen = range(0, len(draws["baseline"]), -(-len(draws["baseline"]) // _MOST_DRAWS))
     total = np.zeros(spec.table.values[rows].shape)
     for t in chosen:
-        loading = spec.problem.spread(draws["loading"][t])
+        loading = spec.loading_matrices({name: array[t] for name, array in draws.items()})
         total += np.exp(draws["baseline"][t] + draws["latents"][t, rows] @ loading.T)
     return total / len(chosen)
 
@@ -55,7 +55,8 @@ def raster(idata: xr.DataTree, trial: Any = None, *, figure: Any = None) -> "Fig
 
     spec = summaries.poisson_specification(idata)
     rows, time, axis_label = trial_rows(spec.table, trial)
-    order, sizes = np.argsort(spec.labels, kind="stable"), spec.problem.cluster_sizes
+    labels = spec.partition(chain_draws(idata, spec))
+    order, (used, sizes) = np.argsort(labels, kind="stable"), np.unique(labels, return_counts=True)
     counts, rates = spec.table.values[rows][:, order], _mean_rates(idata, spec, rows)[:, order]
     if time.dtype.kind == "f" and len(time) > 1:  # labels are left edges, and cells are centred
         time = time + 0.5 * (time[1] - time[0])
@@ -72,7 +73,9 @@ def raster(idata: xr.DataTree, trial: Any = None, *, figure: Any = None) -> "Fig
         image = ax.pcolormesh(time, np.arange(len(order)), values.T, rasterized=True, **style)
         ax.set(title=title, ylabel="neuron", ylim=(len(order) - 0.5, -0.5))
         if len(sizes) > 1:
-            ax.set_yticks(np.cumsum(sizes) - (sizes + 1) / 2, [text(n) for n in spec.cluster_names])
+            ax.set_yticks(
+                np.cumsum(sizes) - (sizes + 1) / 2, [text(n) for n in spec.cluster_names[used]]
+            )
             ax.set_ylabel("neurons, by cluster")
             for edge in np.cumsum(sizes)[:-1]:
                 ax.axhline(edge - 0.5, color="C1", linewidth=1)
@@ -115,10 +118,11 @@ def trajectories(
     spread = watched.std("obs")
     shown = (draws.isel(obs=rows) - watched.mean("obs")) / spread.where(spread > 0, 1.0)
     mean, low, high = summarise(shown, prob)
-    count, p = len(spec.cluster_names), spec.n_latents
+    used = np.unique(spec.partition(chain_draws(idata, spec)))
+    count, p = len(used), spec.n_latents
     figure, axes = panels(figure, count, 1, (9, 1.5 + 1.7 * count), sharex=True)
-    for k in range(count * p):
-        ax, colour = axes[k // p], f"C{k % p}"
+    for place, k in enumerate((used[:, None] * p + np.arange(p)).ravel()):
+        ax, colour = axes[place // p], f"C{k % p}"
         ax.fill_between(time, low[:, k], high[:, k], color=colour, alpha=0.25, linewidth=0)
         ax.plot(time, mean[:, k], color=colour, linewidth=1.1, label=latent_name(k % p))
         ax.set_ylabel(
@@ -150,7 +154,7 @@ def coupling(idata: xr.DataTree, *, prob: float = 0.9, figure: Any = None) -> "F
     >>> figure = lz.plot.coupling(idata)
     """
     table = summaries.coupling(idata, prob=prob)
-    names = pd.Index(summaries.poisson_specification(idata).cluster_names)
+    names = pd.Index(table.index.unique("source"))
     matrix = table["strength"].unstack("source").reindex(index=names, columns=names).to_numpy()
     side = 3.0 + 0.6 * len(names)
     figure, (ax,) = panels(figure, 1, 1, (side + 1.5, side))

@@ -3,59 +3,50 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
-import xarray as xr
-from numpy.typing import NDArray
 
+from latentzoo.models.clusters.specification import ClusterSpecification
 from latentzoo.models.inputs.checks import choice, listing, warn, whole_number
 from latentzoo.models.inputs.table import (
     Table,
-    as_labels,
     as_table,
     require_observed,
     screen_spacing,
 )
-from latentzoo.models.poisson.prior import PoissonPrior, resolve_prior
+from latentzoo.models.poisson.labels import neuron_labels
+from latentzoo.models.poisson.prior import PoissonPrior, resolve_cluster_prior, resolve_prior
 from latentzoo.models.poisson.specification import PoissonSpecification, require_counts
+from latentzoo.samplers.clusters.mixture import Labels
 
 
-def _cluster_labels(clusters: Any, table: Table) -> tuple[NDArray[np.int64], np.ndarray]:
-    """Return each neuron's position among the sorted cluster names, and the names."""
-    neurons = len(table.columns)
-    if clusters is None:
-        return np.zeros(neurons, dtype=np.int64), np.arange(1)
-    if isinstance(clusters, dict):
-        clusters = pd.Series(clusters)
-    if isinstance(clusters, xr.DataArray) and clusters.ndim == 1:
-        clusters = clusters.to_series()
-    if np.ndim(clusters) != 1 or len(clusters) != neurons:
-        found = f"has shape {np.shape(clusters)}" if np.ndim(clusters) else f"is {clusters!r}"
-        raise ValueError(
-            f"`clusters` {found} but `counts` has {neurons} neurons. Give one label for each "
-            "neuron, and check that neurons run along the last axis of `counts`."
-        )
-    series = pd.Series(clusters)
-    index, columns = as_labels(series.index).astype(str), table.columns.astype(str)
-    keyed = not series.index.equals(pd.RangeIndex(neurons))
-    if set(index) == set(columns) and keyed:
-        series = series.set_axis(index).loc[columns]
-    elif table.named_columns and set(index) & set(columns) and keyed:
-        raise ValueError(
-            f"`clusters` has no label under neuron {listing(sorted(set(columns) - set(index)))}. "
-            "Correct its keys, or pass a plain list in the order of the neurons."
-        )
-    unlabelled = series.isna().to_numpy()
-    if unlabelled.any():
-        raise ValueError(
-            f"`clusters` has no label for neuron {listing(table.columns[unlabelled])}. "
-            'Drop those neurons, or give them a label such as "unknown".'
-        )
-    labels = as_labels(series.tolist())
-    names, positions = np.unique(
-        labels if labels.dtype.kind in "iuf" else labels.astype(str), return_inverse=True
+def _slots(given: Labels, names: np.ndarray, max_clusters: Any) -> np.ndarray:
+    """Name every cluster that inference may use: the given ones, then new ones."""
+    most = len(names) + int((given < 0).sum())
+    usual = len(names) + int(np.clip((given < 0).sum() // 3 + 2, 8, 24))
+    count = (
+        usual
+        if max_clusters is None
+        else whole_number(max_clusters, "max_clusters", max(len(names), 2))
     )
-    return positions.astype(np.int64), names
+    if not len(names):
+        return np.arange(min(count, most))
+    fresh = [name for k in range(2 * most) if (name := f"new{k + 1}") not in names.astype(str)]
+    return np.array([*names.astype(str), *fresh[: min(count, most) - len(names)]])
+
+
+def _initial_slots(initial_clusters: Any, table: Table, given: Labels, slots: int) -> Labels:
+    """Put each starting cluster in the slot of its given members, or else in a new one."""
+    start = neuron_labels(initial_clusters, table, "initial_clusters")[0]
+    placed, fresh = given.copy(), given.max() + 1
+    for label in np.unique(start):
+        members = start == label
+        slot = given[members].max() if given[members].max() >= 0 else fresh
+        placed[members & (given < 0)], fresh = slot, fresh + (slot == fresh)
+    if fresh > slots:
+        raise ValueError(
+            f"`initial_clusters` needs {fresh} clusters. Raise `max_clusters`, now {slots}."
+        )
+    return placed
 
 
 def poisson_lds(
@@ -65,6 +56,8 @@ def poisson_lds(
     process_noise: str = "diagonal",
     *,
     prior: PoissonPrior | str | None = None,
+    max_clusters: int | None = None,
+    initial_clusters: Any = None,
 ) -> pm.Model:
     """Build a Poisson linear dynamical system, in which clusters of neurons drive one another.
 
@@ -79,24 +72,32 @@ def poisson_lds(
         NaN means missing. `read_spikes` makes this from spike times.
     n_latents : int
         Latents for each cluster.
-    clusters : array_like, optional
+    clusters : array_like or "infer", optional
         One label for each neuron, such as its brain area. By default there is one cluster.
+        "infer" makes the labels and their number part of the posterior; as the label of some
+        neurons, it does so for those alone.
     process_noise : {"diagonal", "block", "full"}
         Whether the noise is independent, correlated within clusters, or correlated throughout.
     prior : PoissonPrior or "reference", optional
         The default is weak and centred on each neuron's mean count. "reference" is a tight preset
         for rates near one spike per bin.
+    max_clusters : int, optional
+        The most that may be inferred. The default allows about one for every three neurons, from
+        8 to 24, beyond any given ones.
+    initial_clusters : array_like, optional
+        Labels from which inference starts. By default each chain searches for its own.
 
     Returns
     -------
     pymc.Model
         With ``baseline`` (channel), ``loading`` (channel, component), ``dynamics``
         (latent, latent_bis; the column drives the row), ``drift``, ``initial_mean``,
-        ``process_cov`` and ``latents`` (obs, latent), in which trials are stacked.
+        ``process_cov`` and ``latents`` (obs, latent), in which trials are stacked. Inferred clusters
+        add ``cluster`` (channel), a position in ``cluster_name``, and ``coupled``.
 
     See Also
     --------
-    coupling, co_smoothing, forecast
+    coupling, cluster_summary, co_smoothing, forecast
 
     Examples
     --------
@@ -112,12 +113,23 @@ def poisson_lds(
     require_observed(table, "counts")
     screen_spacing(table, "counts")
     require_counts(table, "counts")
-    labels, names = _cluster_labels(clusters, table)
+    labels, names = neuron_labels(clusters, table, "clusters")
+    inferred = bool((labels < 0).any())
+    cluster_prior = resolve_cluster_prior(prior, inferred)
+    if not inferred and (max_clusters is not None or initial_clusters is not None):
+        raise ValueError(
+            '`max_clusters` and `initial_clusters` need `clusters="infer"`. Leave them out.'
+        )
+    if inferred and (process_noise == "full" or len(labels) < 2):
+        raise ValueError(
+            '`clusters="infer"` needs at least two neurons, and `process_noise` "diagonal" or "block": '
+            "with full noise one cluster can copy another's latents, so nothing would tell them apart."
+        )
     block = {"diagonal": 1, "block": n_latents, "full": n_latents * len(names)}[process_noise]
     resolved = resolve_prior(prior, table.values, n_latents, process_noise, block)
-    active = np.bincount(labels, np.nansum(table.values, axis=0) > 0)
+    active = np.bincount(labels * (not inferred), np.nansum(table.values, axis=0) > 0)
     if (active < n_latents).any():
-        where = f" in cluster {listing(names[active < n_latents])}" if len(names) > 1 else ""
+        where = f" in cluster {listing(names[active < n_latents])}" if len(active) > 1 else ""
         warn(
             f"`n_latents` is {n_latents}, more than the neurons that fire{where}. The spare "
             "latents rest largely on the prior and may mix slowly. Consider fewer latents, or "
@@ -128,4 +140,13 @@ def poisson_lds(
             "`counts` has one bin in each trial, so the dynamics come from the prior alone. Check "
             "that its axes are (trial, time, neuron)."
         )
-    return PoissonSpecification(table, labels, names, n_latents, process_noise, resolved).build()
+    options = (n_latents, process_noise, resolved)
+    if not inferred:
+        return PoissonSpecification(table, labels, names, *options).build()
+    names = _slots(labels, names, max_clusters)
+    initial = (
+        None
+        if initial_clusters is None
+        else _initial_slots(initial_clusters, table, labels, len(names))
+    )
+    return ClusterSpecification(table, labels, names, *options, cluster_prior, initial).build()

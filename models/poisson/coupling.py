@@ -9,7 +9,7 @@ from scipy import stats
 
 from latentzoo.models.inputs.checks import probability
 from latentzoo.models.poisson.specification import PoissonSpecification
-from latentzoo.models.storage import draws_with_latents, specification_of
+from latentzoo.models.storage import chain_draws, draws_with_latents, specification_of
 from latentzoo.samplers.base import LATENTS
 from latentzoo.samplers.blocks import diagonal_blocks
 from latentzoo.samplers.dense import Array
@@ -59,7 +59,8 @@ def coupling(idata: xr.DataTree, *, prob: float = 0.9) -> pd.DataFrame:
         ``lower`` and ``upper`` bound it. A strength is never negative, so its interval never
         holds zero. ``p_none`` answers that question: it is the posterior mass, in a normal
         approximation, that lies further out than no coupling at all, and is small when there is
-        coupling. A point estimate has ``strength`` alone.
+        coupling. A point estimate has ``strength`` alone. Inferred clusters are those of the
+        representative partition, and add ``p_coupled``, the posterior probability of coupling.
 
     Examples
     --------
@@ -70,21 +71,36 @@ def coupling(idata: xr.DataTree, *, prob: float = 0.9) -> pd.DataFrame:
     ('A', 'B')
     """
     spec, prob = poisson_specification(idata), probability(prob, "prob")
-    problem, names, p = spec.problem, spec.cluster_names.tolist(), spec.n_latents
-    if len(names) < 2:
-        raise ValueError("`idata` has a single cluster. Pass `clusters` to `poisson_lds`.")
-    draws = draws_with_latents(idata, spec)
+    draws, names, p = draws_with_latents(idata, spec), spec.cluster_names.tolist(), spec.n_latents
+    if "cluster" in draws and not idata.attrs.get("aligned"):
+        raise ValueError(
+            "`idata` is not aligned, so its clusters change numbers. Pass `lz.align(idata)`."
+        )
+    labels, shown = spec.labels_in(draws), np.unique(spec.partition(chain_draws(idata, spec)))
+    if len(shown) < 2:
+        raise ValueError(
+            "`idata` has a single cluster, so nothing is coupled. Pass `clusters` to `poisson_lds`."
+        )
+    # Inferred clusters are compared in the draws that have them all.
+    whole = np.all([(labels == j).any(axis=1) for j in shown], axis=0)
     watched = spec.table.observed_rows  # elsewhere the latents are extrapolation
-    centred = (x[watched] - x[watched].mean(axis=0) for x in draws[LATENTS])
-    cov = np.array([x.T @ x / len(x) for x in centred])
-    loadings = [draws["loading"][:, members] for members in problem.members]
-    leading = list(map(_leading, loadings, diagonal_blocks(cov, p).swapaxes(0, 1)))
+    centred = (
+        x[watched] - x[watched].mean(axis=0) for x in itertools.compress(draws[LATENTS], whole)
+    )
+    cov, labels = np.array([x.T @ x / len(x) for x in centred]), labels[whole]
+    loadings = {
+        j: (draws["loading"][whole] * (labels == j)[..., None])[:, (labels == j).any(axis=0)]
+        for j in shown
+    }
+    leading = {j: _leading(loadings[j], diagonal_blocks(cov, p)[:, j]) for j in shown}
     rows = {}
-    for source, target in itertools.permutations(range(len(names)), 2):
+    for source, target in itertools.permutations(shown, 2):
         column, row = slice(source * p, source * p + p), slice(target * p, target * p + p)
-        block, spread = draws["dynamics"][:, row, column], cov[:, column, column]
+        block, spread = draws["dynamics"][whole, row, column], cov[:, column, column]
         push = loadings[target] @ block
-        strength = np.sqrt(((push @ spread) * push).sum(axis=-1).mean(axis=-1))
+        strength = np.sqrt(
+            ((push @ spread) * push).sum(axis=(1, 2)) / (labels == target).sum(axis=1)
+        )
         rows[names[source], names[target]] = summary = {"strength": strength.mean()}
         if idata.attrs.get("method") not in spec.optimising_methods:
             summary["lower"], summary["upper"] = np.quantile(
@@ -93,6 +109,8 @@ def coupling(idata: xr.DataTree, *, prob: float = 0.9) -> pd.DataFrame:
             # The push's covariance with the source's log rates is zero just when the block is.
             signed = leading[target] @ block @ spread @ leading[source].mT
             summary["p_none"] = _tail_at_zero(signed.reshape(len(signed), -1))
+        if "coupled" in draws:
+            summary["p_coupled"] = draws["coupled"][whole, target, source].mean()
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["source", "target"])
     if table.isna().any(axis=None):
         raise ValueError(

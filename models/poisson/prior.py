@@ -5,7 +5,8 @@ from dataclasses import dataclass, fields
 import numpy as np
 from numpy.typing import ArrayLike
 
-from latentzoo.models.inputs.checks import finite_array, positive_number
+from latentzoo.models.inputs.checks import finite_array, positive_number, probability
+from latentzoo.samplers.clusters.mixture import ClusterPrior
 from latentzoo.samplers.dense import Array
 from latentzoo.samplers.poisson.records import Prior
 
@@ -34,6 +35,11 @@ class PoissonPrior:
         Of each entry of ``initial_mean``, around zero: 1.
     initial_var : float, optional
         The known variance of a trial's first latents around ``initial_mean``: 1.
+    concentration : float, optional
+        With inferred clusters, the labels' weights are Dirichlet with this total: 1.
+    coupling_prob, uncoupled_var : float, optional
+        With inferred clusters, one drives another with probability 0.1. Otherwise that block of
+        ``dynamics`` has variance 1e-4 in place of `dynamics_var`.
 
     Examples
     --------
@@ -52,6 +58,9 @@ class PoissonPrior:
     process_scale: float | None = None
     initial_mean_var: float | None = None
     initial_var: float | None = None
+    concentration: float | None = None
+    coupling_prob: float | None = None
+    uncoupled_var: float | None = None
 
 
 def _reference(process_noise: str, block: int) -> PoissonPrior:
@@ -86,7 +95,7 @@ def resolve_prior(
     values = default._asdict()
     for field in fields(prior) if prior else ():
         name, value = field.name, getattr(prior, field.name)
-        if value is None:
+        if value is None or name in ClusterPrior._fields:
             continue
         if not name.endswith("_mean"):
             values[name] = positive_number(value, f"prior.{name}")
@@ -102,3 +111,18 @@ def resolve_prior(
             f"{process_noise} noise in dimension {block} it must be above {block - 1}."
         )
     return Prior(**values)
+
+
+def resolve_cluster_prior(prior: PoissonPrior | str | None, inferred: bool) -> ClusterPrior:
+    """Check and complete the fields that only inferred clusters use."""
+    stated = {name: getattr(prior, name, None) for name in ClusterPrior._fields}
+    stated = {name: value for name, value in stated.items() if value is not None}
+    if stated and not inferred:
+        raise ValueError(
+            f'`prior` sets {sorted(stated)}, which only `clusters="infer"` uses. Leave them out.'
+        )
+    checked = {
+        name: (probability if name == "coupling_prob" else positive_number)(value, f"prior.{name}")
+        for name, value in stated.items()
+    }
+    return ClusterPrior(1.0, 0.1, 1e-4)._replace(**checked)

@@ -3,21 +3,18 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
 from numpy.typing import NDArray
 from scipy.special import gammaln
 
-from latentzoo.models.distributions import InverseWishart
 from latentzoo.models.inputs.checks import listing
 from latentzoo.models.inputs.table import Table, as_labels
 from latentzoo.models.poisson.alignment import align_draws
-from latentzoo.models.poisson.distributions import LinearDynamics, LogPoisson
-from latentzoo.models.specification import OBSERVED, Inference, Specification
+from latentzoo.models.poisson.graph import add_poisson_variables
+from latentzoo.models.specification import Inference, Specification
 from latentzoo.samplers.base import LATENTS, Ascent, Sampler, State
 from latentzoo.samplers.dense import Array
 from latentzoo.samplers.poisson.ascent import PoissonAscent
@@ -42,6 +39,14 @@ def require_counts(table: Table, argument: str) -> None:
             )
 
 
+class System(NamedTuple):
+    """One draw's clusters and parameters, and which of the model's latents they use."""
+
+    problem: Problem
+    state: Parameters
+    columns: NDArray[np.int64]
+
+
 @dataclass(frozen=True, eq=False)
 class PoissonSpecification(Specification):
     """A Poisson LDS with known clusters."""
@@ -61,7 +66,7 @@ class PoissonSpecification(Specification):
     def problem_for(self, table: Table) -> Problem:
         """Return the kernels' view of any counts from these neurons."""
         sizes = (len(self.cluster_names), self.n_latents, self.process_noise)
-        return Problem(table.values, table.lengths, self.labels, *sizes, self.prior)
+        return Problem(table.values, table.lengths, np.maximum(self.labels, 0), *sizes, self.prior)
 
     @cached_property
     def problem(self) -> Problem:
@@ -99,35 +104,11 @@ class PoissonSpecification(Specification):
         }
 
     def add_variables(self, containers: Mapping[str, Any]) -> None:
-        prior, problem, dims = self.prior, self.problem, self.dims()
-        d, p = problem.size, problem.p
-
-        def normal(name: str, mean: Any, variance: float) -> Any:
-            return pm.Normal(name, mean, np.sqrt(variance), dims=dims[name])
-
-        baseline = normal("baseline", prior.baseline_mean, prior.baseline_var)
-        loading = normal("loading", 0.0, prior.loading_var)
-        dynamics = normal("dynamics", prior.dynamics_mean * np.eye(d), prior.dynamics_var)
-        drift = normal("drift", 0.0, prior.drift_var)
-        df, scale = np.float64(prior.process_df), np.float64(prior.process_scale)
-        if self.process_noise == "diagonal":
-            cov = pt.diag(
-                pm.InverseGamma("process_cov", df / 2, scale / 2, dims=dims["process_cov"])
-            )
-        else:
-            cov = InverseWishart(
-                "process_cov", df, scale * np.eye(problem.block), dims=dims["process_cov"]
-            )
-        if self.process_noise == "block":
-            cov = (cov[:, :, None, :] * np.eye(problem.clusters)[:, None, :, None]).reshape((d, d))
-        initial_mean = normal("initial_mean", 0.0, prior.initial_mean_var)
-        known = (np.float64(prior.initial_var), problem.first.astype(float))
-        latents = LinearDynamics(
-            LATENTS, dynamics, drift, cov, initial_mean, *known, dims=dims[LATENTS]
+        problem = self.problem
+        membership = problem.spread(np.ones((problem.neurons, problem.p)))
+        add_poisson_variables(
+            problem, containers["data"], self.dims(), membership, self.prior.dynamics_var
         )
-        membership = problem.spread(np.ones((problem.neurons, p)))
-        log_rate = baseline + latents @ (loading[:, np.arange(d) % p] * membership).T
-        LogPoisson(OBSERVED, log_rate, observed=containers["data"], dims=("obs", "channel"))
 
     def with_data(self, table: Table, inputs: Mapping[str, Array]) -> Self:
         require_counts(table, "data")
@@ -180,31 +161,53 @@ class PoissonSpecification(Specification):
         dataset = xr.Dataset(out, coords).assign(
             feedback=(("chain", "draw", "target", "source"), loops)
         )
-        if LATENTS in draws:
-            bins = np.unique(np.linspace(0, problem.n - 1, _CHECKED_BINS).astype(int))
-            log_rates = draws[LATENTS][:, :, bins] @ problem.spread(draws["loading"]).mT
-            dataset["log_rate"] = (
-                ("chain", "draw", "obs", "channel"),
-                log_rates + draws["baseline"][:, :, None],
-            )
-            dataset["obs"] = self.table.obs[bins]
-        return dataset
+        return dataset.assign(self.checked_log_rates(posterior))
 
-    def approximations(
-        self, problem: Problem, draws: State
-    ) -> Iterator[tuple[Parameters, Paths, Array]]:
-        """Yield each draw with a Gaussian for the latents, and each trial's bound."""
+    def checked_log_rates(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
+        """Return the log rates at a few bins, unless the latents were thinned."""
+        if LATENTS not in posterior:
+            return {}
+        draws = {str(name): array.to_numpy() for name, array in posterior.items()}
+        bins = np.unique(np.linspace(0, self.problem.n - 1, _CHECKED_BINS).astype(int))
+        log_rates = draws[LATENTS][:, :, bins] @ self.loading_matrices(draws).mT
+        coords = {"obs": self.table.obs[bins], "channel": self.table.columns}
+        return {
+            "log_rate": xr.DataArray(
+                log_rates + draws["baseline"][:, :, None], coords, ("chain", "draw", *coords)
+            )
+        }
+
+    def labels_in(self, draws: State) -> NDArray[np.int64]:
+        """Return each neuron's cluster in each of some draws."""
+        return np.broadcast_to(self.labels, draws["baseline"].shape)
+
+    def partition(self, draws: State) -> NDArray[np.int64]:
+        """Return the one partition that stands for some draws."""
+        return self.labels
+
+    def loading_matrices(self, draws: State) -> Array:
+        """Return each draw's (N, D) loadings."""
+        return self.problem.spread(draws["loading"], self.labels_in(draws))
+
+    def systems(self, table: Table, draws: State) -> Iterator[System]:
+        """Yield what each of (draw, ...) parameters makes of some counts."""
+        problem = self.problem_for(table)
         for t in range(len(draws["baseline"])):
             state = problem.parameters({name: array[t] for name, array in draws.items()})
+            yield System(problem, state, np.arange(problem.size))
+
+    def approximations(self, table: Table, draws: State) -> Iterator[tuple[System, Paths, Array]]:
+        """Yield each draw with a Gaussian for the latents, and each trial's bound."""
+        for system in self.systems(table, draws):
             try:
-                paths, bound = PathPosterior(problem, state).gaussian(None, 1e-5)
+                paths, bound = PathPosterior(*system[:2]).gaussian(None, 1e-5)
             except np.linalg.LinAlgError as error:
                 raise FloatingPointError(
                     "The latents of `data` cannot be inferred, as when unstable dynamics run "
                     "through a long stretch with no observed spikes. Cut such stretches out by "
                     "splitting the trials; `lz.forecast` looks beyond a trial's end."
                 ) from error
-            yield state, paths, bound
+            yield system, paths, bound
 
     def infer(self, draws: State, table: Table, inputs: Mapping[str, Any]) -> Inference:
         require_counts(table, "data")
@@ -212,12 +215,14 @@ class PoissonSpecification(Specification):
         rates, latents = np.zeros(table.values.shape), np.zeros((problem.n, problem.size))
         log_density, has_bins = np.zeros((count, len(table.lengths))), np.array(table.lengths) > 0
         factorials = problem.by_trial(gammaln(problem.counts + 1.0).sum(axis=1))
-        for t, (state, paths, bound) in enumerate(self.approximations(problem, draws)):
+        for t, ((own, state, columns), paths, bound) in enumerate(
+            self.approximations(table, draws)
+        ):
             assert paths.cov is not None
-            spread = problem.half_variances(state.loading, paths.cov)
+            spread = own.half_variances(state.loading, paths.cov)
             with np.errstate(over="ignore"):
-                rates += np.exp(problem.log_rates(state, paths.mean) + spread) / count
-            latents += paths.mean / count
+                rates += np.exp(own.log_rates(state, paths.mean) + spread) / count
+            latents[:, columns] += paths.mean / count
             log_density[t, has_bins] = bound - factorials
         return Inference(rates, latents, log_density)
 

@@ -7,9 +7,11 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+import xarray as xr
 from pymc.pytensorf import join_nonshared_inputs, rewrite_pregrad
 from pytensor.compile.mode import Mode
 from pytensor.graph.replace import vectorize_graph
@@ -75,6 +77,18 @@ def is_empty(partition: Any) -> bool:
     return partition is None or bool(sized and not len(partition))
 
 
+def _aligned(partition: Any) -> Any:
+    """Copy arrays that Dask may have left unaligned in memory, which PyTensor refuses."""
+    if type(partition) is dict:
+        return {key: _aligned(value) for key, value in partition.items()}
+    if type(partition) in (list, tuple):
+        return type(partition)(map(_aligned, partition))
+    if isinstance(partition, np.ndarray):
+        return np.require(partition, requirements="A")
+    labelled = isinstance(partition, pd.DataFrame | pd.Series | xr.DataArray | xr.Dataset)
+    return partition.copy(deep=True) if labelled else partition
+
+
 def _check_model(model: Any, shared: Sequence[str]) -> None:
     if not isinstance(model, pm.Model):
         raise SiteInputError(
@@ -114,7 +128,7 @@ class SiteGraph:
         if is_empty(partition):
             raise SiteInputError("Its partition is empty. Leave it out of `partitions`.")
         with _COMPILING:
-            self.model = model = site_model(partition)
+            self.model = model = site_model(_aligned(partition))
             _check_model(model, shared)
             self.prior_terms = [model[name] for name in shared]
             self.shared = [rv for rv in self.prior_terms if rv in model.free_RVs]

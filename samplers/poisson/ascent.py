@@ -41,7 +41,7 @@ def log_prior(problem: Problem, state: Parameters) -> float:
         (state.drift, prior.drift_var),
         (state.initial_mean, prior.initial_mean_var),
     ]
-    total = -0.5 * sum(np.vdot(a, a) / v + a.size * np.log(2 * np.pi * v) for a, v in normals)
+    total = -0.5 * sum(np.sum(a * a / v + np.log(2 * np.pi * v)) for a, v in normals)
     blocks = diagonal_blocks(state.process_cov, problem.block).transpose(1, 2, 0)
     scale = prior.process_scale * np.eye(problem.block)
     return float(total + np.sum(stats.invwishart.logpdf(blocks, prior.process_df, scale)))

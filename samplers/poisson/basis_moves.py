@@ -4,7 +4,7 @@ Under ``c -> c H`` and ``x -> H^-1 x`` the dynamics change basis too, so only th
 first bin of each trial notice. Gibbs samples ``H``; ICM and EM maximise over it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -92,10 +92,15 @@ def _explore(rng: Generator, terms: Terms, powers: Array, diagonal: bool, draw: 
                     gain = _flow(terms, a, b, diagonal, -t) + power * t - value
 
 
-def in_basis(problem: Problem, state: Parameters, change: Array) -> Parameters:
+def in_basis(problem: Problem, state: Parameters, change: Array, labels: Any = None) -> Parameters:
     """Return the parameters for the latents ``H^-1 x``. All may have leading axes."""
     undo = np.linalg.inv(change)
-    blocks = diagonal_blocks(change, problem.p)[..., problem.labels, :, :]
+    blocks = diagonal_blocks(change, problem.p)
+    blocks = (
+        blocks[..., problem.labels, :, :]
+        if labels is None
+        else np.take_along_axis(blocks, labels[..., None, None], -3)
+    )
     noise = undo @ state.process_cov @ undo.mT
     return Parameters(
         state.baseline,
@@ -144,7 +149,7 @@ def change_basis(
         + np.outer(state.drift, state.drift) / prior.drift_var
         + np.outer(state.initial_mean, state.initial_mean) / prior.initial_mean_var,
         np.ascontiguousarray(state.dynamics / np.sqrt(prior.dynamics_var)),
-        prior.dynamics_mean / np.sqrt(prior.dynamics_var),
+        prior.dynamics_mean / np.sqrt(prior.dynamics_var[0, 0]),
         np.eye(problem.size),
         np.sqrt(np.diag(state.process_cov)),
     )

@@ -5,7 +5,16 @@ from numpy.random import Generator
 
 from latentzoo.samplers.blocks import block_diagonal, diagonal_blocks
 from latentzoo.samplers.compiling import entry_point, kernel
-from latentzoo.samplers.dense import Array, assign, cross, invert, product, transpose
+from latentzoo.samplers.dense import (
+    Array,
+    assign,
+    cross,
+    invert,
+    product,
+    solve_lower,
+    solve_upper,
+    transpose,
+)
 from latentzoo.samplers.draws import gaussian, inverse_wishart
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters, Paths, Prior
@@ -36,7 +45,8 @@ def dynamics_conditional(
     for i in range(g):
         mean[i, 1 + first + i] = prior.dynamics_mean
         for c in range(k):
-            precision[i * k + c, i * k + c] = 1.0 / (prior.dynamics_var if c else prior.drift_var)
+            variance = prior.dynamics_var[first + i, c - 1] if c else prior.drift_var
+            precision[i * k + c, i * k + c] = 1.0 / variance
     gram, onward = moments[:k, :k].copy(), moments[k + first : k + first + g, :k].copy()
     return joint_conditional(gram.reshape(1, k, k), onward, invert(cov), precision, mean)
 
@@ -66,6 +76,29 @@ def update_blocks(rng: Generator, moments: Array, prior: Prior, blocks: Array, d
         df, scale = noise_conditional(moments, prior, j * g, coef[j])
         assign(blocks[j], inverse_wishart(rng, df, scale, draw))
     return coef
+
+
+@entry_point
+def block_conditionals(
+    moments: Array, prior: Prior, blocks: Array
+) -> tuple[Array, Array, float, Array]:
+    """Return the factors and means of ``(b, A)`` given ``Q``, and ``Q``'s conditional at the means."""
+    count, g = blocks.shape[:2]
+    size, df = g * (count * g + 1), 0.0
+    factors, means, scales = (
+        np.empty((count, size, size)),
+        np.empty((count, size)),
+        np.empty(blocks.shape),
+    )
+    for j in range(count):
+        factor, mean = dynamics_conditional(moments, prior, j * g, blocks[j])
+        solve_lower(factor, mean)
+        solve_upper(factor, mean)
+        df, scale = noise_conditional(moments, prior, j * g, mean.reshape(g, size // g))
+        assign(factors[j], factor)
+        assign(means[j : j + 1], mean.reshape(1, size))
+        assign(scales[j], scale)
+    return factors, means, df, scales
 
 
 def initial_conditional(problem: Problem, x: Array) -> tuple[Array, float]:

@@ -164,7 +164,7 @@ class Trajectory:
         shrinks += np.outer(initial_mean, initial_mean) / prior.initial_mean_var
         wishart = prior.process_scale * unroot @ unroot.T
         value -= 0.5 * (
-            np.trace(grows + shrinks + wishart) + np.vdot(offset, offset) / prior.dynamics_var
+            np.trace(grows + shrinks + wishart) + np.vdot(offset, offset / prior.dynamics_var)
         )
         value += self.powers @ np.log(np.diag(change))
         pull = offset / prior.dynamics_var

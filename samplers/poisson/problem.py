@@ -1,5 +1,6 @@
 """A recording's arrays, and the index arithmetic that every update needs."""
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -29,11 +30,13 @@ class Problem:
         process_noise: str,
         prior: Prior,
     ) -> None:
-        self.prior, self.labels, self.process_noise = prior, labels, process_noise
-        self.clusters, self.p, self.size = n_clusters, n_latents, n_clusters * n_latents
-        self.block = {"diagonal": 1, "block": n_latents, "full": self.size}[process_noise]
+        self.prior, self.p, self.process_noise = prior, n_latents, process_noise
+        self._set_clusters(labels, np.full((n_clusters * n_latents,) * 2, prior.dynamics_var))
         gaps = np.isnan(counts)
-        self.counts, self.seen = np.where(gaps, 0.0, counts), ~gaps if gaps.any() else None
+        self.counts, self.seen = (
+            np.ascontiguousarray(np.where(gaps, 0.0, counts)),
+            np.ascontiguousarray(~gaps) if gaps.any() else None,
+        )
         self.lengths = np.array([length for length in lengths if length])
         self.starts = np.cumsum(self.lengths) - self.lengths
         self.n, self.neurons = counts.shape
@@ -41,9 +44,37 @@ class Problem:
         self.first = np.zeros(self.n, dtype=bool)
         self.first[self.starts] = True
         self.continues = np.append(~self.first[1:], False)
-        self.members = [np.flatnonzero(labels == j) for j in range(n_clusters)]
-        self.cluster_sizes = np.bincount(labels, minlength=n_clusters)
         self.row_nodes = Nodes(np.arange(self.n), np.where(self.first, -1, np.arange(self.n) - 1))
+
+    def _set_clusters(self, labels: NDArray[np.int64], dynamics_var: Array) -> None:
+        self.labels, self.prior = labels, self.prior._replace(dynamics_var=dynamics_var)
+        self.size, self.clusters = len(dynamics_var), len(dynamics_var) // self.p
+        self.block = {"diagonal": 1, "block": self.p, "full": self.size}[self.process_noise]
+        self.members = [np.flatnonzero(labels == j) for j in range(self.clusters)]
+        self.cluster_sizes = np.array([len(members) for members in self.members])
+
+    def relabelled(self, labels: NDArray[np.int64], dynamics_var: Array) -> "Problem":
+        """Return the same counts with other clusters, and (D, D) variances for their dynamics."""
+        _, pieces, other = self.shared_nodes, self.pieces, copy(self)
+        other._set_clusters(labels, dynamics_var)
+        other.pieces = [
+            (rows, other if piece is self else piece.relabelled(labels, dynamics_var))
+            for rows, piece in pieces
+        ]
+        return other
+
+    def subset(
+        self, neurons: NDArray[np.int64], labels: NDArray[np.int64], n_clusters: int
+    ) -> "Problem":
+        """Return the problem of some neurons, with other clusters."""
+        counts, prior = self.counts[:, neurons], self.prior
+        counts = counts if self.seen is None else np.where(self.seen[:, neurons], counts, np.nan)
+        prior = prior._replace(
+            baseline_mean=prior.baseline_mean[neurons], dynamics_var=prior.dynamics_var[0, 0]
+        )
+        return Problem(
+            counts, tuple(self.lengths), labels, n_clusters, self.p, self.process_noise, prior
+        )
 
     @cached_property
     def shared_nodes(self) -> tuple[Nodes, NDArray[np.bool_]]:
@@ -70,8 +101,11 @@ class Problem:
         """Sum over the bins of each trial that has any."""
         return np.add.reduceat(per_bin, self.starts)
 
-    def spread(self, loading: Array) -> Array:
+    def spread(self, loading: Array, labels: NDArray[np.int64] | None = None) -> Array:
         """Return the (..., N, D) loading matrix, zero outside each neuron's cluster."""
+        if labels is not None:  # which may differ from draw to draw
+            member = labels[..., None, None] == np.arange(self.clusters)[:, None]
+            return (member * loading[..., None, :]).reshape(*loading.shape[:-1], self.size)
         out = np.zeros((*loading.shape[:-1], self.clusters, self.p))
         out[..., np.arange(self.neurons), self.labels, :] = loading
         return out.reshape(*loading.shape[:-1], self.size)

@@ -1,6 +1,6 @@
 """The records that the Poisson kernels pass around."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from latentzoo.samplers.dense import Array
 
@@ -12,7 +12,7 @@ class Prior(NamedTuple):
     baseline_var: float
     loading_var: float
     dynamics_mean: float  # times the identity
-    dynamics_var: float
+    dynamics_var: Any  # a number, which a `Problem` turns into a (D, D) array
     drift_var: float
     process_df: float
     process_scale: float  # times the identity

@@ -1,6 +1,7 @@
 """A fixed picture of the posterior, from which the Hamiltonian moves take their geometry."""
 
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -22,6 +23,30 @@ class Reference:
     ) -> None:
         self.problem, self.state, self.x = problem, state, x
         self.log_rates, self.rates = log_rates, rates
+
+    @classmethod
+    def from_rates(cls, problem: Problem, log_rates: Array, rates: Array) -> Self:
+        """Take each cluster's principal components for the typical state."""
+        baseline, loading = log_rates.mean(axis=0), np.zeros((problem.neurons, problem.p))
+        # Where a cluster has fewer components than latents, noise stands in for the rest.
+        x = 0.3 * np.random.default_rng(0).standard_normal((problem.n, problem.size))
+        for j, members in enumerate(problem.members):
+            centred = log_rates[:, members] - baseline[members]
+            values, vectors = np.linalg.eigh(centred.T @ centred / problem.n)
+            size, vectors = (
+                np.sqrt(np.abs(values[::-1][: problem.p]) + 1e-4),
+                vectors[:, ::-1][:, : problem.p],
+            )
+            loading[members, : len(size)] = vectors * size
+            x[:, j * problem.p : j * problem.p + len(size)] += centred @ (vectors / size)
+        identity, zeros = np.eye(problem.size), np.zeros(problem.size)
+        return cls(
+            problem,
+            Parameters(baseline, loading, identity, zeros, 0.19 * identity, zeros),
+            x,
+            log_rates,
+            rates,
+        )
 
     @cached_property
     def node_rates(self) -> Array:
@@ -47,7 +72,7 @@ class Reference:
         decoder = block_diagonal(np.linalg.inv(gram + ridge)) @ weighted
         design = np.column_stack([np.ones(problem.n), self.x])
         # Beyond the prior's own width, a longer step in the dynamics is of no use.
-        floor = np.diag(self.state.process_cov).mean() / problem.prior.dynamics_var
+        floor = np.diag(self.state.process_cov).mean() / problem.prior.dynamics_var[0, 0]
         moments = design.T @ design + floor * np.eye(problem.size + 1)
         return decoder, np.linalg.inv(np.linalg.cholesky(moments))
 

@@ -10,7 +10,7 @@ from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters
 
 
-def _smoothed(problem: Problem, values: Array, width: float) -> Array:
+def smoothed(problem: Problem, values: Array, width: float) -> Array:
     """Smooth within trials, by laying them out with gaps in between."""
     gap = int(4 * width) + 1
     rows = np.arange(problem.n) + gap * (np.cumsum(problem.first) - 1)
@@ -27,8 +27,8 @@ def first_guess(problem: Problem, rng: Generator | None = None) -> tuple[Paramet
     width *= 1.0 if rng is None else np.exp(0.4 * rng.standard_normal())
     # Each neuron's rate relative to its mean, shrunk towards one by a virtual spike.
     virtual = 1.0 / (2.5 * width)
-    expected = _smoothed(problem, seen, width) * mean + virtual
-    relative = np.log((_smoothed(problem, problem.counts, width) + virtual) / expected)
+    expected = smoothed(problem, seen, width) * mean + virtual
+    relative = np.log((smoothed(problem, problem.counts, width) + virtual) / expected)
     centre = relative.mean(axis=0)
     relative -= centre
     weight = np.sqrt(np.minimum(mean + virtual, 10.0) * (1.0 + virtual / mean))
@@ -37,7 +37,7 @@ def first_guess(problem: Problem, rng: Generator | None = None) -> tuple[Paramet
     loading, x = np.zeros((problem.neurons, problem.p)), np.zeros((problem.n, problem.size))
     for j, members in enumerate(problem.members):
         # A latent with zero loadings would stay so, hence a little noise even in the best guess.
-        scores = _smoothed(problem, noise.standard_normal((problem.n, problem.p)), width)
+        scores = smoothed(problem, noise.standard_normal((problem.n, problem.p)), width)
         scores *= (0.05 if rng is None else 0.7) / (scores.std() + 1e-9)
         if len(members):
             weighted = relative[:, members] * weight[members]

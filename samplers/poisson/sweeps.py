@@ -24,7 +24,8 @@ from latentzoo.samplers.poisson.summaries import invariants
 _STARTING_EM_STEPS = 20
 
 
-def _laplace_paths(rng: Generator, problem: Problem, state: Parameters, x: Array | None) -> Array:
+def laplace_paths(rng: Generator, problem: Problem, state: Parameters, x: Array | None) -> Array:
+    """Draw the latents from their Laplace approximation, searching from `x`."""
     mode, factor = PathPosterior(problem, state).mode(x, 1e-2)
     return mode + factor.colour(rng.standard_normal(mode.shape))
 
@@ -32,12 +33,12 @@ def _laplace_paths(rng: Generator, problem: Problem, state: Parameters, x: Array
 class LaplaceChain(PythonChain):
     """Draw the latents and the neurons from Laplace approximations, with no correction."""
 
-    def __init__(self, sampler: "PoissonSampler", state: State, rng: Generator, tune: int) -> None:
-        self.problem, self.rng = sampler.problem, rng
+    def __init__(self, problem: Problem, state: State, rng: Generator) -> None:
+        self.problem, self.rng = problem, rng
         self.state = self.problem.parameters(state)
         given = state.get(LATENTS)
         self.x = (
-            _laplace_paths(rng, self.problem, self.state, None)
+            laplace_paths(rng, self.problem, self.state, None)
             if given is None
             else np.array(given, order="C")
         )
@@ -48,24 +49,29 @@ class LaplaceChain(PythonChain):
         self.state, (self.x, *_) = change_basis(self.rng, self.problem, state, Paths(self.x), True)
 
     def sweep(self, tuning: bool) -> State:
-        self.x = _laplace_paths(self.rng, self.problem, self.state, self.x)
+        self.x = laplace_paths(self.rng, self.problem, self.state, self.x)
         beta = Regressions(self.problem, Paths(self.x)).laplace_draw(self.rng, stacked(self.state))
         self.state = unstacked(self.state, beta)
         self.update_conjugate()
         return self.record()
 
+    def named(self) -> State:
+        """Return the present state as the graph names it."""
+        return self.problem.named(self.state) | {LATENTS: self.x}
+
     def record(self, **statistics: float) -> State:
         """Return the present state with a sweep's statistics."""
-        named = self.problem.named(self.state) | {LATENTS: self.x}
-        return named | {name: np.asarray(value) for name, value in statistics.items()}
+        return self.named() | {name: np.asarray(value) for name, value in statistics.items()}
 
 
 class ExactChain(LaplaceChain):
     """Correct every non-conjugate update by Metropolis-Hastings."""
 
-    def __init__(self, sampler: "PoissonSampler", state: State, rng: Generator, tune: int) -> None:
-        super().__init__(sampler, state, rng, tune)
-        self.reference, self.tune, self.tuned = sampler.reference, tune, 0
+    def __init__(
+        self, problem: Problem, reference: Reference, state: State, rng: Generator, tune: int
+    ) -> None:
+        super().__init__(problem, state, rng)
+        self.reference, self.tune, self.tuned, self.tuned_since = reference, tune, 0, 0
         self.path_step = StepSize(0.4, target=0.85, largest=2.3)
         self.joint_step = StepSize(0.2, target=0.75, largest=2.0)
         self.blocks = velocity_blocks(self.problem)
@@ -76,7 +82,7 @@ class ExactChain(LaplaceChain):
 
     def _follow(self) -> None:
         """Move the reference towards the present state, forgetting more slowly as time goes on."""
-        weight = max(1.0 / (1.0 + 0.25 * self.tuned), 0.02)
+        weight = max(1.0 / (1.0 + 0.25 * self.tuned_since), 0.02)
         log_rates, old = self.problem.log_rates(self.state, self.x), self.reference
         self.reference = Reference(
             self.problem,
@@ -107,7 +113,7 @@ class ExactChain(LaplaceChain):
             labels, count = self.blocks[moving], len(self.curvature)
             square = np.bincount(labels, force[moving] ** 2, count)
             square /= np.maximum(np.bincount(labels, minlength=count), 1)
-            weight = max(1.0 / (2.0 + 0.25 * self.tuned), 0.03)
+            weight = max(1.0 / (2.0 + 0.25 * self.tuned_since), 0.03)
             self.curvature += weight * (np.clip(square, 1e-6, 10 * self.curvature) - self.curvature)
         return chance
 
@@ -125,7 +131,7 @@ class ExactChain(LaplaceChain):
             self._follow()
         paths, joint = self.update_paths(), self.update_jointly(learning)
         if tuning:
-            self.tuned += 1
+            self.tuned, self.tuned_since = self.tuned + 1, self.tuned_since + 1
             self.path_step.adapt(paths)
             self.joint_step.adapt(joint)
         neurons = self.update_neurons()
@@ -171,11 +177,13 @@ class PoissonSampler(Sampler):
             state, paths = climb(
                 problem, state, PathPosterior(problem, state).gaussian(paths, 1.0)[0]
             )
-        x = _laplace_paths(rng, problem, state, None if paths is None else paths.mean)
+        x = laplace_paths(rng, problem, state, None if paths is None else paths.mean)
         return problem.named(state) | {LATENTS: x}
 
     def chain(self, state: State, rng: Generator, tune: int) -> Chain:
-        return (ExactChain if self.exact else LaplaceChain)(self, state, rng, tune)
+        if self.exact:
+            return ExactChain(self.problem, self.reference, state, rng, tune)
+        return LaplaceChain(self.problem, state, rng)
 
     def monitored(self, draws: State) -> Array:
         return np.hstack(list(invariants(self.problem, draws).values()))

@@ -1,0 +1,1 @@
+"""The Poisson LDS with clusters that are inferred."""
