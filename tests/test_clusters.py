@@ -168,11 +168,11 @@ def test_the_path_proposal_knows_its_own_density():
     ]
     assert stats.kstest(np.ravel(white), "norm").pvalue > 1e-3
     # Averaging one over the gauge's density within a ball gives the ball's volume.
-    offsets = (gauges * proposal.size - np.eye(2, 3)).reshape(-1, 6)
-    inside = np.linalg.norm(offsets, axis=1) < 0.6
+    offsets = np.abs(gauges * proposal.size)  # eight balls, by sign and order
+    inside = np.any([np.linalg.norm(offsets - c, axis=(1, 2)) < 0.6 for c in (np.eye(2, 3), np.eye(2, 3)[::-1])], axis=0)
     weights = np.zeros(len(gauges))
     weights[inside] = [np.exp(-proposal._log_gauge(gauge)) for gauge in gauges[inside]]
-    volume = np.pi**3 / 6 * (0.6 / proposal.size) ** 6
+    volume = 8 * np.pi**3 / 6 * (0.6 / proposal.size) ** 6
     assert abs(weights.mean() - volume) < 4 * stats.sem(weights) < 0.6 * volume
 
 

@@ -58,7 +58,7 @@ class SplitMerge:
             return go - stay
 
         for m in movable[:_MOST_LAUNCHED] * 3:
-            goes = gain(m) > 0
+            goes = bool(gain(m) > 0)
             sides[goes], sides[not goes] = sides[goes] | {m}, sides[not goes] - {m}
         chances = (members == j) * 1.0
         chances[np.searchsorted(members, movable)] = 0.01 + 0.98 * expit([gain(m) for m in movable])
