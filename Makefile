@@ -3,7 +3,7 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 PYTEST := $(BIN)/pytest -n 2 --dist loadgroup
 
-.PHONY: demo test test-slow lint typecheck wheel-check bench bench-quick kernels clean
+.PHONY: demo test test-slow lint typecheck wheel-check bench bench-quick notebooks kernels clean
 
 demo: $(READY)
 	$(BIN)/python -m latentzoo.demo
@@ -28,13 +28,15 @@ wheel-check: $(READY)
 	sh scripts/check_wheel.sh $(BIN)/python
 
 bench: kernels
-	$(BIN)/python benchmarks/against_nuts.py
-	$(BIN)/python benchmarks/options.py
-	$(BIN)/python benchmarks/poisson.py
-	$(BIN)/python benchmarks/gpfa.py
+	for name in speed costs options poisson clusters gpfa fmri ep; do \
+		$(BIN)/python benchmarks/$$name.py || exit 1; \
+	done
 
 bench-quick: kernels
-	$(BIN)/python benchmarks/against_nuts.py --quick
+	$(BIN)/python benchmarks/speed.py --quick
+
+notebooks: kernels
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python scripts/run_notebooks.py
 
 # Compile once here, and not in each test worker.
 kernels: $(READY)

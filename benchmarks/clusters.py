@@ -1,4 +1,4 @@
-"""Inferred clusters: recovery beside k-means and spectral clustering, cost, and a real recording."""
+"""Inferred clusters: recovery beside simpler methods, cost, and a real recording."""
 
 import argparse
 import warnings
@@ -45,7 +45,8 @@ def recover(clusters: int, each: int, equal: bool, seeds: int, from_one: bool = 
         for name, labels in (found | peers(spikes.counts, clusters)).items():
             scores.setdefault(name, []).append(adjusted_rand_score(spikes.clusters, labels))
     print(
-        f"{clusters} x {each}, {'equal' if equal else 'normal'} tuning: right count {right}, chains agree {agreed}, of {seeds};",
+        f"{clusters} x {each}, {'equal' if equal else 'normal'} tuning: right count {right}, "
+        f"chains agree {agreed}, of {seeds};",
         *(
             f"{name} {np.mean(s):.2f} ({np.sum(np.array(s) >= 0.9)} at 0.9)"
             for name, s in scores.items()
@@ -83,7 +84,7 @@ def cost() -> None:
 
 
 def mouse() -> None:
-    """Held-out bits per spike in the neurons above 2 Hz of Steinmetz et al. (2019), in 40 ms bins."""
+    """Bits per spike in the neurons above 2 Hz of Steinmetz et al. (2019), in 40 ms bins."""
     if (folder := real_data()) is None:
         return
     data = np.load(folder / "steinmetz2019" / "Cori_2016-12-18.npz")
@@ -108,7 +109,8 @@ def mouse() -> None:
             )
         bits = lz.co_smoothing(idata, counts[trials], neurons, max_draws=20)
         print(
-            f"{name}, {latents} latents each: {bits:.4f} bits per spike, {idata.attrs['sampling_time']:.0f} s"
+            f"{name}, {latents} latents each: {bits:.4f} bits per spike, "
+            f"{idata.attrs['sampling_time']:.0f} s"
         )
         print(
             *(f"  {str(w.message)[:150]}\n" for w in caught if w.category is lz.ConvergenceWarning),
@@ -117,7 +119,8 @@ def mouse() -> None:
         )
         if name == "inferred":
             print(
-                f"  adjusted Rand index with the areas: {adjusted_rand_score(areas, lz.cluster_summary(idata)['partition']):.2f}"
+                "  adjusted Rand index with the areas: "
+                f"{adjusted_rand_score(areas, lz.cluster_summary(idata)['partition']):.2f}"
             )
 
 

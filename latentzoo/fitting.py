@@ -66,7 +66,7 @@ def fit(
     start : DataTree, optional
         An earlier result of the same model; each chain continues from a last draw.
     cores : int, optional
-        Cores for the chains. All that are available by default.
+        Cores for the chains, or for an optimiser that can use several. By default, all.
     thin : int, optional
         Gibbs sweeps per draw. By default, enough to make the draws nearly independent, judging
         by the warm-up.

@@ -2,8 +2,7 @@
 
 import math
 
-import psutil
-
+from latentzoo.models.inputs.checks import require_memory
 from latentzoo.samplers.base import Sampler
 
 
@@ -15,13 +14,11 @@ def latent_stride(sampler: Sampler, chains: int, draws: int, budget: float) -> i
     totals = {
         name: size * (kept if name in sampler.bulky else draws) for name, size in sizes.items()
     }
-    needed, available = 2 * sum(totals.values()), psutil.virtual_memory().available
-    if needed > available:  # twice the trace, since aligning makes a copy
-        largest = max(totals, key=totals.__getitem__)
-        raise MemoryError(
-            f"{chains} chains of {draws} draws need {needed / 1e9:.1f} GB and "
-            f"{available / 1e9:.1f} GB is free; `{largest}` alone takes "
-            f"{totals[largest] / 1e9:.1f} GB. Lower `draws`, `chains` or `latent_budget`, or "
-            'find a point estimate with `method="em"` or `"icm"`.'
-        )
+    largest = max(totals, key=totals.__getitem__)
+    require_memory(
+        2 * sum(totals.values()),  # aligning makes a copy
+        f"{chains} chains of {draws} draws",
+        f"`{largest}` alone takes {totals[largest] / 1e9:.1f} GB. Lower `draws`, `chains` or "
+        '`latent_budget`, or find a point estimate with `method="em"` or `"icm"`.',
+    )
     return math.ceil(draws / kept)

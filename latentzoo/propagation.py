@@ -40,7 +40,7 @@ HISTORY, APPROXIMATION = "ep_history", "ep_approximation"
 
 @dataclass(frozen=True, kw_only=True)
 class Run:
-    """The arguments that do not depend on the model, as `expectation_propagation` documents them."""
+    """The arguments of `expectation_propagation` that do not depend on the model."""
 
     draws: int
     chains: int
@@ -141,8 +141,9 @@ def _review(history: xr.Dataset, converged: bool, settings: Settings) -> None:
     if not converged:
         noisy = last["change"] < 5 * last["noise"]
         warn(
-            f"EP has not converged after {history.sizes['round']} rounds: its error is an estimated "
-            f"{float(last['error']):.2g} standard deviations and `tolerance` is {settings.tolerance:g}. "
+            f"EP has not converged after {history.sizes['round']} rounds: its error is an "
+            f"estimated {float(last['error']):.2g} standard deviations and `tolerance` is "
+            f"{settings.tolerance:g}. "
             + (
                 "Raise `site_draws` or the number of rounds."
                 if noisy
@@ -338,7 +339,8 @@ def expectation_propagation(
     ...     with pm.Model() as model:
     ...         pm.Normal("y", pm.Normal("mean", 0, 1), 1, observed=y)
     ...     return model
-    >>> idata = lz.expectation_propagation(site_model, [[1.0, 2.0], [5.0]], "mean", progressbar=False)
+    >>> parts = [[1.0, 2.0], [5.0]]
+    >>> idata = lz.expectation_propagation(site_model, parts, "mean", progressbar=False)
     >>> round(idata.ep_approximation["mean"].item(), 6)
     2.0
     """

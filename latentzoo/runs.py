@@ -145,6 +145,7 @@ def run_sampler(spec: Specification, request: Request) -> xr.DataTree:
 def run_optimiser(spec: Specification, request: Request) -> xr.DataTree:
     """Climb from each start and keep the best optimum."""
     ascent, rng = spec.ascent(request.method), np.random.default_rng(request.seed)
+    ascent.cores = request.cores
     tolerance = request.tolerance or ascent.default_tolerance
     announce_compiling(request.progressbar and ascent.needs_compiling())
     began = time.perf_counter()

@@ -107,6 +107,8 @@ class Ascent(ABC):
     updates: tuple[Update, ...]
     default_starts: int = 1
     default_tolerance: float = 1e-8
+    cores: int = 1
+    """How many a step may use. They do not change its result."""
     superlinear: bool = False
     """Whether a step is as long as the way to the optimum, so that acceleration has no use."""
     objective_error: float = 1e-13
@@ -148,6 +150,8 @@ class SmoothAscent(Ascent):
     """An ascent with a gradient, which lets the driver learn the objective's curvature."""
 
     default_tolerance = 0.01  # in standard deviations
+    allowance: float = 0.0
+    """How far `objective` may fall short of its exact value; the driver sets it by recent gains."""
 
     @abstractmethod
     def gradient(self, vector: Array) -> Array:

@@ -11,8 +11,11 @@ from typing import Any, cast
 import numba
 from numba.extending import register_jitable
 
+from latentzoo.samplers.deferred import inner_options
+
 # Reordering sums lets loops vectorise; the flags that assume away NaN and infinity stay off.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+_INNER = _OPTIONS | inner_options()
 _KERNEL = re.compile(rb"^@(kernel|leaf|entry_point)", re.MULTILINE)
 _SHARED = ("compiling.py", "dense.py", "draws.py", "regression.py", "scalar.py")
 
@@ -32,12 +35,12 @@ def kernel[F: Callable[..., Any]](function: F) -> F:
 
     Leaving out the wrapper that Python would need halves the time to compile.
     """
-    return cast(F, register_jitable(**_OPTIONS)(function))
+    return cast(F, register_jitable(**_INNER)(function))
 
 
 def leaf[F: Callable[..., Any]](function: F) -> F:
     """Like `kernel`, for a function that makes no array and so needs no reference counting."""
-    return cast(F, register_jitable(_nrt=False, **_OPTIONS)(function))
+    return cast(F, register_jitable(_nrt=False, **_INNER)(function))
 
 
 def entry_point[F: Callable[..., Any]](function: F) -> F:

@@ -1,8 +1,10 @@
 """Keep BLAS on one thread, so that chains do not compete and draws ignore the core count."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import cache
 from typing import Any
 
@@ -34,3 +36,14 @@ def available_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def side_by_side[T](
+    function: Callable[..., T], arguments: Sequence[tuple[Any, ...]], cores: int
+) -> list[T]:
+    """Call a function on each tuple in threads, which inherit NumPy's error state."""
+    if cores == 1 or len(arguments) == 1:
+        return [function(*each) for each in arguments]
+    with ThreadPoolExecutor(cores) as pool:
+        futures = [pool.submit(copy_context().run, function, *each) for each in arguments]
+        return [future.result() for future in futures]

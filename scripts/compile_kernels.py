@@ -1,7 +1,10 @@
 """Fill Numba's cache by running each family once."""
 
+import warnings
+
 import latentzoo as lz
 
+warnings.simplefilter("ignore", lz.ConvergenceWarning)
 rabbits = lz.datasets.rabbits()
 lz.z_scores(lz.fit(lz.regression(rabbits.data, rabbits.covariates), "icm"))
 
@@ -15,3 +18,8 @@ for noise in ("full", "diagonal"):
     lz.BlockedGibbs(
         model=lz.source_separation(rabbits.data, 1, noise=noise, sources="autoregressive")
     )
+
+lz.fit(lz.poisson_lds(spikes.counts, 2, "infer"), draws=8, tune=40, chains=1, progressbar=False)
+lz.BlockedGibbs(
+    model=lz.varying_intercept(rabbits.data.iloc[:, 0], rabbits.data.iloc[:, 1], [0, 1, 2] * 12)
+)

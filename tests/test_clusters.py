@@ -169,7 +169,13 @@ def test_the_path_proposal_knows_its_own_density():
     assert stats.kstest(np.ravel(white), "norm").pvalue > 1e-3
     # Averaging one over the gauge's density within a ball gives the ball's volume.
     offsets = np.abs(gauges * proposal.size)  # eight balls, by sign and order
-    inside = np.any([np.linalg.norm(offsets - c, axis=(1, 2)) < 0.6 for c in (np.eye(2, 3), np.eye(2, 3)[::-1])], axis=0)
+    inside = np.any(
+        [
+            np.linalg.norm(offsets - c, axis=(1, 2)) < 0.6
+            for c in (np.eye(2, 3), np.eye(2, 3)[::-1])
+        ],
+        axis=0,
+    )
     weights = np.zeros(len(gauges))
     weights[inside] = [np.exp(-proposal._log_gauge(gauge)) for gauge in gauges[inside]]
     volume = 8 * np.pi**3 / 6 * (0.6 / proposal.size) ** 6

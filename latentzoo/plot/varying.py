@@ -61,12 +61,18 @@ def coefficients(
     figure, axes = panels(figure, len(terms), 1, (9, 1.2 + 1.7 * len(terms)), sharex=True)
     for ax, (name, draws) in zip(axes, terms, strict=True):
         mean, low, high = summarise(draws.sel(channel=chosen), prob)
-        for j, label in enumerate(chosen):
+        for j, _label in enumerate(chosen):
             ax.fill_between(x, low[:, j], high[:, j], color=f"C{j}", alpha=0.2, linewidth=0)
-            ax.plot(x, mean[:, j], color=f"C{j}", linewidth=1.2, label=text(label))
+            ax.plot(x, mean[:, j], color=f"C{j}", linewidth=1.2)
         ax.set_ylabel(name)
     axes[0].legend(
-        ncols=5, frameon=False, loc="lower right", bbox_to_anchor=(1, 0.97), title="channel"
+        axes[0].lines,
+        [text(label) for label in chosen],
+        ncols=5,
+        frameon=False,
+        loc="lower right",
+        bbox_to_anchor=(1, 0.97),
+        title="channel",
     )
     axes[-1].set_xlabel("observation")
     figure.suptitle(f"Coefficients: {caption(posterior['coef'], prob)}")

@@ -20,7 +20,7 @@ from latentzoo.samplers.clusters.sweeps import ClusterSampler
 from latentzoo.samplers.dense import Array
 
 CHAIN_GAP = 0.4
-"""Chains disagree if they differ by more than this in the probability that two neurons belong together."""
+"""The most that chains may differ in the probability that two neurons share a cluster."""
 
 
 def _square(array: Array, order: Labels) -> Array:
@@ -127,8 +127,8 @@ class ClusterSpecification(PoissonSpecification):
         if (gap := partitions.chain_gap(labels)) > CHAIN_GAP:
             usual = [int(np.bincount(chain).argmax()) for chain in counts]
             return (
-                f"The chains disagree on the partition: they settle on {usual} clusters, and differ "
-                f"by up to {gap:.2f} in the probability that two neurons share one. Pooled "
+                f"The chains disagree on the partition: they settle on {usual} clusters, and "
+                f"differ by up to {gap:.2f} in the probability that two neurons share one. Pooled "
                 "probabilities are then unreliable. Raise `tune` and `draws`, give the labels that "
                 "you know, or trust only what `lz.cluster_summary` shows in every chain."
             )

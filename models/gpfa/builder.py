@@ -9,7 +9,14 @@ import xarray as xr
 
 from latentzoo.models.gpfa.prior import GpfaPrior, resolve_prior
 from latentzoo.models.gpfa.specification import GpfaSpecification, require_scans
-from latentzoo.models.inputs.checks import choice, finite_array, positive_number, warn, whole_number
+from latentzoo.models.inputs.checks import (
+    choice,
+    finite_array,
+    positive_number,
+    require_memory,
+    warn,
+    whole_number,
+)
 from latentzoo.models.inputs.table import (
     Table,
     as_table,
@@ -140,6 +147,11 @@ def hemodynamic_gpfa(
     known = companion(confounds, table, "confounds")
     screen_covariates(known, True, False, "confounds")
     form, taps = _kernel(hrf, table, tr, positive_number(hrf_length, "hrf_length"))
+    require_memory(
+        32.0 * max(table.lengths) * n_latents**2 * (taps.shape[-1] + 50),
+        f"{n_latents:,} latents over {max(table.lengths):,} scans",
+        "Lower `n_latents`, or split long runs.",
+    )
     white = None if white_share == "learn" else positive_number(white_share, "white_share")
     if white is not None and not 1e-6 <= white < 1:
         raise ValueError(

@@ -32,7 +32,8 @@ def _double_gamma(lags: Array, shape: TensorVariable) -> TensorVariable:
     return kernel / kernel.sum(axis=1, keepdims=True)
 
 
-def _add_kernels(problem: Problem, dims: Dims) -> TensorVariable:
+def add_kernels(problem: Problem, dims: Dims) -> TensorVariable:
+    """Add the kernels' parameters, and return the (region, lag) kernels."""
     prior, form = problem.prior, problem.kernels.form
     if form == "double_gamma":
         # The logs are the variables: a mode in the six themselves would shrink with every region.
@@ -92,7 +93,7 @@ def add_gpfa_variables(problem: Problem, containers: Mapping[str, Any], dims: Di
     loading = pm.Normal("loading", 0.0, scale * np.sqrt(prior.loading_var), dims=dims["loading"])
     half_df, half_scale = np.float64(prior.noise_df / 2), prior.noise_scale * prior.scale**2 / 2
     noise = pm.InverseGamma("noise_var", half_df, half_scale, dims=dims["noise_var"])
-    filters = _add_kernels(problem, dims)[:, :, None] * loading[:, None, :]
+    filters = add_kernels(problem, dims)[:, :, None] * loading[:, None, :]
     past = _add_latents(problem, dims).reshape((len(problem.data), -1))
     signal = offset + known + past @ filters.reshape((problem.q, -1)).T
     IncompleteNormal(

@@ -44,7 +44,8 @@ def require_memory(needed: float, what: str, remedy: str) -> None:
     available = psutil.virtual_memory().available
     if needed > available:
         raise MemoryError(
-            f"{what} would need {needed / 1e9:,.1f} GB and {available / 1e9:.1f} GB is free. {remedy}"
+            f"{what} would need {needed / 1e9:,.1f} GB and {available / 1e9:.1f} GB is free. "
+            f"{remedy}"
         )
 
 

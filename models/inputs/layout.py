@@ -77,8 +77,10 @@ def _drop_titles(rows: list[Row], width: int, missing: Collection[str], ragged: 
         elif width == 1:
             if numeric(first) or not worded or not any(map(numeric, rows[:10])):
                 break
-        elif short_header and (width > 2 or ragged):
+        elif short_header and len(second.cells) == width and (width > 2 or ragged):
             return [Row(first.line, ["", *first.cells]), *rows[1:]]
+        elif len(first.cells) < width <= len(_filled(second)) + 1 and worded and not numeric(first):
+            pass  # a title that holds the delimiter
         elif not _is_note(first, width, missing, ragged):
             break
         rows = rows[1:]

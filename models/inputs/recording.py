@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from latentzoo.models.inputs.checks import finite_array, listing, optional_module, warn
+from latentzoo.models.inputs.reading import read_frame
 from latentzoo.samplers.dense import Array
 
 
@@ -129,19 +130,21 @@ def _from_open_file(file: Any) -> Recording:
 
 
 def read_nwb(source: Any) -> Recording:
-    """Read the Units and trials tables of an NWB file, given open or as a path."""
+    """Read the Units and trials tables of an NWB file, open or as a path; or a file of spikes."""
     if hasattr(source, "units"):
         return _from_open_file(source)
     path = Path(source).expanduser()
     if not path.exists():
         raise FileNotFoundError(f"`source` is {str(path)!r}, which does not exist. Check the path.")
+    if path.suffix.lower() in {".csv", ".tsv", ".txt", ".xlsx", ".gz"}:
+        return read_times(read_frame(path, "source", index=False, only={"time", "unit"}))
     pynwb = optional_module("pynwb", "spikes", "Reading NWB")
     try:
         io = pynwb.NWBHDF5IO(path, "r")
     except OSError as error:
         raise ValueError(
-            f"`source` {path.name!r} cannot be opened as NWB ({error}). For a text file, read it "
-            "with pandas and pass a table with the columns `unit` and `time`."
+            f"`source` {path.name!r} cannot be opened as NWB ({error}). A table with the columns "
+            "`unit` and `time` needs a name ending in .csv, .tsv, .txt or .xlsx."
         ) from None
     with io:
         try:

@@ -122,8 +122,8 @@ def read_spikes(
     ----------
     source : path, pynwb.NWBFile, list, dict or DataFrame
         An NWB file, which needs the `spikes` extra; or each unit's spike times in seconds, in a
-        list or under its label; or a table with the columns ``unit`` and ``time``. Times need not
-        be sorted.
+        list or under its label; or a table, or its file, with the columns ``unit`` and ``time``.
+        Times need not be sorted.
     bin_width : float
         In seconds. Bins include their left edge, and a last, partial bin is dropped.
     trials : array_like, DataFrame or False, optional

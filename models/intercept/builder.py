@@ -1,6 +1,7 @@
 """The builder of the varying-intercept regression."""
 
 from dataclasses import replace
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 import pymc as pm
 
 from latentzoo.models.inputs.checks import warn
+from latentzoo.models.inputs.reading import read_frame
 from latentzoo.models.inputs.table import Table, as_labels, as_table, companion, require_observed
 from latentzoo.models.intercept.prior import InterceptPrior, resolve_prior
 from latentzoo.models.intercept.specification import InterceptSpecification
@@ -23,6 +25,8 @@ def _one_column(table: Table, argument: str) -> Table:
 
 def _group_codes(group: Any, table: Table) -> tuple[np.ndarray, np.ndarray]:
     """Return each row's position among the sorted labels, and those."""
+    if isinstance(group, str | PathLike):
+        group = read_frame(group, "group", index=False)
     if isinstance(group, pd.DataFrame) and group.shape[1] == 1:
         group = group.iloc[:, 0]
     if np.ndim(group) != 1:
@@ -45,7 +49,8 @@ def _group_codes(group: Any, table: Table) -> tuple[np.ndarray, np.ndarray]:
     names = as_labels(pd.Index(labels.tolist(), tupleize_cols=False))
     if len(set(np.char.strip(names.astype(str)))) < len(names):
         raise ValueError(
-            "`group` has labels that differ only in type or padding, such as 1 and '1'. Make them the same."
+            "`group` has labels that differ only in type or padding, such as 1 and '1'. Make them "
+            "the same."
         )
     coded = pd.Series(codes, series.index) if series is group else codes
     return companion(coded, table, "group").values, names
@@ -101,7 +106,8 @@ def varying_intercept(
     groups = int((problem.sums.count > 0).sum())
     if seen.sum() > groups + 1 and yy - (xy**2 / xx if xx > 0 else 0.0) <= 1e-13 * seen.sum():
         raise ValueError(
-            "`y` has no noise: within groups it is an exact function of `x`. Check that it is the outcome of each row."
+            "`y` has no noise: within groups it is an exact function of `x`. Check that it is the "
+            "outcome of each row."
         )
     if groups < 2 or seen.sum() == groups:
         cause = "only one group" if groups < 2 else "a single row in every group"

@@ -119,8 +119,8 @@ class InterceptSpecification(Specification):
         sites = min(6, groups) if sites is None else whole_number(sites, "sites")
         if sites > groups:
             raise ValueError(
-                f"`sites` is {sites} but there are only {groups} groups with data, and a site holds "
-                f"whole groups. Use at most {groups} sites."
+                f"`sites` is {sites} but there are only {groups} groups with data, and a site "
+                f"holds whole groups. Use at most {groups} sites."
             )
         return PartitionedIntercept(self.problem, sites)
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from latentzoo.models.inputs.checks import DataWarning, choice, warn, whole_number
+from latentzoo.models.inputs.checks import DataWarning, choice, require_memory, warn, whole_number
 from latentzoo.models.inputs.table import as_table, companion, require_observed
 from latentzoo.models.linear.defaults import Defaults
 from latentzoo.models.linear.prior import LinearPrior
@@ -33,6 +33,17 @@ def specify(
     full = choice(noise, "noise", ["full", "diagonal"]) == "full"
     table = as_table(data)
     require_observed(table)
+    p = len(table.columns)
+    require_memory(
+        80.0 * full * p**2,
+        f"Full noise between {p:,} channels",
+        'Use `noise="diagonal"`, and check that channels run across the columns.',
+    )
+    require_memory(
+        40.0 * (p * n_latents + len(table.values)) * n_latents,
+        f"{n_latents:,} latents",
+        "Use fewer.",
+    )
     known = companion(covariates, table, "covariates")
     labels, centre = np.arange(n_latents), np.zeros((len(table.values), n_latents))
     if source_mean is not None:
@@ -119,9 +130,10 @@ def regression(
 
     Parameters
     ----------
-    data : array_like, DataFrame or DataArray
+    data : array_like, DataFrame, DataArray or path
         Observations down the rows and channels across; or a (trial, time, channel) array, or a
-        list of tables. NaN means missing. Labels become the result's coordinates.
+        list of tables. NaN means missing. Labels become the result's coordinates. Files, here and
+        in every other argument that takes a table, are read by `read_table`.
     covariates : array_like, DataFrame, DataArray or None
         One complete row for each row of `data`, without an intercept.
     noise : {"full", "diagonal"}

@@ -53,7 +53,7 @@ def _add_block(
     return pm.MvNormal(name, mean, chol=size[..., None] * factor, dims=dims[name])
 
 
-def _add_coefficients(
+def add_coefficients(
     prior: ResolvedPrior, noise: TensorVariable, dims: Dims
 ) -> tuple[TensorVariable, TensorVariable | None]:
     """Add ``coef`` from its marginal and ``loading`` from its conditional."""
@@ -85,7 +85,7 @@ def add_linear_variables(
 ) -> None:
     """Add the linear model to the PyMC model in context."""
     noise = add_noise(prior, dims)
-    coef, loading = _add_coefficients(prior, noise, dims)
+    coef, loading = add_coefficients(prior, noise, dims)
     mean = coef[:, 0]
     if "covariates" in containers:
         mean = mean + containers["covariates"] @ coef[:, 1:].T

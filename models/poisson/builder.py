@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 
 from latentzoo.models.clusters.specification import ClusterSpecification
-from latentzoo.models.inputs.checks import choice, listing, warn, whole_number
+from latentzoo.models.inputs.checks import choice, listing, require_memory, warn, whole_number
 from latentzoo.models.inputs.table import (
     Table,
     as_table,
@@ -92,8 +92,8 @@ def poisson_lds(
     pymc.Model
         With ``baseline`` (channel), ``loading`` (channel, component), ``dynamics``
         (latent, latent_bis; the column drives the row), ``drift``, ``initial_mean``,
-        ``process_cov`` and ``latents`` (obs, latent), in which trials are stacked. Inferred clusters
-        add ``cluster`` (channel), a position in ``cluster_name``, and ``coupled``.
+        ``process_cov`` and ``latents`` (obs, latent), in which trials are stacked. Inferred
+        clusters add ``cluster`` (channel), a position in ``cluster_name``, and ``coupled``.
 
     See Also
     --------
@@ -115,6 +115,12 @@ def poisson_lds(
     require_counts(table, "counts")
     labels, names = neuron_labels(clusters, table, "clusters")
     inferred = bool((labels < 0).any())
+    size = n_latents * max(len(names), 2 * inferred)
+    require_memory(
+        48.0 * len(table.values) * size**2 + 24.0 * (process_noise == "full") * size**4,
+        f"{size:,} latents over {len(table.values):,} bins",
+        "Lower `n_latents`, merge clusters, or use wider bins.",
+    )
     cluster_prior = resolve_cluster_prior(prior, inferred)
     if not inferred and (max_clusters is not None or initial_clusters is not None):
         raise ValueError(
@@ -122,8 +128,10 @@ def poisson_lds(
         )
     if inferred and (process_noise == "full" or len(labels) < 2):
         raise ValueError(
-            '`clusters="infer"` needs at least two neurons, and `process_noise` "diagonal" or "block": '
-            "with full noise one cluster can copy another's latents, so nothing would tell them apart."
+            '`clusters="infer"` needs at least two neurons, and `process_noise` "diagonal" or '
+            '"block": '
+            "with full noise one cluster can copy another's latents, so nothing would tell them "
+            "apart."
         )
     block = {"diagonal": 1, "block": n_latents, "full": n_latents * len(names)}[process_noise]
     resolved = resolve_prior(prior, table.values, n_latents, process_noise, block)

@@ -122,7 +122,7 @@ class _Search:
 
 
 def first_partition(score: Affinity, given: Labels, most: int, rng: Generator) -> Labels:
-    """Return a good partition, with given neurons in their slots. Generators may find different ones."""
+    """Return a good partition, which may vary with `rng`. Given neurons keep their slots."""
     search, named = _Search(score, given, most, rng), range(given.max() + 1)
     free = np.flatnonzero(given < 0)
     free = free[np.argsort(-(score.links[free] ** 2).sum(axis=1))]

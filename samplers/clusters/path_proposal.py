@@ -25,16 +25,17 @@ def _log_normal(x: Array, sd: Array | float = 1.0) -> float:
 
 
 class PathProposal:
-    """A path is ``x`` where ``(x, 1) @ gauge.T`` is the fit's, centred and with unit innovations."""
+    """``(x, 1) @ gauge.T`` is a path of the fit, centred and with unit innovations."""
 
     def __init__(self, whole: Problem, members: Labels, iterations: int) -> None:
         problem = whole.subset(members, np.zeros(len(members), dtype=np.int64), 1)
         ascent = PoissonAscent(problem, "em")
-        state = ascent.start(None)
+        state, self.bound = ascent.start(None), -np.inf
         if iterations:
-            state = maximise(
+            best = maximise(
                 ascent, state, tolerance=0.15, max_iterations=iterations, report=lambda _: None
-            ).state
+            )
+            state, self.bound = best.state, best.objective[-1]
         self.state = problem.parameters(state)
         posterior = PathPosterior(problem, self.state)
         paths = posterior.gaussian(None, 1e-2)[0]

@@ -89,7 +89,7 @@ class SplitMerge:
         return now, self.mixture.log_density(now) - total - value
 
     def _rearranged(self, now: Clustered, slot_of: Labels) -> Clustered:
-        """Carry paths and couplings over to another partition; those of a new slot are arbitrary."""
+        """Carry paths and couplings over to another partition; a new slot's are arbitrary."""
         slots, labels = np.unique(slot_of, return_inverse=True)
         source = np.minimum(np.searchsorted(now.slots, slots), len(now.slots) - 1)
         coupled, x = (
@@ -98,8 +98,10 @@ class SplitMerge:
         )
         return Clustered(self.mixture.problem(labels, coupled), slots, coupled, now.state, x)
 
-    def __call__(self, rng: Generator, now: Clustered) -> tuple[Clustered, bool]:
-        """Try one such move."""
+    def __call__(
+        self, rng: Generator, now: Clustered, climb: bool = False
+    ) -> tuple[Clustered, bool]:
+        """Try one such move. With `climb`, which only warm-up may use, also take a better deal."""
         mixture, slot_of = self.mixture, now.slots[now.problem.labels]
         if not self.pairs[-1]:
             return now, False
@@ -144,4 +146,10 @@ class SplitMerge:
             - _log_screen(gain)
         )
         accepted = bool(-rng.exponential() < ratio < np.inf)
+        if climb and not (splitting or merging) and gain > 0 and np.isfinite(ratio):
+            bounds = [
+                sum(self.path_proposal(members[side]).bound for side in (apart, ~apart))
+                for apart in (old, new)
+            ]
+            accepted |= bool(bounds[1] > bounds[0] + 5.0)
         return moved if accepted else now, accepted

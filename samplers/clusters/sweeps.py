@@ -53,7 +53,7 @@ class ClusterChain(ExactChain):
     def _update_partition(self, tuning: bool) -> dict[str, float]:
         accepted, early = 0, tuning and self.tuned < 0.5 * self.tune
         for _ in range(2 if early else int(self.rng.random() < _SPLIT_MERGE_RATE)):
-            self.now, changed = self.split_merge(self.rng, self.now)
+            self.now, changed = self.split_merge(self.rng, self.now, climb=early)
             accepted += changed
         if accepted and tuning:  # the old rates would mislead the Hamiltonian moves
             self.tuned_since = 0

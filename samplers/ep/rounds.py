@@ -89,7 +89,7 @@ def one_round(
     log_prior: LogPrior,
     settings: Settings,
 ) -> Progress:
-    """Update every factor once. `ask` turns the cavities of some sites into their tilted moments."""
+    """Update every factor once. `ask` turns some sites' cavities into their tilted moments."""
     factors, count = progress.factors.copy(), len(progress.factors) - 1
     damping = _next_damping(progress.history, settings.damping, count)
     record = {name: np.zeros(count + 1) for name in ("damping", "repaired", "divergent")}

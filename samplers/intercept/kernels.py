@@ -73,7 +73,7 @@ def run_chain(
     shared: Array,
     intercepts: Array,
 ) -> None:
-    """Advance ``state = (b, log sigma, theta, log tau)``, filling a row of both outputs per draw."""
+    """Advance ``state = (b, log sigma, theta, log tau)``, filling the outputs row by row."""
     for t in range(len(shared)):
         for _ in range(thin):
             bb, bt, tt, hb, ht = line_conditional(sums, prior, np.exp(state[1]), np.exp(state[3]))

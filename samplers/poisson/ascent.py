@@ -47,10 +47,16 @@ def log_prior(problem: Problem, state: Parameters) -> float:
     return float(total + np.sum(stats.invwishart.logpdf(blocks, prior.process_df, scale)))
 
 
-def climb(problem: Problem, state: Parameters, paths: Paths) -> tuple[Parameters, Paths]:
-    """Raise the parameters' density given the latents, or on average over them."""
+def climb(
+    problem: Problem, state: Parameters, paths: Paths, beta: Array | None = None
+) -> tuple[Parameters, Paths]:
+    """Raise the parameters' density given the latents, or on average over them.
+
+    `beta` is the neurons' next value, if that is known already.
+    """
     unused_rng = np.random.default_rng(0)
-    state = unstacked(state, Regressions(problem, paths).climb(stacked(state), 1)[0])
+    beta = Regressions(problem, paths).climb(stacked(state), 1)[0] if beta is None else beta
+    state = unstacked(state, beta)
     state = update_dynamics(unused_rng, problem, state, paths, False)
     return change_basis(unused_rng, problem, state, paths, False)
 
@@ -70,6 +76,7 @@ class PoissonAscent(SmoothAscent):
         self._constant = -float(gammaln(problem.counts + 1.0).sum())
         self._solved: tuple[Array, Paths, float] | None = None
         self._warm: Paths | None = None
+        self._neurons: tuple[Regressions, tuple[Array, Array, Array]] | None = None
 
     def start(self, rng: Generator | None) -> State:
         return self.problem.named(first_guess(self.problem, rng)[0])
@@ -95,7 +102,9 @@ class PoissonAscent(SmoothAscent):
             problem, state, warm = self.problem, self._unpack(vector), self._warm
             posterior = PathPosterior(problem, state)
             if self.integrate:
-                paths, bounds = posterior.gaussian(warm, 1e-9 * problem.counts.size)
+                paths, bounds = posterior.gaussian(
+                    warm, max(1e-9 * problem.counts.size, self.allowance), self.cores
+                )
                 value = bounds.sum()
             else:
                 paths = Paths(posterior.mode(None if warm is None else warm.mean)[0])
@@ -104,7 +113,7 @@ class PoissonAscent(SmoothAscent):
                 ).sum()
                 value += (problem.counts @ state.baseline).sum()
                 value -= 0.5 * paths.mean.size * np.log(2 * np.pi)
-            self._warm = paths
+            self._warm, self._neurons = paths, None
             self._solved = vector, paths, float(value) + self._constant + log_prior(problem, state)
         return self._solved[1:]
 
@@ -114,14 +123,24 @@ class PoissonAscent(SmoothAscent):
     def unpack(self, vector: Array) -> State:
         return self.problem.named(self._unpack(vector)) | {LATENTS: self._solve(vector)[0].mean}
 
+    def _regressions(self, vector: Array) -> tuple[Regressions, tuple[Array, Array, Array]]:
+        """Return the neurons' regressions and their derivatives, which step and gradient share."""
+        paths = self._solve(vector)[0]
+        if self._neurons is None:
+            regressions = Regressions(self.problem, paths, self.cores)
+            self._neurons = regressions, regressions.evaluate(stacked(self._unpack(vector)))
+        return self._neurons
+
     def step(self, vector: Array) -> Array:
-        return self._pack(climb(self.problem, self._unpack(vector), self._solve(vector)[0])[0])
+        state, (regressions, known) = self._unpack(vector), self._regressions(vector)
+        beta = regressions.climb(stacked(state), 1, known)[0]
+        return self._pack(climb(self.problem, state, regressions.paths, beta)[0])
 
     def gradient(self, vector: Array) -> Array:
         # The latents are at their optimum, so they can be held still.
         problem, state, paths = self.problem, self._unpack(vector), self._solve(vector)[0]
         prior, d, g = problem.prior, problem.size, problem.block
-        beta = Regressions(problem, paths).evaluate(stacked(state))[1]
+        beta = self._regressions(vector)[1][1]
         residual = np.column_stack([-state.drift, -state.dynamics, np.eye(d)])
         moments = residual @ transition_moments(problem, paths)
         coef = np.linalg.solve(state.process_cov, moments[:, : d + 1])

@@ -82,7 +82,7 @@ def update_blocks(rng: Generator, moments: Array, prior: Prior, blocks: Array, d
 def block_conditionals(
     moments: Array, prior: Prior, blocks: Array
 ) -> tuple[Array, Array, float, Array]:
-    """Return the factors and means of ``(b, A)`` given ``Q``, and ``Q``'s conditional at the means."""
+    """Return the factors and means of ``(b, A)`` given ``Q``, and ``Q``'s df and scales there."""
     count, g = blocks.shape[:2]
     size, df = g * (count * g + 1), 0.0
     factors, means, scales = (

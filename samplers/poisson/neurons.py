@@ -8,6 +8,7 @@ from latentzoo.samplers.dense import Array
 from latentzoo.samplers.hamiltonian import acceptance
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters, Paths
+from latentzoo.samplers.threads import side_by_side
 
 
 def _solve(factor: Array, v: Array) -> Array:
@@ -17,8 +18,8 @@ def _solve(factor: Array, v: Array) -> Array:
 class Regressions:
     """All the neurons' regressions; a row of ``beta`` is a baseline followed by a loading."""
 
-    def __init__(self, problem: Problem, paths: Paths) -> None:
-        self.problem, self.paths = problem, paths
+    def __init__(self, problem: Problem, paths: Paths, cores: int = 1) -> None:
+        self.problem, self.paths, self.cores = problem, paths, cores
         prior, p = problem.prior, problem.p
         self.prior_precision = 1.0 / np.array([prior.baseline_var] + [prior.loading_var] * p)
         self.prior_mean = np.column_stack([prior.baseline_mean, np.zeros((problem.neurons, p))])
@@ -45,12 +46,15 @@ class Regressions:
         Over a Gaussian the density is averaged, and the Hessian omits terms in ``cov c``.
         """
         problem, cov, p = self.problem, self.paths.cov, self.problem.p
-        loading, sums = problem.spread(beta[:, 1:]), np.zeros((len(beta), self.features.shape[1]))
-        for rows, piece in problem.pieces:
+        loading = problem.spread(beta[:, 1:])
+
+        def part(rows: slice, piece: Problem) -> Array:
             log_rates = self.paths.mean[rows] @ loading.T + beta[:, 0]
             if cov is not None:
                 log_rates += piece.half_variances(beta[:, 1:], cov[rows])
-            sums += self._sums(self.features[..., rows], piece.rates(log_rates))
+            return self._sums(self.features[..., rows], piece.rates(log_rates))
+
+        sums = np.sum(side_by_side(part, problem.pieces, self.cores), axis=0)
         (sums, spread), offset = np.split(sums, [len(self.row)], axis=1), beta - self.prior_mean
         value = (self.drive * beta - 0.5 * self.prior_precision * offset**2).sum(axis=1) - sums[
             :, 0
@@ -66,9 +70,11 @@ class Regressions:
         np.einsum("ikk->ik", hessian)[...] *= 1.0 + 1e-11
         return value, gradient, hessian + np.diag(self.prior_precision)
 
-    def climb(self, beta: Array, steps: int) -> tuple[Array, Array]:
+    def climb(
+        self, beta: Array, steps: int, known: tuple[Array, Array, Array] | None = None
+    ) -> tuple[Array, Array]:
         """Take Newton steps, each halved until it helps; return the end and the Hessian there."""
-        value, gradient, hessian = self.evaluate(beta)
+        value, gradient, hessian = known or self.evaluate(beta)
         for _ in range(steps):
             step = _solve(hessian, gradient)
             close = (step * gradient).sum(axis=1).max() < 1e-6

@@ -10,6 +10,7 @@ from latentzoo.samplers.hamiltonian import acceptance
 from latentzoo.samplers.poisson.filtering import filtered_path
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters, Paths
+from latentzoo.samplers.threads import side_by_side
 from latentzoo.samplers.tridiagonal import Factor, Nodes
 
 _MOST_NEWTON_STEPS = 200
@@ -149,19 +150,24 @@ class PathPosterior:
                 return x, factor
         raise np.linalg.LinAlgError("Newton's method did not find the mode of the latents.")
 
-    def gaussian(self, start: Paths | None, tolerance: float) -> tuple[Paths, Array]:
+    def gaussian(
+        self, start: Paths | None, tolerance: float, cores: int = 1
+    ) -> tuple[Paths, Array]:
         """Return the Laplace approximation with the rates averaged over it, and its bound.
 
         Averaging makes this the Gaussian with the highest lower bound on each trial's marginal
         likelihood. The bound leaves out the counts' log factorials.
         """
-        parts = []
-        for rows, piece in self.problem.pieces:
+
+        def settle(rows: slice, piece: Problem) -> tuple[Array, ...]:
             warm = (
                 None if start is None or start.cov is None else (start.mean[rows], start.cov[rows])
             )
-            share = piece.n / self.problem.n
-            parts.append(PathPosterior(piece, self.state)._settle(warm, share * tolerance))
+            return PathPosterior(piece, self.state)._settle(
+                warm, tolerance * piece.n / self.problem.n
+            )
+
+        parts = side_by_side(settle, self.problem.pieces, cores)
         mean, cov, lagged, bound = zip(*parts, strict=True)
         return Paths(np.vstack(mean), np.vstack(cov), np.sum(lagged, axis=0)), np.concatenate(bound)
 

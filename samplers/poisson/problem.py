@@ -13,7 +13,7 @@ from latentzoo.samplers.poisson.records import Parameters, Prior
 from latentzoo.samplers.tridiagonal import Nodes
 
 _LARGEST_LOG_RATE = 100.0
-_PIECE = 60_000  # counts
+_PIECE = 100_000  # counts
 _TRANSIENT = 100  # bins after which the paths' factor is treated as steady
 
 
@@ -86,7 +86,8 @@ class Problem:
     @cached_property
     def pieces(self) -> list[tuple[slice, "Problem"]]:
         """Groups of whole trials that are small enough to work on within the cache."""
-        group = self.starts * self.neurons // _PIECE
+        count = self.n * self.neurons // _PIECE + 1
+        group = self.starts * (count + (count > 1) * (count % 2)) // self.n  # even, for two cores
         if not group[-1]:
             return [(slice(None), self)]
         counts = self.counts if self.seen is None else np.where(self.seen, self.counts, np.nan)
@@ -126,17 +127,30 @@ class Problem:
 
     def information(self, loading: Array, weights: Array) -> Array:
         """Return ``C' diag(w) C`` for each row of weights, as (row, D, D)."""
-        out = np.zeros((len(weights), self.size, self.size))
-        blocks = diagonal_blocks(out, self.p)
-        outer = (loading[:, :, None] * loading[:, None, :]).reshape(self.neurons, -1)
+        row, col, place = self._triangle
+        outer, out = (
+            loading[:, row] * loading[:, col],
+            np.empty((len(weights), self.clusters, len(row))),
+        )
         for j, members in enumerate(self.members):
-            blocks[:, j] = (self.columns(weights, j) @ outer[members]).reshape(-1, self.p, self.p)
-        return out
+            out[:, j] = self.columns(weights, j) @ outer[members]
+        blocks = out.take(place, axis=-1)
+        return blocks[:, 0] if self.clusters == 1 else block_diagonal(blocks)
+
+    @cached_property
+    def _triangle(self) -> tuple[NDArray[np.int64], ...]:
+        """The upper triangle of a cluster's block, and each entry's place in it."""
+        row, col = np.triu_indices(self.p)
+        place = np.empty((self.p, self.p), dtype=np.int64)
+        place[row, col] = place[col, row] = np.arange(len(row))
+        return row, col, place
 
     def half_variances(self, loading: Array, cov: Array) -> Array:
         """Return half the variance of each log rate, which adds to the log of its mean rate."""
-        blocks = diagonal_blocks(cov, self.p).reshape(self.n, self.clusters, -1)
-        outer = 0.5 * (loading[:, :, None] * loading[:, None, :]).reshape(self.neurons, -1)
+        row, col, _ = self._triangle
+        corner = self.p * (self.size + 1) * np.arange(self.clusters)[:, None]
+        blocks = cov.reshape(self.n, -1).take(corner + row * self.size + col, axis=1)
+        outer = np.where(row == col, 0.5, 1.0) * loading[:, row] * loading[:, col]
         if self.clusters == 1:
             return blocks[:, 0] @ outer.T
         out = np.empty((self.n, self.neurons))

@@ -1,0 +1,190 @@
+"""Files as people save them give the numbers of the clean file, or a clear error."""
+
+import gzip
+
+import numpy as np
+import pandas as pd
+import pytest
+from openpyxl import Workbook
+
+import latentzoo as lz
+
+CLEAN = "dose,sugar,weight\n0.75,96,2.125\n1.5,,-0.5\n1234.5,80.25,3e-05\n"
+NUMBERS = np.array([[0.75, 96, 2.125], [1.5, np.nan, -0.5], [1234.5, 80.25, 3e-5]])
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+SPACED = CLEAN.replace(",,", ",NA,").replace(",", "   ")
+
+
+@pytest.fixture
+def read(tmp_path):
+    def from_text(content, **options):
+        path = tmp_path / "table.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return lz.read_table(path, **options)
+
+    return from_text
+
+
+SPELLINGS = {
+    **{
+        name: CLEAN.encode(name)
+        for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+    },
+    "gzip": gzip.compress(CLEAN.encode()),
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "tabs, decimal commas": GERMAN.replace(";", "\t"),
+    "semicolons": CLEAN.replace(",", ";"),
+    "decimal commas": GERMAN,
+    "thousands": GERMAN.replace("1234", "1.234"),
+    "quoted thousands": CLEAN.replace("1234.5", '"1,234.5"'),
+    "excel hint": "sep=;\n" + GERMAN,
+    "spaces": SPACED,
+    "spaces, decimal commas": SPACED.replace(".", ","),
+    "spaces, title": "Assay of the third of March\n" + SPACED,
+    "numpy header": "# " + SPACED,
+    "title": "Assay, March\n\n" + CLEAN,
+    "padded title": "Assay;;\n;;\n" + GERMAN,
+    "comments": "# made by a script\n# on Monday\n" + CLEAN,
+    "blank rows": "\n" + CLEAN.replace("\n", "\n\n") + ",,\n",
+    "padding": CLEAN.replace(",", " , "),
+    "trailing delimiters": CLEAN.replace("\n", ",\n"),
+    "repeated header": CLEAN.replace("\n1234", "\ndose,sugar,weight\n1234"),
+    "true minus": CLEAN.replace("-0.5", "\u22120.5"),
+    **{code: CLEAN.replace(",,", f",{code},") for code in ("NA", "n/a", "NaN", "#N/A", "null")},
+}
+
+
+@pytest.mark.parametrize("name", SPELLINGS)
+def test_spellings_give_the_same_table(read, name):
+    pd.testing.assert_frame_equal(
+        read(SPELLINGS[name]), pd.DataFrame(NUMBERS, columns=["dose", "sugar", "weight"])
+    )
+
+
+@pytest.mark.parametrize("text", [CLEAN, GERMAN, SPACED])
+def test_no_header(read, text):
+    pd.testing.assert_frame_equal(read(text.split("\n", 1)[1]), pd.DataFrame(NUMBERS))
+
+
+@pytest.mark.parametrize("options", [{}, {"index": False}])
+def test_what_pandas_writes_for_an_array(read, options):
+    values = np.random.default_rng(0).normal(size=(6, 3))
+    np.testing.assert_array_equal(read(pd.DataFrame(values).to_csv(**options)), values)
+
+
+@pytest.mark.parametrize(("page", "label"), [("cp1252", "Größe"), ("cp1251", "Количество глюкозы")])
+def test_code_pages_are_guessed_aloud(read, page, label):
+    content = CLEAN.replace("sugar", label).encode(page)
+    with pytest.warns(lz.DataWarning, match="`encoding=`"):
+        np.testing.assert_array_equal(read(content), NUMBERS)
+    assert read(content, encoding=page).columns[1] == label
+
+
+def test_workbooks(tmp_path):
+    book, path = Workbook(), tmp_path / "assay.xlsx"
+    for row in [
+        [None, "Assay"],
+        [],
+        [None, " dose", "sugar", "weight"],
+        *([None, *r] for r in np.where(np.isnan(NUMBERS), None, NUMBERS)),
+    ]:
+        book.active.append(row)
+    book.save(path)
+    pd.testing.assert_frame_equal(
+        lz.read_table(path), pd.DataFrame(NUMBERS, columns=["dose", "sugar", "weight"])
+    )
+    book.create_sheet("notes").append(["=1+1", "b"])
+    book.save(path)
+    with pytest.raises(ValueError, match=r"'Sheet', 'notes'.*`sheet=`"):
+        lz.read_table(path)
+    with pytest.raises(ValueError, match="formula in A1"):
+        lz.read_table(path, sheet="notes")
+
+
+@pytest.mark.parametrize(
+    ("text", "message", "options", "first"),
+    [
+        ("1,5\n2,25\n", "two columns or one", {"decimal": ","}, [1.5]),
+        ("a\tb\n1,234\t7\n12\t8\n", "decimals or thousands", {"decimal": "."}, [1234, 7]),
+        (
+            "400,410,420\n0.1,0.2,0.3\n0.4,0.5,0.6\n",
+            "column names or data",
+            {"header": True},
+            [0.1, 0.2, 0.3],
+        ),
+        ("a,b\n1,lost\n2,3\n4,5\n", "'lost' on line 2", {"missing": "lost"}, [1, np.nan]),
+        ("a,b\nmm,kg\n1,7\n2,3\n4,5\n", "'mm' on line 2", {"skip_lines": 1}, [1, 7]),
+    ],
+)
+def test_an_ambiguous_file_names_the_argument_that_settles_it(read, text, message, options, first):
+    with pytest.raises(ValueError, match=message) as error:
+        read(text)
+    assert next(iter(options)) + "=" in str(error.value)
+    np.testing.assert_array_equal(read(text, **options).iloc[0], first)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("\n\n", "is empty"),
+        ("a,b\n", "no rows"),
+        ("a,a\n1,2\n", "more than one column named 'a'"),
+        ("a,b\n1,2\n1,2,3\n4,5\n", "3 cells on line 3"),
+        ("a;b\n1,5;2\n2.5;3\n", "one decimal mark"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1\x00\x00" + bytes(range(1, 255)), "not a text file"),
+    ],
+)
+def test_broken_files_are_explained(read, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(content)
+
+
+def test_rows_that_may_be_data_are_not_dropped_in_silence(read):
+    with pytest.warns(lz.DataWarning, match="empty row on line 3"):
+        assert len(read("a,b\n1,\n,\n3,4\n")) == 2
+    assert read("a,b\n1,\n,\n3,4\n", keep_blank_rows=True).iloc[1].isna().all()
+    with pytest.warns(lz.DataWarning, match="ends with 'Total'"):
+        assert len(read("name,b\nw,1\nx,5\ny,3\nTotal,9\n")) == 3
+
+
+def test_identifiers_dates_and_text_never_become_channels(tmp_path):
+    rng, path = np.random.default_rng(0), tmp_path / "ratings.csv"
+    frame = pd.DataFrame(rng.normal(size=(30, 3)), columns=list("abc"))
+
+    def channels(**first):
+        pd.concat([pd.DataFrame(first), frame], axis=1).to_csv(path, index=False)
+        return lz.ppca(path, 1).coords["channel"]
+
+    for labels in (
+        {"Subject ID": rng.permutation(90)[:30]},
+        {"day": pd.date_range("2020-01-01", periods=30)},
+        {"Time (s)": 0.5 * np.arange(30)},
+    ):
+        assert channels(**labels) == ("a", "b", "c")
+    with pytest.warns(lz.DataWarning, match="looks like an identifier"):
+        assert channels(nummer=np.arange(101, 131)) == ("a", "b", "c")
+    for repeating in ({"subject": np.arange(30) // 3}, {"site": ["north", "south"] * 15}):
+        with pytest.raises(ValueError, match=f"text.*column '{next(iter(repeating))}'"):
+            channels(**repeating)
+
+
+def test_builders_and_predict_take_paths(tmp_path):
+    rabbits, paths = (
+        lz.datasets.rabbits(),
+        [tmp_path / name for name in ("y.tsv", "x.csv", "new.csv")],
+    )
+    rabbits.data.to_csv(paths[0], sep="\t", index=False)
+    rabbits.covariates.to_csv(paths[1], sep=";", decimal=",", index=False)
+    rabbits.covariates.rename(columns=lambda name: f" {name.upper()}").iloc[:, ::-1].to_csv(
+        paths[2], index=False
+    )
+    ours, theirs = (
+        lz.fit(lz.regression(*pair), "icm", progressbar=False)
+        for pair in ((paths[0], str(paths[1])), (rabbits.data, rabbits.covariates))
+    )
+    np.testing.assert_allclose(lz.predict(ours, covariates=paths[2]), lz.predict(theirs))
+    assert len(lz.factor_analysis([paths[0], str(paths[0])], 1).coords["obs"]) == 72
+    with pytest.raises(FileNotFoundError, match=r"`data` \(absent.csv\)"):
+        lz.regression(tmp_path / "absent.csv", None)

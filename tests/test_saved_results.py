@@ -1,0 +1,51 @@
+"""What earlier releases saved still opens. `scripts/write_fixtures.py` adds the present format."""
+
+import json
+import shutil
+from pathlib import Path
+
+import arviz as az
+import pytest
+
+import latentzoo as lz
+from latentzoo.models.specification import FAMILIES
+from latentzoo.models.storage import FORMAT_VERSION, specification_of
+
+SAVED = Path(__file__).parent / "saved"
+
+
+def test_every_family_has_a_file_in_the_present_format():
+    assert {path.stem for path in (SAVED / f"format{FORMAT_VERSION}").glob("*.nc")} == set(FAMILIES)
+
+
+@pytest.mark.filterwarnings("ignore::latentzoo.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "path", sorted(SAVED.glob("*/*.nc")), ids=lambda p: f"{p.parent.name}-{p.stem}"
+)
+def test_a_saved_result_scores_as_it_did_and_can_be_continued(path):
+    idata = az.from_netcdf(path)
+    assert lz.score(idata) == pytest.approx(
+        json.loads((path.parent / "scores.json").read_text())[path.stem], rel=1e-5
+    )
+    more = lz.fit(
+        specification_of(idata).build(), draws=2, tune=0, chains=1, start=idata, progressbar=False
+    )
+    assert set(more.posterior) == set(idata.posterior)
+
+
+@pytest.mark.parametrize(
+    "path", sorted(SAVED.glob("*/checkpoint.npz")), ids=lambda p: p.parent.name
+)
+def test_a_saved_checkpoint_resumes(path, tmp_path):
+    whole = az.from_netcdf(path.parent / "varying_intercept.nc")
+    resumed = lz.fit(
+        specification_of(whole).build(),
+        "ep",
+        sites=2,
+        checkpoint=shutil.copy(path, tmp_path),
+        progressbar=False,
+    )
+    assert resumed.attrs["random_seed"] == "0"
+    assert resumed.ep_approximation["mean"].values == pytest.approx(
+        whole.ep_approximation["mean"].values, rel=1e-3
+    )
