@@ -1,5 +1,7 @@
 """Activation maps from a fit of `fmri_activation`."""
 
+import ast
+import re
 from collections.abc import Iterable, Mapping
 from functools import cache
 from typing import Any
@@ -12,7 +14,6 @@ from scipy.interpolate import CubicSpline
 from scipy.special import log_ndtr, ndtr, ndtri_exp
 
 from latentzoo.models.fmri.experiment import Activation
-from latentzoo.models.fmri.images import imaging
 from latentzoo.models.inputs import checks
 from latentzoo.models.inputs.checks import choice, finite_array, listing
 from latentzoo.models.specification import Specification
@@ -27,6 +28,34 @@ def activation_specification(idata: xr.DataTree) -> Any:
     if not isinstance(spec, Activation):
         raise TypeError("`idata` is not a fit of `fmri_activation`. Use `lz.z_scores`.")
     return spec
+
+
+def _parsed(expression: str, names: list[str]) -> Array:
+    """Read a weighted sum. nilearn's parser would take `a > b` for `a`, and a name `2` for two."""
+    choices = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+    coded = re.sub(
+        rf"(?<![\w.])({choices})(?![\w.])", lambda name: f"_{names.index(name[0])}", expression
+    )
+
+    def value(node: ast.expr) -> Any:
+        match node:
+            case ast.Name(id=name) if name.startswith("_") and name[1:].isdecimal():
+                return np.eye(len(names))[int(name[1:])]
+            case ast.Constant(value=int(number) | float(number)):
+                return float(number)
+            case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
+                return value(operand) * (-1.0 if isinstance(sign, ast.USub) else 1.0)
+            case ast.BinOp(left=left, op=op, right=right):
+                a, b = value(left), value(right)
+                if isinstance(op, ast.Add | ast.Sub) and np.ndim(a) == np.ndim(b):
+                    return a + b if isinstance(op, ast.Add) else a - b
+                if isinstance(op, ast.Mult) and np.ndim(a) + np.ndim(b) < 2:
+                    return a * b
+                if isinstance(op, ast.Div) and not np.ndim(b):
+                    return a * (1.0 / b)
+        raise ValueError
+
+    return value(ast.parse(coded.replace("`", "").strip(), mode="eval").body)
 
 
 def contrast_weights(contrast: Any, conditions: np.ndarray) -> Array:
@@ -45,11 +74,12 @@ def contrast_weights(contrast: Any, conditions: np.ndarray) -> Array:
             raise ValueError(f"`contrast` names {listing(sorted(unknown))}. {remedy}")
         contrast = [given.get(name, 0.0) for name in names]
     elif isinstance(contrast, str):
-        parse = imaging("nilearn.glm.contrasts").expression_to_contrast_vector
         try:
-            contrast = parse(contrast, names)
-        except (ValueError, SyntaxError, TypeError, NameError):
-            raise ValueError(f"`contrast` is {contrast!r}. {remedy}") from None
+            contrast = _parsed(contrast, names)
+        except (ValueError, SyntaxError, ZeroDivisionError):
+            raise ValueError(
+                f"`contrast` is {contrast!r}, which is no weighted sum of conditions. {remedy}"
+            ) from None
     weights = finite_array(contrast, "contrast")
     if weights.shape != (len(names),) or not weights.any():
         raise ValueError(f"`contrast` needs {len(names)} weights, not all zero. {remedy}")
@@ -111,9 +141,9 @@ def activation_map(
         each condition, in alphabetical order. Not needed if there is only one.
     statistic : {"z", "effect", "probability", "t"}
         "z" is the normal deviate of the posterior probability that the effect is positive.
-        "effect" is its mean, in the units of the scans, and "probability" that of its exceeding
-        `min_effect`. "t" is for comparison: ordinary least squares on the prior reference, with no
-        learned response and no serial correlation.
+        "effect" is its mean, in the units of the scans for a reference of one, and
+        "probability" that of its exceeding `min_effect`. "t" is for comparison: ordinary least
+        squares on the prior reference, with no learned response and no serial correlation.
     fdr : float, optional
         Keep only voxels, of either sign, that pass Benjamini and Hochberg's test at this false
         discovery rate.

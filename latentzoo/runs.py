@@ -215,7 +215,8 @@ def run_partitioned(spec: Specification, request: Request, options: dict[str, An
         **options,
     )
     draws, groups, attrs = propagate(problem, run)
-    if fault := spec.review({name: a.mean(axis=(0, 1)) for name, a in draws.items()}, "ep"):
+    if fault := spec.review_chains(draws):
+        attrs["converged"] = 0
         warn(fault, ConvergenceWarning)
     return assemble(spec, posterior_groups(spec, draws) | groups, attrs)
 

@@ -128,14 +128,14 @@ def forecast(
     repeats = -(-_FORECAST_PATHS // count)
     ends, systems = [], []
     with single_threaded_blas():
-        for system, paths, _ in spec.approximations(table, draws):
+        for _, system, paths, _ in spec.approximations(table, draws):
             assert paths.cov is not None
             shock = rng.standard_normal((len(last), repeats, system.problem.size))
             ends.append(paths.mean[last, None] + shock @ np.linalg.cholesky(paths.cov[last]).mT)
             systems.append(system)
     out, rates = (
         np.empty((4, len(last), steps, problem.neurons)),
-        np.empty((len(last), count, repeats, problem.neurons)),
+        np.empty((len(last), len(systems), repeats, problem.neurons)),
     )
     for step in range(steps):
         for t, (own, state, _) in enumerate(systems):

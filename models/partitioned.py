@@ -27,7 +27,7 @@ def _labelled(name: str, variable: Variable, draws: Array) -> xr.DataArray:
 
 
 def _gathered(
-    name: str, parts: Mapping[Any, xr.DataArray], everywhere: bool
+    name: str, parts: Mapping[Any, xr.DataArray], everywhere: bool, site_dim: str
 ) -> dict[str, xr.DataArray]:
     """Join the sites' versions of a local variable in the plainest way that is unambiguous."""
     arrays, first = list(parts.values()), next(iter(parts.values()))
@@ -36,7 +36,7 @@ def _gathered(
         if not differing:
             if len(arrays) == 1 or all(np.array_equal(a, first) for a in arrays):
                 return {name: first}  # a function of the shared variables alone
-            stacked = xr.concat(arrays, pd.Index(as_labels(parts), name="site"))
+            stacked = xr.concat(arrays, pd.Index(as_labels(parts), name=site_dim))
             return {name: stacked.transpose("chain", "draw", ...)}
         if len(differing) == 1:
             joined = xr.concat(arrays, dim := differing[0])
@@ -77,7 +77,7 @@ class PartitionedModel(Partitioned):
     def _require_alike(self, descriptions: list[Description], probes: Array) -> Array:
         """Return the log prior at the probes, which every site must agree on."""
         labels, first = list(self.partitions), descriptions[0]
-        values = self._graph(probes)[0]
+        values = self._graph(probes)
         for label, other in zip(labels[1:], descriptions[1:], strict=True):
             where = f"in site {label!r}"
             for name, variable in first.shared.items():
@@ -94,8 +94,9 @@ class PartitionedModel(Partitioned):
                         f"{labels[0]!r}. Give every site the same labels in the same order."
                     )
             same = other.parameters == first.parameters
-            if not same or not np.allclose(
-                Batched(*other.graph)(probes)[0], values, 1e-9, 1e-9, equal_nan=True
+            if not same or not all(
+                np.allclose(theirs, ours, 1e-9, 0.0, equal_nan=True)
+                for theirs, ours in zip(Batched(*other.graph)(probes), values, strict=True)
             ):
                 raise ValueError(
                     f"The shared variables have another prior {where} than in site {labels[0]!r}. "
@@ -108,7 +109,7 @@ class PartitionedModel(Partitioned):
                     "If it is part of the prior, add its name to `shared`.",
                     UserWarning,
                 )
-        return values
+        return values[0]
 
     def setup(self, descriptions: list[Description]) -> Setup:
         self._first = first = descriptions[0]
@@ -144,12 +145,22 @@ class PartitionedModel(Partitioned):
                 "Give local variables a non-centred form, or raise `site_draws` and `draws`.",
                 ConvergenceWarning,
             )
+        variables = [
+            *self._first.shared.values(),
+            *(v for site in local for v, _ in site.variables.values()),
+        ]
+        taken = {
+            *arrays,
+            *(dim for v in variables for dim in v.dims),
+            *(name for site in local for name in site.variables),
+        }
+        site_dim = "ep_site" if "site" in taken else "site"
         for name in dict.fromkeys(name for site in local for name in site.variables):
             parts = {
                 k: _labelled(name, *s.variables[name])
                 for k, s in sites.items()
                 if name in s.variables
             }
-            arrays |= _gathered(name, parts, len(parts) == len(sites))
+            arrays |= _gathered(name, parts, len(parts) == len(sites), site_dim)
         numbering = {"chain": np.arange(shared.shape[0]), "draw": np.arange(shared.shape[1])}
         return xr.Dataset(arrays).assign_coords(numbering)

@@ -6,6 +6,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 
 import arviz as az
+import cloudpickle
 import dask
 import numpy as np
 import pymc as pm
@@ -18,6 +19,7 @@ import ep_cases as cases
 import latentzoo as lz
 from latentzoo.samplers.ep import checkpoint, gaussian, model_sites, nuts
 from latentzoo.samplers.ep.moments import matched_gaussian
+from latentzoo.samplers.ep.site_graph import SiteGraph
 
 ep = partial(lz.expectation_propagation, random_seed=0, progressbar=False)
 SMALL = {"draws": 100, "chains": 2, "site_draws": 300, "tolerance": 0.1}
@@ -311,6 +313,59 @@ def test_local_variables_are_gathered_across_sites():
 def test_bad_sites_are_explained(second, shared, message):
     with pytest.raises(ValueError, match=message):
         ep(varied, [{"y": [1.0]}, second], shared)
+
+
+def test_sites_may_reuse_one_model_and_reveal_no_data():
+    with pm.Model() as model:
+        y = pm.Data("y", np.zeros((1, 3)))
+        pm.Normal("seen", pm.ZeroSumNormal("mean", shape=y.shape[1:]), 1, observed=y)
+
+    def reuse(part):
+        pm.set_data({"y": part}, model=model)
+        return model
+
+    parts = np.random.default_rng(0).normal([[[1, 0, -1]], [[5, -5, 0]]], 1, (2, 4000, 3))
+    draws, pooled = (
+        ep(reuse, parts, "mean", tilted="laplace").posterior["mean"],
+        parts.mean(axis=(0, 1)),
+    )
+    np.testing.assert_allclose(draws.mean(("chain", "draw")), pooled - pooled.mean(), atol=2e-3)
+    assert (
+        len(cloudpickle.dumps(SiteGraph(reuse, ["mean"], parts[0]).describe()))
+        < parts[0].nbytes / 2
+    )
+
+
+def test_bounds_that_follow_the_data_are_refused():
+    def bounded(y):
+        with pm.Model() as model:
+            pm.Normal("y", pm.Uniform("mean", min(y), max(y)), observed=y)
+        return model
+
+    with pytest.raises(ValueError, match="another prior"):
+        ep(bounded, [[0.0, 1.0], [0.0, 5.0]], "mean")
+
+
+@pytest.mark.slow
+def test_shared_variables_may_form_a_hierarchy_and_locals_be_unscaled():
+    rng = np.random.default_rng(0)
+    effects, x = rng.normal(0, 2, 6), rng.normal(0, 1e5, (40, 1))
+
+    def site_model(y, sites=1):
+        with pm.Model(coords={"site": range(6)}) as model:
+            effect = pm.Normal("effect", 0, pm.HalfNormal("spread"), dims="site")
+            slope = pm.Normal("slope", 0, 1e-5, shape=(sites, 1, 1))
+            pm.Bernoulli("y", logit_p=0.5 * effect + slope * x, observed=y.reshape(sites, 40, 6))
+        return model
+
+    parts = rng.binomial(1, special.expit(0.5 * effects + 1e-5 * x), (2, 40, 6))
+    full = pm.sample(2000, chains=2, cores=1, model=site_model(parts, 2), random_seed=0, quiet=True)
+    for tilted in ("nuts", "laplace"):
+        idata = ep(site_model, parts, ["spread", "effect"], tilted=tilted)
+        error, low, high = cases.discrepancy(idata, full, ["spread", "effect"])
+        assert error < (0.15 if tilted == "nuts" else 0.33)
+        assert 0.85 < low < high < 1.15
+        assert idata.posterior["slope"].sizes["ep_site"] == 2
 
 
 def test_mapping_a_factor_maps_its_moments():

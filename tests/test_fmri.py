@@ -11,6 +11,7 @@ from scipy import stats
 
 import latentzoo as lz
 from fmri_cases import haxby_run, invented_design, serial_noise, z_values
+from latentzoo.activation import contrast_weights
 
 AFFINE = np.array([[-3.0, 0, 0, 40], [0, 3, 0, -60], [0, 0, 4, -10], [0, 0, 0, 1]])
 EVENTS = pd.DataFrame(
@@ -179,7 +180,9 @@ def test_flat_and_nan_voxels_blank_scans_and_background_are_left_out():
         np.nan,
         np.nan,
     )
-    z = volume(icm(values, EVENTS, 2.0), "face")
+    values[-1, 0, 0] -= 20
+    with pytest.warns(lz.DataWarning, match="1 voxels that are flat or NaN"):
+        z = volume(icm(values, EVENTS, 2.0), "face")
     assert np.isfinite(z).all()
     assert np.count_nonzero(z[:12]) == 117
     assert not z[12:].any()
@@ -237,11 +240,44 @@ def test_bad_input_is_explained(change, message):
 
 
 @pytest.mark.parametrize(
-    "contrast", [None, "cat", "face - cat", [1, 2, 3], {"cat": 1}, "face - face"]
+    "contrast",
+    [
+        None,
+        "cat",
+        "face - cat",
+        [1, 2, 3],
+        {"cat": 1},
+        "face - face",
+        "face > house",
+        "face * house",
+        "face - 1",
+    ],
 )
 def test_bad_contrasts_list_the_conditions(fitted, contrast):
     with pytest.raises(ValueError, match="'face', 'house'"):
         lz.activation_map(fitted, contrast)
+
+
+def test_names_in_a_contrast_are_read_before_arithmetic():
+    names = np.array(["0", "2back", "go", "go-left"])
+    assert contrast_weights("(go-left + 2back) / 2 - 0", names).tolist() == [-1, 0.5, 0, 0.5]
+
+
+def test_a_zero_volume_a_sidecar_and_an_oblique_slice(tmp_path):
+    values, tilt = scans()[:, :, :1], nib.affines.from_matvec(nib.eulerangles.euler2mat(x=0.25))
+    clean, values[..., -1] = volume(icm(values, EVENTS, 2.0), "face"), 0
+    nib.save(nib.Nifti1Image(values, tilt @ AFFINE), tmp_path / "run.nii.gz")
+    (tmp_path / "run.json").write_text('{"RepetitionTime": 2.0}')
+    with pytest.warns(lz.DataWarning, match="all zero at scan 119"):
+        idata = icm(tmp_path / "run.nii.gz", EVENTS)
+    np.testing.assert_allclose(volume(idata, "face"), clean, atol=0.5)
+    count = np.count_nonzero(volume(idata, "face", fdr=0.05))
+    assert f": {count} voxels" in lz.plot.activation(idata, "face").get_suptitle()
+    nib.save(image(scans(), 1.0), tmp_path / "run.nii.gz")
+    with pytest.raises(ValueError, match="JSON files"):
+        lz.fmri_activation(tmp_path / "run.nii.gz", EVENTS)
+    with pytest.warns(lz.DataWarning, match="'condition' names the conditions"):
+        lz.fmri_activation(scans(), EVENTS.rename(columns={"trial_type": "condition"}), 2.0)
 
 
 def test_maps_of_real_runs_agree(real_data):

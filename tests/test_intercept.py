@@ -203,3 +203,12 @@ def test_bad_input_is_explained():
     ]:
         with pytest.raises(ValueError, match=message):
             lz.varying_intercept(*args)
+
+
+@pytest.mark.parametrize("method", ["ep", "gibbs"])
+def test_an_improper_posterior_is_reported(method):
+    rng = np.random.default_rng(0)
+    model = lz.varying_intercept(*rng.normal(size=(2, 300)), np.arange(300) % 30, prior="vague")
+    with pytest.warns(lz.ConvergenceWarning) as caught:
+        assert not lz.fit(model, method, max_iterations=30, **QUIET).attrs["converged"]
+    assert any("no proper posterior" in str(warning.message) for warning in caught)

@@ -51,6 +51,9 @@ SPELLINGS = {
     "padding": CLEAN.replace(",", " , "),
     "trailing delimiters": CLEAN.replace("\n", ",\n"),
     "repeated header": CLEAN.replace("\n1234", "\ndose,sugar,weight\n1234"),
+    "empty columns": CLEAN.replace("\n", ",,,,,\n"),
+    "trailing commas in the data": CLEAN.replace("\n", ",\n").replace("weight,", "weight"),
+    "title with a number": "Experiment 3 results\n" + SPACED,
     "true minus": CLEAN.replace("-0.5", "\u22120.5"),
     **{code: CLEAN.replace(",,", f",{code},") for code in ("NA", "n/a", "NaN", "#N/A", "null")},
 }
@@ -145,8 +148,35 @@ def test_rows_that_may_be_data_are_not_dropped_in_silence(read):
     with pytest.warns(lz.DataWarning, match="empty row on line 3"):
         assert len(read("a,b\n1,\n,\n3,4\n")) == 2
     assert read("a,b\n1,\n,\n3,4\n", keep_blank_rows=True).iloc[1].isna().all()
-    with pytest.warns(lz.DataWarning, match="ends with 'Total'"):
+    with pytest.warns(lz.DataWarning, match="summary on line 5"):
         assert len(read("name,b\nw,1\nx,5\ny,3\nTotal,9\n")) == 3
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("name,value,,,\nu,0.5,,,\nv,1.5,,,\nw,2.5,,,\n", [[0.5], [1.5], [2.5]]),
+        ('a,note\n1.5,ok\n2.5,"odd\n3.5,ok\n4.5,ok"\n', [[1.5], [2.5], [3.5], [4.5]]),
+        ("s1,1.2,,\ns2,1.5,2.5,3.5\n", [[1.2, np.nan, np.nan], [1.5, 2.5, 3.5]]),
+        ("s1,NA,NA\ns2,1.5,2.5\n", [[np.nan, np.nan], [1.5, 2.5]]),
+        (",2.5,a\n1.7,2.2,b\n1.1,3.2,c\n", [[np.nan, 2.5], [1.7, 2.2], [1.1, 3.2]]),
+        ("#Sample,a\n#1,0.5\n#2,1.5\n#3,2.5\n#4,3.5\n", [[0.5], [1.5], [2.5], [3.5]]),
+        ("#1.0,2.0\n3.5,4.5\n5.5,6.5\n", [[3.5, 4.5], [5.5, 6.5]]),
+        ("x y\nfirst 0.5 1.5\nsecond 2.5 3.5\n", [[0.5, 1.5], [2.5, 3.5]]),
+        ("0 0 0\n0.5 1.5 2.5\n0.1 0.2 0.3\n", [[0, 0, 0], [0.5, 1.5, 2.5], [0.1, 0.2, 0.3]]),
+        ("A title\nweight\n71,5\n80,25\n", [[71.5], [80.25]]),
+    ],
+)
+def test_no_row_is_lost_or_gained(read, text, expected):
+    np.testing.assert_array_equal(read(text).select_dtypes("number"), expected)
+
+
+@pytest.mark.parametrize(
+    "text", ["0,1,2\n3,1,4\n2,2,0\n", "2019;2020\n3;1\n2;7\n", "520,450\n0.1,0.2\n0.3,0.4\n"]
+)
+def test_numbers_that_may_be_names_are_not_guessed_at(read, text):
+    with pytest.raises(ValueError, match="`header=True`"):
+        read(text)
 
 
 def test_identifiers_dates_and_text_never_become_channels(tmp_path):

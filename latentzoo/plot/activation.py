@@ -15,6 +15,19 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+def _upright(image: Any, background: Any) -> tuple[Any, Any]:
+    """Turn both images so that the map's own slices are axial; resampling it would lose voxels."""
+    nibabel = imaging("nibabel")
+    image = nibabel.as_closest_canonical(image)
+    square = nibabel.affines.from_matvec(
+        np.diag(nibabel.affines.voxel_sizes(image.affine)), image.affine[:3, 3]
+    )
+    turned = np.round(square @ np.linalg.inv(image.affine) @ background.affine, 6)
+    return nibabel.Nifti1Image(image.get_fdata(), square), nibabel.Nifti1Image(
+        background.get_fdata(), turned
+    )
+
+
 def activation(
     idata: xr.DataTree,
     contrast: Any = None,
@@ -52,14 +65,15 @@ def activation(
     >>> figure = lz.plot.activation(lz.fit(model, "icm", progressbar=False), "source1")
     """
     from matplotlib.cm import ScalarMappable
-    from matplotlib.colors import CenteredNorm
+    from matplotlib.colors import Normalize
 
-    threshold = threshold or {"fdr": 0.05}
+    if not threshold.keys() & {"fdr", "probability"}:
+        threshold |= {"probability": 0.95} if threshold.get("min_effect") else {"fdr": 0.05}
     image = activation_map(idata, contrast, statistic, **threshold)
-    geometry, tools = activation_specification(idata).experiment.geometry, imaging("nilearn.image")
+    geometry = activation_specification(idata).experiment.geometry
     mean = geometry.image(np.arange(geometry.mean_image.size), geometry.mean_image.ravel())
     background = mean if anatomy is None else load_image(anatomy, "anatomy", geometry.affine)
-    image = tools.reorder_img(image, resample="nearest")
+    image, background = _upright(image, background)
     values = image.get_fdata()
     strength = np.abs(values).sum(axis=(0, 1))
     levels = np.flatnonzero(strength) if strength.any() else np.arange(len(strength))
@@ -68,13 +82,14 @@ def activation(
     size = (1.5 + max(2.4 * len(heights), 5.0), 3.8)
     figure, (ax, bar) = panels(figure, 1, 2, size, width_ratios=(size[0] - 0.2, 0.2))
     reach = np.abs(values).max() or 1.0
+    low, colours = (0.0, "YlOrRd") if statistic == "probability" else (-reach, "RdYlBu_r")
     display = imaging("nilearn.plotting").plot_img(
         background, heights, display_mode="z", axes=ax, cmap="gray", colorbar=False
     )
     if values.any():
-        display.add_overlay(image, threshold=0, cmap="RdYlBu_r", vmin=-reach, vmax=reach)
+        display.add_overlay(image, threshold=0, cmap=colours, vmin=low, vmax=reach)
     label = {"effect": "effect (units of the scans)", "t": "classical t"}.get(statistic, statistic)
-    figure.colorbar(ScalarMappable(CenteredNorm(halfrange=reach), "RdYlBu_r"), bar, label=label)
+    figure.colorbar(ScalarMappable(Normalize(low, reach), colours), bar, label=label)
     rule = ", ".join(f"{name} {value:g}" for name, value in threshold.items() if value is not None)
     name = "Activation" if contrast is None else text(contrast)
     figure.suptitle(f"{name}: {np.count_nonzero(values)} voxels" + (f" at {rule}" if rule else ""))
@@ -125,5 +140,5 @@ def references(
     axes[-1].set_xlabel("time in the run (s); events are shaded")
     labels = ["prior", f"learned: {caption(draws, prob)}"]
     figure.legend([before, after], labels, loc="outside lower center", ncols=2, frameon=False)
-    figure.suptitle("Reference functions (1 is the response to a sustained stimulus)")
+    figure.suptitle("Reference functions (a sustained stimulus gives the prior one a height of 1)")
     return figure

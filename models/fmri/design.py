@@ -78,6 +78,24 @@ def _event_table(source: Any, argument: str, end: float) -> pd.DataFrame:
             f"`{argument}` has the columns {listing(frame.columns)}. It needs one each of `onset` "
             "and `duration`, in seconds, and `trial_type` if there are several conditions."
         )
+    if "trial_type" not in frame and (
+        others := [
+            name
+            for name, column in frame.items()
+            if name not in {"onset", "duration", "modulation"}
+            and 1 < column.nunique() < len(column)
+        ]
+    ):
+        warn(
+            f"`{argument}` has no `trial_type`, so all events are one condition. If "
+            f"{listing(others)} names the conditions, rename it."
+        )
+    kinds = frame.get("trial_type", pd.Series("task", frame.index))
+    named = (kinds.notna() & ~kinds.astype(str).str.strip().isin(["", "n/a"])).to_numpy()
+    if not named.all():
+        warn(f"`{argument}` has {(~named).sum()} events with no `trial_type`, which are left out.")
+    frame = frame[named]
+    labels = [f"{k:.15g}" if isinstance(k, float) else str(k).strip() for k in kinds[named]]
     numbers = frame.reindex(columns=["onset", "duration", "modulation"], fill_value=1.0)
     for name, column in numbers.items():
         values = pd.to_numeric(column, errors="coerce") if column.dtype.kind not in "Mm" else np.nan
@@ -87,9 +105,9 @@ def _event_table(source: Any, argument: str, end: float) -> pd.DataFrame:
         )
         if bad.any():
             raise ValueError(
-                f"`{argument}` has {column[bad].iloc[0]!r} as the {name} of event "
-                f"{int(np.argmax(bad)) + 1}. Give a number (a duration of 0 for an instant), or "
-                "drop that event."
+                f"`{argument}` has {listing(column[bad][:1])} as the {name} of event "
+                f"{np.flatnonzero(named)[np.argmax(bad)] + 1}. Give a number (a duration of 0 for "
+                "an instant), or drop that event."
             )
     if (late := numbers["onset"] >= end).any():
         raise ValueError(
@@ -97,12 +115,7 @@ def _event_table(source: Any, argument: str, end: float) -> pd.DataFrame:
             f"last at {numbers['onset'].max():g} s. Check that onsets are seconds from the first "
             "scan and that `tr` is right, or drop those events."
         )
-    kinds = frame.get("trial_type", pd.Series("task", frame.index))
-    named = kinds.notna() & ~kinds.astype(str).str.strip().isin(["", "n/a"])
-    if not named.all():
-        warn(f"`{argument}` has {(~named).sum()} events with no `trial_type`, which are left out.")
-    labels = [f"{k:g}" if isinstance(k, float) else str(k).strip() for k in kinds]
-    table = numbers.astype(float).assign(condition=labels)[named.to_numpy()]
+    table = numbers.astype(float).assign(condition=labels)
     if (twice := table.duplicated()).any():
         warn(f"`{argument}` lists {twice.sum()} events twice, and each copy counts.")
     return table

@@ -1,5 +1,6 @@
 """From 4-D images to a table of voxels, and back."""
 
+import json
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -8,7 +9,7 @@ from warnings import catch_warnings
 
 import numpy as np
 
-from latentzoo.models.inputs.checks import optional_module, positive_number, warn
+from latentzoo.models.inputs.checks import listing, optional_module, positive_number, warn
 from latentzoo.models.inputs.table import Table
 from latentzoo.samplers.dense import Array
 
@@ -56,22 +57,26 @@ def load_image(source: Any, argument: str, affine: Array | None = None) -> Any:
                 f"`{argument}` ({path.name}) cannot be read as an image ({error}). Pass a complete "
                 "NIfTI file."
             ) from None
-        return type(source)(values, source.affine, source.header)
+        image = type(source)(values, source.affine, source.header)
+        image.extra["sidecar"] = path.with_name(path.name.split(".nii")[0] + ".json")
+        return image
     if isinstance(source, np.ndarray) and source.dtype.kind in "biuf":
         image = nibabel.Nifti1Image(source.astype(float), np.eye(4) if affine is None else affine)
-        image.header["pixdim"][4] = 0.0
+        image.header["pixdim"][4], image.extra["unplaced"] = 0.0, affine is None
         return image
     if not isinstance(source, nibabel.spatialimages.SpatialImage):
         raise TypeError(
             f"`{argument}` is a {type(source).__name__}. Pass a NIfTI image, its path or an array."
         )
+    if source.affine is None:
+        raise ValueError(f"`{argument}` has no affine. Give it one, such as `np.eye(4)`.")
     return source
 
 
 def _require_grid(image: Any, first: Any, argument: str) -> None:
     if image.shape[:3] != first.shape[:3]:
         cause = f"has shape {image.shape[:3]} but the scans have {first.shape[:3]}"
-    elif not np.allclose(image.affine, first.affine, atol=1e-2):
+    elif not (first.extra.get("unplaced") or np.allclose(image.affine, first.affine, atol=1e-2)):
         cause = "has another affine than the scans, so its voxels lie elsewhere"
     else:
         return
@@ -107,14 +112,22 @@ def _header_tr(image: Any) -> float | None:
     return tr if usable else None
 
 
+def _sidecar_tr(image: Any) -> float | None:
+    """Return the TR in the BIDS file beside an image, if there is one."""
+    try:
+        return float(json.loads(image.extra["sidecar"].read_text("utf-8-sig"))["RepetitionTime"])
+    except (KeyError, OSError, TypeError, ValueError):
+        return None
+
+
 def repetition_time(runs: list[Any], tr: Any) -> float:
     """Return the seconds between scans, from the argument or else from the headers."""
-    stated = [_header_tr(run) for run in runs]
-    known = [value for value in stated if value is not None]
+    stated = [_header_tr(run) or _sidecar_tr(run) for run in runs]
+    known = [value for value in (*stated, *map(_sidecar_tr, runs)) if value is not None]
     if known and np.ptp(known) > 1e-3 * known[0] and tr is None:
         raise ValueError(
-            f"`bold` has runs with TRs of {sorted(set(known))} s. Fit them separately or, if the "
-            "headers are wrong, pass `tr`."
+            f"The headers and JSON files of `bold` give TRs of {sorted(set(known))} s. Pass the "
+            "right one as `tr`, or fit runs that really differ separately."
         )
     if tr is None:
         if None in stated:
@@ -147,7 +160,7 @@ def _given_mask(mask: Any, first: Any) -> np.ndarray:
 def _automatic_mask(mean: Any, usable: np.ndarray) -> np.ndarray:
     """Leave out dim background, if there is any: masked and simulated images have none."""
     values = np.asanyarray(mean.dataobj)
-    if usable.sum() < 100 or values[usable].min() < 0:
+    if usable.sum() < 100 or values[usable].min() < -0.5 * values[usable].max():  # centred
         return usable
     masking = imaging("nilearn.masking")
     with catch_warnings(action="ignore"):  # an empty mask is handled below
@@ -166,18 +179,26 @@ def voxel_table(runs: list[Any], mask: Any) -> tuple[Table, Geometry, np.ndarray
     """
     first, shape = runs[0], runs[0].shape[:3]
     series, blanks, means = [], [], []
-    usable = np.ones(shape, dtype=bool)
+    usable, ever = np.ones(shape, dtype=bool), np.zeros(shape, dtype=bool)
     for i, run in enumerate(runs):
         values = np.asanyarray(run.dataobj)
         if values.dtype.kind not in "iuf":
             raise ValueError(f"`bold` holds {values.dtype} values. Pass real magnitudes.")
-        blanks.append(np.isnan(values).all(axis=(0, 1, 2)))
+        brightest, darkest = (f.reduce(values, axis=(0, 1, 2)) for f in (np.fmax, np.fmin))
+        zero = (brightest == 0) & (darkest == 0) & (np.prod(shape) > 10)
+        blanks.append(np.isnan(brightest) | zero)
+        if zero.any() and not zero.all():
+            warn(
+                f"`bold` is all zero at scan {listing(np.flatnonzero(zero))} of run {i}, which the "
+                "fit leaves out."
+            )
         if blanks[-1].all():
-            raise ValueError(f"`bold` is entirely NaN in run {i}. Leave that run out.")
+            raise ValueError(f"`bold` is entirely NaN or zero in run {i}. Leave that run out.")
         seen = values[..., ~blanks[-1]] if blanks[-1].any() else values
         with np.errstate(invalid="ignore"):
             means.append(seen.mean(axis=3, dtype=float))
-            usable &= np.isfinite(means[-1]) & (seen.max(axis=3) > seen.min(axis=3))
+            varies = np.fmax.reduce(seen, axis=3) > np.fmin.reduce(seen, axis=3)
+            usable, ever = usable & np.isfinite(means[-1]) & varies, ever | varies
         series.append(values)
     mean = np.nan_to_num(np.mean(means, axis=0), posinf=0.0, neginf=0.0)
     codes = (
@@ -197,10 +218,8 @@ def voxel_table(runs: list[Any], mask: Any) -> tuple[Table, Geometry, np.ndarray
             f"`bold` has no voxel{'' if mask is None else ' inside `mask`'} that is finite and "
             "varies in every run. Check the images" + ("." if mask is None else " and the mask.")
         )
-    if lost := int((inside & ~usable).sum()):
-        warn(
-            f"`mask` includes {lost} voxels that are flat or NaN in some run. Maps are zero there."
-        )
+    if lost := int(((ever if mask is None else inside) & ~usable).sum()):
+        warn(f"`bold` has {lost} voxels that are flat or NaN in some run. Maps are zero there.")
     inside &= usable
     lengths = tuple(values.shape[3] for values in series)
     data, start = np.empty((sum(lengths), inside.sum())), 0

@@ -8,7 +8,7 @@ import re
 import zipfile
 from collections import Counter
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from latentzoo.models.inputs.checks import listing, warn
 from latentzoo.models.inputs.numerals import is_number
@@ -29,6 +29,11 @@ class Row(NamedTuple):
 
     line: int
     cells: list[str]
+
+    @property
+    def filled(self) -> list[str]:
+        """The cells that are not empty."""
+        return [cell for cell in self.cells if cell]
 
 
 class Grid(NamedTuple):
@@ -78,11 +83,19 @@ def _decode(raw: bytes, encoding: str | None, source: str) -> str:
     return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a\0"))
 
 
-def _split(text: str, delimiter: str) -> list[Row]:
+def _split(text: str, delimiter: str, quoting: Any = csv.QUOTE_MINIMAL) -> list[Row]:
     if delimiter == WHITESPACE:
         text = re.sub(r"(?m) +$", "", text.replace("\t", " "))
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    return [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+    reader = csv.reader(
+        io.StringIO(text), delimiter=delimiter, skipinitialspace=True, quoting=quoting
+    )
+    rows = [Row(reader.line_num, [cell.strip() for cell in cells] or [""]) for cells in reader]
+    if rows and len(rows) < rows[-1].line:
+        # A cell runs over several lines. If each of them is a whole row, the quote was a stray.
+        lines = _split(text, delimiter, csv.QUOTE_NONE)
+        if len({len(row.cells) for row in lines if any(row.cells)}) == 1:
+            return lines
+    return rows
 
 
 def _find_delimiter(text: str, decimal: str | None, source: str) -> str:
@@ -116,7 +129,7 @@ def _find_delimiter(text: str, decimal: str | None, source: str) -> str:
         pairs = [re.fullmatch(r"[-+]?\d+(,\d+([eE][-+]?\d+)?)?", ",".join(row)) for row in numeric]
         if numeric and all(pairs) and not re.search(r"\d, ", sample):
             above = tables[","][: tables[","].index(numeric[0])]
-            if not above:
+            if not above or (len(above[-1]) > 1 and ", " in sample):
                 raise ValueError(
                     f"{source} has lines such as {','.join(numeric[0])!r}, which may be two "
                     'columns or one with a decimal comma. Pass `delimiter=","` or '
@@ -186,7 +199,10 @@ def read_grid(
         delimiter, text = delimiter or hint.group(1), text[hint.end() :]
     try:
         delimiter = delimiter or _find_delimiter(text, decimal, source)
-        return Grid(_split(text, delimiter), delimiter)
+        rows = _split(text, delimiter)
+        if text.count('"') % 2 and any("\n" in cell for row in rows for cell in row.cells):
+            raise csv.Error("a quote is never closed")
+        return Grid(rows, delimiter)
     except csv.Error as error:
         raise ValueError(
             f"{source} cannot be split into cells ({error}). Check its quotes."

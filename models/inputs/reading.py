@@ -21,10 +21,15 @@ from latentzoo.models.inputs.numerals import (
 )
 
 _IDENTIFIER = re.compile(
-    r"(?i:(.*[\W_])?(id|uuid)|id[\W_].*|unnamed: 0|#|"
-    r"(subject|subj|participant|patient|sample|record|row|case|obs|observation)[\W_]?(id|no|nr|number)?\.?|"
-    r"index|idx|no\.|nr\.?)|.*[a-z](Id|ID)"
+    r"(?i:(.*[\W_])?(id|uuid)|id[\W_].*|unnamed: 0(\.\d+)?|#|idx|no\.|nr\.?|"
+    r"u?subjid|(p|pt|r|e|s)id|"
+    r"(subject|subj|sub|participant|patient|animal|trial)[\W_]?(id|no|nr|number)?\.?)|.*[a-z](Id|ID)"
 )
+_PERHAPS_IDENTIFIER = re.compile(
+    r"(?i)(sample|record|row|case|obs|observation|index|run|session)[\W_]?(no|nr|number)?\.?"
+)
+_QUANTITY = re.compile(r"[-+$€£<>]? ?[\d.,]+ ?(%|°?[^\W\d_]{1,3})?")
+_DATE = re.compile(r"(.*[\W_])?(date|day|datetime|timestamp|dob)([\W_].*)?", re.IGNORECASE)
 _TIME = re.compile(r"(date|time|timestamp|datetime)( ?[(\[].*|_m?s(ec)?)?", re.IGNORECASE)
 
 
@@ -90,9 +95,14 @@ def _set_labels_aside(frame: pd.DataFrame, spelled: dict[Hashable, Any], source:
         numeric, values = column.dtype.kind == "f", column.to_numpy()
         named = name == "" or bool(_IDENTIFIER.fullmatch(str(name)))
         whole = numeric and column.notna().any() and bool((column.dropna() % 1 == 0).all())
-        timed = bool(_TIME.fullmatch(str(name))) and column.is_monotonic_increasing
+        timed = bool(_TIME.fullmatch(str(name))) and (
+            column.is_monotonic_increasing or (numeric and np.mean(np.diff(values) > 0) > 0.8)
+        )
+        timed |= numeric and bool(_DATE.fullmatch(str(name))) and column.min() > 10_000  # serials
         padded = whole and any(re.fullmatch(r"0\d+", cell or "") for cell in spelled[name])
-        guessed = numeric and not (named or timed) and (padded or _is_counter(values))
+        doubtful = whole and bool(_PERHAPS_IDENTIFIER.fullmatch(str(name)))
+        named |= doubtful and column.is_monotonic_increasing
+        guessed = numeric and not (named or timed) and (padded or doubtful or _is_counter(values))
         if numeric and not ((named and (whole or name == "")) or timed or guessed):
             continue
         if guessed:
@@ -101,6 +111,8 @@ def _set_labels_aside(frame: pd.DataFrame, spelled: dict[Hashable, Any], source:
                 "a label. If it is a measurement, pass `index=False` to `lz.read_table`."
             )
         unique = column.is_unique and column.notna().all()
+        if not (numeric or named) and all(_QUANTITY.fullmatch(str(cell)) for cell in values[:20]):
+            continue  # numbers with units stay text, which a builder will refuse
         if index is None and unique and (position == 0 or numeric):
             index = name
             frame[name] = column.astype(np.int64) if whole and not padded else column

@@ -148,10 +148,19 @@ class InterceptSpecification(Specification):
         )
         return Inference(mean.mean(axis=0)[:, None], np.empty((len(x), 0)), np.nan_to_num(density))
 
+    def review_chains(self, draws: State) -> str | None:
+        unseen = 0.01 * np.median(draws["sigma"]) / np.sqrt(self.problem.sums.count.max())
+        if self.prior is not None or np.quantile(draws["intercept_sd"], 0.02) > unseen:
+            return None
+        return (
+            'The groups may not differ at all, and then `prior="vague"` has no proper posterior: '
+            "`intercept_sd` sinks towards zero. Use the default prior."
+        )
+
     def review(self, state: State, method: str) -> str | None:
         if state["intercept_sd"] > 100 * COLLAPSED * self.problem.scale[1]:
             return None
         return (
-            "`intercept_sd` has collapsed to zero, as a mode does when groups differ little, and "
-            'as the flat prior allows. Use `method="gibbs"` with the default prior.'
+            "`intercept_sd` has collapsed to zero, as a mode does when groups differ little. "
+            'Use `method="gibbs"` with the default prior.'
         )

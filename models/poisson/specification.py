@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy.special import gammaln
 
-from latentzoo.models.inputs.checks import listing
+from latentzoo.models.inputs.checks import listing, warn
 from latentzoo.models.inputs.table import Table, as_labels
 from latentzoo.models.poisson.alignment import align_draws
 from latentzoo.models.poisson.graph import add_poisson_variables
@@ -196,35 +196,44 @@ class PoissonSpecification(Specification):
             state = problem.parameters({name: array[t] for name, array in draws.items()})
             yield System(problem, state, np.arange(problem.size))
 
-    def approximations(self, table: Table, draws: State) -> Iterator[tuple[System, Paths, Array]]:
-        """Yield each draw with a Gaussian for the latents, and each trial's bound."""
-        for system in self.systems(table, draws):
+    def approximations(
+        self, table: Table, draws: State
+    ) -> Iterator[tuple[int, System, Paths, Array]]:
+        """Yield numbered draws, each with a Gaussian for the latents and each trial's bound."""
+        failed, count = 0, len(draws["baseline"])
+        for t, system in enumerate(self.systems(table, draws)):
             try:
                 paths, bound = PathPosterior(*system[:2]).gaussian(None, 1e-5)
             except np.linalg.LinAlgError as error:
-                raise FloatingPointError(
-                    "The latents of `data` cannot be inferred, as when unstable dynamics run "
-                    "through a long stretch with no observed spikes. Cut such stretches out by "
-                    "splitting the trials; `lz.forecast` looks beyond a trial's end."
-                ) from error
-            yield system, paths, bound
+                failed += 1
+                if 2 * failed > count:
+                    raise FloatingPointError(
+                        "The latents of `data` cannot be inferred, as when unstable dynamics run "
+                        "through a long stretch with no observed spikes. Cut such stretches out by "
+                        "splitting the trials; `lz.forecast` looks beyond a trial's end."
+                    ) from error
+            else:
+                yield t, system, paths, bound
+        if failed:
+            warn(
+                f"Under {failed} of {count} draws the latents of `data` cannot be inferred, as "
+                "when spikes are too few to rule out unstable dynamics. Those draws are left out."
+            )
 
     def infer(self, draws: State, table: Table, inputs: Mapping[str, Any]) -> Inference:
         require_counts(table, "data")
-        problem, count = self.problem_for(table), len(draws["baseline"])
+        problem, has_bins, count = self.problem_for(table), np.array(table.lengths) > 0, 0
         rates, latents = np.zeros(table.values.shape), np.zeros((problem.n, problem.size))
-        log_density, has_bins = np.zeros((count, len(table.lengths))), np.array(table.lengths) > 0
+        log_density = np.tile(np.where(has_bins, -np.inf, 0.0), (len(draws["baseline"]), 1))
         factorials = problem.by_trial(gammaln(problem.counts + 1.0).sum(axis=1))
-        for t, ((own, state, columns), paths, bound) in enumerate(
-            self.approximations(table, draws)
-        ):
+        for t, (own, state, columns), paths, bound in self.approximations(table, draws):
             assert paths.cov is not None
             spread = own.half_variances(state.loading, paths.cov)
             with np.errstate(over="ignore"):
-                rates += np.exp(own.log_rates(state, paths.mean) + spread) / count
-            latents[:, columns] += paths.mean / count
-            log_density[t, has_bins] = bound - factorials
-        return Inference(rates, latents, log_density)
+                rates += np.exp(own.log_rates(state, paths.mean) + spread)
+            latents[:, columns] += paths.mean
+            log_density[t, has_bins], count = bound - factorials, count + 1
+        return Inference(rates / count, latents / count, log_density)
 
     def review(self, state: State, method: str) -> str | None:
         problem = self.problem

@@ -34,17 +34,32 @@ def _positive(curvature: Array) -> tuple[Array, bool]:
         return np.linalg.cholesky((vectors * np.maximum(np.abs(values), 1e-3)) @ vectors.T), False
 
 
+def _axis_scales(density: Density, point: Array) -> Array:
+    """Return, up to one, a step along each axis within which the density is gently curved."""
+    scales, gradient = np.ones(len(point)), density(point)[1]
+    for j, axis in enumerate(np.eye(len(point))):
+        while (
+            scales[j] > 1e-12
+            and not abs(density(point + scales[j] * axis)[1][j] - gradient[j]) * scales[j] < 4.0
+        ):
+            scales[j] *= 0.1
+    return scales
+
+
 class Marginal:
     """The log density of the first `d` coordinates, by Laplace's method over the rest."""
 
     def __init__(self, density: Density, point: Array, d: int) -> None:
-        self.density, self.local, self.scale = density, point[d:].copy(), np.ones(len(point) - d)
+        self.scales = _axis_scales(density, point)
+        self.density, self.local, self.scale = density, point[d:].copy(), self.scales[d:]
         self.pattern = np.eye(len(self.local), dtype=bool)
         # At a generic point an entry of the Hessian is zero only if it always is.
-        probe = point + 0.01 * np.random.default_rng(0).standard_normal(len(point))
+        probe = point + 0.1 * self.scales * np.random.default_rng(0).standard_normal(len(point))
         gradient = density(probe)[1]
         for j, row in enumerate(self.pattern):
-            row |= (density(probe + 0.1 * (np.arange(len(point)) == d + j))[1] != gradient)[d:]
+            row |= (density(probe + self.scales * (np.arange(len(point)) == d + j))[1] != gradient)[
+                d:
+            ]
         self.pattern |= self.pattern.T
         self.colours = _colours(self.pattern)
 

@@ -117,7 +117,7 @@ class LaplaceSite(_ModelSite):
     def tilted(self, cavity: Array, state: State, rng: Generator) -> tuple[Tilted, State]:
         with np.errstate(all="ignore"):
             marginal, point = self._marginal(cavity, state)
-            first = np.diag(1.0 / np.sqrt(1.0 + np.diag(cavity)))
+            first = np.diag(marginal.scales[: len(point)])
             mode, root = marginal_mode(marginal, point, state.get("root", first))
         factor = gaussian.from_moments(mode, root @ root.T)
         state = {"position": np.concatenate([mode, marginal.local]), "root": root}

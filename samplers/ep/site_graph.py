@@ -12,9 +12,11 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
+from pymc.model.transform.optimization import freeze_dims_and_data
 from pymc.pytensorf import join_nonshared_inputs, rewrite_pregrad
 from pytensor.compile.mode import Mode
 from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 
 from latentzoo.samplers.dense import Array
@@ -128,8 +130,10 @@ class SiteGraph:
         if is_empty(partition):
             raise SiteInputError("Its partition is empty. Leave it out of `partitions`.")
         with _COMPILING:
-            self.model = model = site_model(_aligned(partition))
+            model = site_model(_aligned(partition))
             _check_model(model, shared)
+            # Otherwise sites made by `pm.set_data` on one model would all see the last partition.
+            self.model = model = freeze_dims_and_data(model)
             self.prior_terms = [model[name] for name in shared]
             self.shared = [rv for rv in self.prior_terms if rv in model.free_RVs]
             self.local = [rv for rv in model.free_RVs if rv not in self.shared]
@@ -148,6 +152,12 @@ class SiteGraph:
         values = [self.model.rvs_to_values[rv] for rv in rvs]
         outputs, vector = join_nonshared_inputs(self.point, outputs, values)
         return vector, outputs
+
+    def _for_batches(self, outputs: list[Any], rvs: list[Any]) -> tuple[Any, list[Any]]:
+        """Fold the data away, and let a failed check spoil only its own point of a batch."""
+        vector, outputs = self._of_vector(outputs, rvs)
+        passes = ("canonicalize", "stabilize", "ShapeOpt", "local_check_parameter_to_ninf_switch")
+        return vector, rewrite_graph(outputs, include=passes)
 
     def _natural(self, variables: list[Any]) -> list[Any]:
         return self.model.replace_rvs_by_values(variables)
@@ -201,7 +211,7 @@ class SiteGraph:
             and not set(self.local) & set(ancestors([term], model.basic_RVs))
         ]
         with _COMPILING:
-            graph = self._of_vector(
+            graph = self._for_batches(
                 [model.logp(self.prior_terms), *self._natural(self.shared)], self.shared
             )
             probes = start + np.random.default_rng(0).standard_normal((3, self.d))
@@ -248,7 +258,7 @@ class SiteGraph:
         if not wanted:
             return {}
         with _COMPILING:
-            vector, outputs = self._of_vector(self._natural(wanted), rvs)
+            vector, outputs = self._for_batches(self._natural(wanted), rvs)
             sizes = [value.size for value in Batched(vector, outputs)(flat[:1])]
             kept = [
                 i for i, size in enumerate(sizes) if i < len(self.local) or size <= flat.shape[1]

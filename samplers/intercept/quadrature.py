@@ -10,7 +10,7 @@ from latentzoo.samplers.intercept.records import Sums
 
 _POINTS = 49
 _DEPTH = 22.0  # below the peak, where the grid may end
-_REACH = 25.0  # the largest log scale, in units of the data's spread
+_REACH = 10.0  # how far a log scale may go, beyond both its guess and the data's spread
 
 type ScalePrior = Callable[[Array], Array]
 
@@ -25,6 +25,7 @@ def _conditional(sums: Sums, factor: Array, logs: Array) -> tuple[Array, Array, 
     gram = np.tensordot(sizes / (noise + sizes * spread), products, 1)
     gram[:, ::2, ::2] += sums.within / noise[..., None]
     precision = gram[:, :2, :2] + factor[:4:2, :4:2]
+    precision += 1e-13 * (1.0 + np.einsum("naa->na", precision))[..., None] * np.eye(2)
     shift = gram[:, :2, 2] + factor[::2, 4] - logs @ factor[1::2, :4:2]
     cov = np.linalg.inv(precision)
     mean = np.einsum("nab,nb->na", cov, shift)
@@ -55,7 +56,9 @@ def posterior_moments(
                 fitted[k] += 0.6 * width * np.array([-1.0 * (first == 0), last == _POINTS - 1])
             elif last - first < 0.5 * _POINTS:
                 fitted[k] = axis[[first, last]] + np.array([-2.0, 2.0]) * width / _POINTS
-        fitted = np.clip(fitted, -_REACH, _REACH)
+        fitted = np.clip(
+            fitted, min(guess[1::2].min(), 0.0) - _REACH, max(guess[1::2].max(), 0.0) + 0.5 * _REACH
+        )
         if np.array_equal(fitted, box):
             break
         box = fitted
@@ -64,4 +67,4 @@ def posterior_moments(
     centred = points - weights @ points
     total = (centred.T * weights) @ centred
     total[::2, ::2] += np.tensordot(weights, cov, 1)
-    return weights @ points, total
+    return weights @ points, total + 1e-12 * np.diag(np.diag(total) + 1e-6)
