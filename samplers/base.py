@@ -150,8 +150,6 @@ class SmoothAscent(Ascent):
     """An ascent with a gradient, which lets the driver learn the objective's curvature."""
 
     default_tolerance = 0.01  # in standard deviations
-    allowance: float = 0.0
-    """How far `objective` may fall short of its exact value; the driver sets it by recent gains."""
 
     @abstractmethod
     def gradient(self, vector: Array) -> Array:

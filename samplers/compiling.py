@@ -11,13 +11,13 @@ from typing import Any, cast
 import numba
 from numba.extending import register_jitable
 
-from latentzoo.samplers.deferred import inner_options
+from latentzoo.samplers.deferred import pipelines
 
 # Reordering sums lets loops vectorise; the flags that assume away NaN and infinity stay off.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
-_INNER = _OPTIONS | inner_options()
+_INNER, _OUTER = (_OPTIONS | extra for extra in pipelines())
 _KERNEL = re.compile(rb"^@(kernel|leaf|entry_point)", re.MULTILINE)
-_SHARED = ("compiling.py", "dense.py", "draws.py", "regression.py", "scalar.py")
+_SHARED = ("compiling.py", "deferred.py", "dense.py", "draws.py", "regression.py", "scalar.py")
 
 
 @cache
@@ -48,9 +48,9 @@ def entry_point[F: Callable[..., Any]](function: F) -> F:
     # Numba's cache notices an edit to a function's own file but not to the files it calls into.
     function.__qualname__ += "_" + _source_digest(Path(inspect.getfile(function)).parent)
     try:
-        return cast(F, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
+        return cast(F, numba.njit(cache=True, nogil=True, **_OUTER)(function))
     except RuntimeError:  # no writable cache folder anywhere
-        return cast(F, numba.njit(nogil=True, **_OPTIONS)(function))
+        return cast(F, numba.njit(nogil=True, **_OUTER)(function))
 
 
 def needs_compiling(function: Any) -> bool:

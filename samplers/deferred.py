@@ -13,15 +13,15 @@ import numba
 _TRIED = {(0, 68)}
 
 
-def inner_options() -> dict[str, Any]:
-    """Return the options of `register_jitable` that defer machine code, if that is safe."""
+def pipelines() -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return Numba's options for inner kernels and for entry points."""
     if numba.version_info.short not in _TRIED:
-        return {}
+        return {}, {}
     from llvmlite.binding import parse_assembly
     from numba.core.codegen import JITCodeLibrary
     from numba.core.compiler import Compiler
 
-    class Library(JITCodeLibrary):
+    class Inner(JITCodeLibrary):
         _final_module: Any
 
         def _optimize_final_module(self) -> None:
@@ -34,8 +34,20 @@ def inner_options() -> dict[str, Any]:
             empty = self._codegen._create_empty_module(self.name)
             self._final_module = parse_assembly(f"{empty}{stubs}")
 
-    class Pipeline(Compiler):
-        def __init__(self, typing: Any, target: Any, library: Any, *rest: Any) -> None:
-            super().__init__(typing, target, library or Library(target.codegen(), "kernel"), *rest)
+    class Outer(JITCodeLibrary):
+        def _optimize_final_module(self) -> None:
+            # Reference counts can be pruned from loops only after a first pass has inlined them.
+            for _ in range(2):
+                super()._optimize_final_module()
 
-    return {"pipeline_class": Pipeline}
+    def options(kind: type) -> dict[str, Any]:
+        class Pipeline(Compiler):
+            def __init__(self, typing: Any, target: Any, library: Any, *rest: Any) -> None:
+                if library is None:
+                    library = kind(target.codegen(), "kernel")
+                    library.enable_object_caching()
+                super().__init__(typing, target, library, *rest)
+
+        return {"pipeline_class": Pipeline}
+
+    return options(Inner), options(Outer)

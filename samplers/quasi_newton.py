@@ -73,7 +73,6 @@ def quasi_newton(ascent: SmoothAscent, point: Array) -> Iterator[tuple[Array, fl
         slope = float(gradient @ direction)
         recent.append(value)
         left = max(abs(slope), 2.0 * (value - recent[0]))
-        ascent.allowance = min(0.01 * (value - recent[0]) / len(recent), 1.0)
         yield point, value, np.sqrt(left / len(point))
         found = _search(ascent, point, value, direction, slope) if slope > 0 else None
         if found is None:

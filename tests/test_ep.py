@@ -318,7 +318,7 @@ def test_bad_sites_are_explained(second, shared, message):
 def test_sites_may_reuse_one_model_and_reveal_no_data():
     with pm.Model() as model:
         y = pm.Data("y", np.zeros((1, 3)))
-        pm.Normal("seen", pm.ZeroSumNormal("mean", shape=y.shape[1:]), 1, observed=y)
+        pm.Normal("seen", pm.ZeroSumNormal("mean", shape=(y.shape[1],)), 1, observed=y)
 
     def reuse(part):
         pm.set_data({"y": part}, model=model)

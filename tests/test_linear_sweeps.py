@@ -11,7 +11,7 @@ import pytest
 import latentzoo as lz
 from harness import GewekeFailure, assert_agrees_with_nuts, assert_passes_geweke, sweep_transition
 from latentzoo.samplers.graph import current_recipe
-from latentzoo.samplers.linear import basis_moves, noise_moves
+from latentzoo.samplers.linear import basis_moves, noise_moves, residual_moves
 from latentzoo.samplers.linear.records import DRAW
 from latentzoo.samplers.linear.rows import private_copy
 from latentzoo.samplers.linear.sweeps import LinearSampler
@@ -72,11 +72,12 @@ def move_alone(move):
         rows.design[:, q:] = state["latents"][order]
         arguments = {
             basis_moves.change_basis: (rows, problem.prior, now, DRAW),
+            residual_moves.absorb_residuals: (rows, problem.prior, now),
             noise_moves.update_quiet_channels: (rows, problem.prior, now, True),
         }.get(move, (problem.prior, now))
         for _ in range(5):
             compiled(move)(rng, *arguments)
-        if move is basis_moves.change_basis:
+        if move in {basis_moves.change_basis, residual_moves.absorb_residuals}:
             return problem.named(now) | {"latents": problem.in_original_order(rows.design[:, q:])}
         # The collapsed moves leave the latents stale; no sweeps and one kept draw renews them.
         return sweep_transition(sweeps=0)(spec, problem.named(now) | {"latents": None}, rng)
@@ -92,6 +93,8 @@ def move_alone(move):
         (basis_moves.change_basis, Case("factors", "diagonal", "by_channel", False)),
         (basis_moves.change_basis, Case("factors", "full", "conjugate", False)),
         (basis_moves.change_basis, Case("guided", "diagonal", "dense", False)),
+        (residual_moves.absorb_residuals, Case("guided", "full", "conjugate", False)),
+        (residual_moves.absorb_residuals, Case("factors", "full", "by_channel", False)),
         (noise_moves.update_quiet_channels, Case("guided", "diagonal", "conjugate", True)),
         (noise_moves.exchange_source_cov, Case("overcomplete", "full", "conjugate", False)),
         (noise_moves.exchange_source_cov, Case("guided", "full", "dense", False)),

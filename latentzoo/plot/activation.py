@@ -22,6 +22,7 @@ def _upright(image: Any, background: Any) -> tuple[Any, Any]:
     square = nibabel.affines.from_matvec(
         np.diag(nibabel.affines.voxel_sizes(image.affine)), image.affine[:3, 3]
     )
+    square = np.round(square * 64) / 64  # exact in binary, so that a cut lies in its slice
     turned = np.round(square @ np.linalg.inv(image.affine) @ background.affine, 6)
     return nibabel.Nifti1Image(image.get_fdata(), square), nibabel.Nifti1Image(
         background.get_fdata(), turned

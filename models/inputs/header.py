@@ -8,6 +8,7 @@ from itertools import pairwise
 from latentzoo.models.inputs.cells import Row
 from latentzoo.models.inputs.numerals import is_number
 
+_COMMENT = re.compile(r"#(?!(N/A|[A-Z/0]+[!?])$)")  # but not a spreadsheet's error
 _SAMPLE = 200
 _MOST_TITLES = 30
 
@@ -33,7 +34,7 @@ class Shape:
 
     def is_comment(self, row: Row) -> bool:
         """Whether a row begins with a hash, in a file whose labels do not."""
-        return row.cells[0].startswith("#") and not self.hashed and row.cells[0].upper() != "#N/A"
+        return not self.hashed and bool(_COMMENT.match(row.cells[0]))
 
     def is_data(self, row: Row) -> bool:
         """Whether a row has numbers, or gaps, wherever the others have numbers."""

@@ -111,7 +111,9 @@ def fisher_information(problem: Problem, state: Parameters, shapes: int) -> tupl
         total += weight * both.real
         inverses.append(inverse.real)
     root = np.sqrt(problem.counts)
-    power = np.abs(rfft(problem.design, 4 * len(problem.design), axis=0)) ** 2
+    # Untapered, a constant would leak into frequencies where the latents could not mimic it.
+    tapered = problem.design * np.hanning(len(problem.design) + 2)[1:-1, None]
+    power = np.abs(rfft(tapered, 4 * len(problem.design), axis=0)) ** 2
     cell = np.minimum(
         (np.sqrt(np.linspace(0, 1, len(power))) * len(WEIGHTS)).astype(int), len(WEIGHTS) - 1
     )

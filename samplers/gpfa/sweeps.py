@@ -15,7 +15,7 @@ from latentzoo.samplers.gpfa.problem import Problem
 from latentzoo.samplers.hamiltonian import StepSize
 from latentzoo.samplers.responses import update_responses
 
-_MOST_LEAPFROGS = 12
+_MOST_LEAPFROGS = 20
 
 
 class _GpfaChain(PythonChain):
@@ -42,7 +42,7 @@ class _GpfaChain(PythonChain):
     def sweep(self, tuning: bool) -> State:
         self.geometry = self.geometry or Geometry(self.problem, self.state)
         size = self.step_size.value * self.rng.uniform(0.6, 1.2)
-        steps = min(int(self.rng.uniform(1.0, 2.0) / size) + 1, _MOST_LEAPFROGS)
+        steps = min(int(self.rng.uniform(1.5, 4.5) / size) + 1, _MOST_LEAPFROGS)
         state, likelihood, chance = marginal_move(self.rng, self.geometry, self.state, size, steps)
         latents = likelihood.latents(self.rng)
         self.state = draw_conjugate(self.rng, self.problem, state, latents)

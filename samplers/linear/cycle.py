@@ -15,6 +15,7 @@ from latentzoo.samplers.linear.noise_moves import (
 )
 from latentzoo.samplers.linear.parameters import update_parameters
 from latentzoo.samplers.linear.records import CONJUGATE, DRAW, MODE, Parameters, Prior, Rows
+from latentzoo.samplers.linear.residual_moves import absorb_residuals, absorbs
 
 _MOVES_EVERY = 3  # sweeps; the moves cost twice as much as the rest, and mix well in one go
 
@@ -50,6 +51,8 @@ def run_chain(
                 update_latents(rng, rows, state, noise_precision(state.noise, full), full, how)
             if moves:
                 change_basis(rng, rows, prior, state, how)
+            if moves and draw and absorbs(prior, rows.total):
+                absorb_residuals(rng, rows, prior, state)
             update_parameters(rng, rows, prior, state, draw)
         assign(coef[t], state.coef)
         assign(noise[t], state.noise)

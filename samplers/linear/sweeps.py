@@ -12,6 +12,7 @@ from latentzoo.samplers.linear.density import log_prior_constant, log_prior_kern
 from latentzoo.samplers.linear.latents import log_likelihood
 from latentzoo.samplers.linear.problem import Problem
 from latentzoo.samplers.linear.records import CONJUGATE, DRAW, EXPECT, MODE, Parameters, Rows
+from latentzoo.samplers.linear.residual_moves import absorbs
 from latentzoo.samplers.linear.rows import compress, private_copy
 from latentzoo.samplers.transforms import constrain, unconstrain
 
@@ -44,6 +45,12 @@ def _describe(problem: Problem, how: int) -> tuple[Update, ...]:
         (full and np.isnan(problem.data).any(), "missing entries", (), hidden),
         (has_latents, "latents", (LATENTS,), hidden),
         (has_latents, "change of basis", (LATENTS, *coef, *source), f"{verb} along each orbit"),
+        (
+            draw and absorbs(prior, len(problem.data)),
+            "latents with residuals",
+            (LATENTS, noise),
+            "Gaussian draw along each orbit",
+        ),
         (conjugate, "coefficients and noise", (*coef, noise), f"normal-{wishart}"),
         (not conjugate, "coefficients", coef, f"Gaussian {verb}"),
         (not conjugate, "noise", (noise,), wishart),

@@ -102,9 +102,7 @@ class PoissonAscent(SmoothAscent):
             problem, state, warm = self.problem, self._unpack(vector), self._warm
             posterior = PathPosterior(problem, state)
             if self.integrate:
-                paths, bounds = posterior.gaussian(
-                    warm, max(1e-9 * problem.counts.size, self.allowance), self.cores
-                )
+                paths, bounds = posterior.gaussian(warm, 1e-9 * problem.counts.size, self.cores)
                 value = bounds.sum()
             else:
                 paths = Paths(posterior.mode(None if warm is None else warm.mean)[0])
