@@ -127,7 +127,7 @@ def integrated_intercept(spec: InterceptSpecification) -> pm.Model:
             pm.HalfNormal("sigma", prior.sigma_scale),
             pm.HalfNormal("intercept_sd", prior.intercept_sd_scale),
         )
-        pm.Normal("means", mean + slope * x, pt.sqrt(tau**2 + sigma**2 / sums.count), observed=y)
+        pm.Normal("means", mean + slope * x, pt.sqrt(tau**2 + sigma**2 / sums.size), observed=y)
         squares = yy - 2 * slope * xy + slope**2 * xx
-        pm.Potential("within", -0.5 * squares / sigma**2 - (sums.count - 1).sum() * pt.log(sigma))
+        pm.Potential("within", -0.5 * squares / sigma**2 - (sums.size - 1).sum() * pt.log(sigma))
     return model

@@ -6,6 +6,7 @@ from latentzoo import datasets, plot
 from latentzoo.activation import activation_map
 from latentzoo.comparison import compare_samplers
 from latentzoo.diagnostics import ConvergenceWarning
+from latentzoo.ep import expectation_propagation
 from latentzoo.fitting import describe_updates, fit
 from latentzoo.models.clusters.summary import cluster_summary
 from latentzoo.models.distributions import InverseWishart
@@ -31,7 +32,6 @@ from latentzoo.models.poisson.builder import poisson_lds
 from latentzoo.models.poisson.coupling import coupling
 from latentzoo.models.poisson.prior import PoissonPrior
 from latentzoo.prediction import add_log_likelihood, predict, score, transform, z_scores
-from latentzoo.propagation import expectation_propagation
 from latentzoo.results import align
 from latentzoo.samplers.ep.site import SiteError
 from latentzoo.samplers.graph import EditedModelError

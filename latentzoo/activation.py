@@ -104,13 +104,13 @@ def _normal_deviate(t: Array, df: float) -> Array:
 
 def _summarise(parts: Iterable[tuple[Array, Array, float]], least: float) -> dict[str, Array]:
     """Mix Student distributions; z is the normal deviate of the chance of a positive effect."""
-    count, effect, beyond, tails = 0, 0.0, 0.0, np.array(-np.inf)
+    count, effect, beyond, tails = 0, np.array(0.0), np.array(0.0), np.array(-np.inf)
     for centre, scale, df in parts:
         z = _normal_deviate(centre / scale, df)
         count, effect, tails = count + 1, effect + centre, np.logaddexp(tails, log_ndtr([-z, z]))
         beyond = beyond + ndtr(_normal_deviate((centre - least) / scale, df) if least else z)
     z = np.sign(tails[1] - tails[0]) * -ndtri_exp(tails.min(axis=0) - np.log(count))
-    return {"z": z, "effect": np.asarray(effect / count), "probability": np.asarray(beyond / count)}
+    return {"z": z, "effect": effect / count, "probability": beyond / count}
 
 
 def _draws(idata: xr.DataTree, spec: Specification) -> dict[str, Array]:

@@ -211,7 +211,7 @@ def run_partitioned(spec: Specification, request: Request, options: dict[str, An
         random_seed=request.seed if request.seed_given else None,
         progressbar=request.progressbar,
         tolerance=request.tolerance,
-        max_rounds=min(request.max_iterations, 200),
+        max_iterations=min(request.max_iterations, 200),
         **options,
     )
     draws, groups, attrs = propagate(problem, run)

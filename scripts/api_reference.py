@@ -21,7 +21,8 @@ def _call(name: str, member: Callable[..., object]) -> str:
 
 def _section(title: str, body: str) -> str:
     if title == "Examples":
-        return f"```pycon\n{body.strip()}\n```"
+        remark, code = body.split(">>>", 1)
+        return f"{remark}```pycon\n>>>{code.rstrip()}\n```"
     items = (
         " ".join(item.replace("\n", " — ", 1).split())
         for item in re.split(r"\n(?=\S)", body.strip())

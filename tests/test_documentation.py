@@ -5,6 +5,7 @@ import importlib
 import pkgutil
 import re
 import runpy
+import warnings
 from pathlib import Path
 
 import pytest
@@ -30,9 +31,16 @@ PAGES = [
 ]
 
 
+def allow_short_chains(name):
+    """The examples of inferred clusters are too short to converge, and say so."""
+    if "clusters" in name:
+        warnings.filterwarnings("ignore", "The chains disagree: R-hat|The draws of")
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MODULES)
 def test_docstring_examples(name):
+    allow_short_chains(name)
     result = doctest.testmod(importlib.import_module(name))
     assert result.attempted
     assert not result.failed
@@ -55,6 +63,7 @@ def test_public_functions_have_examples():
 )
 def test_page_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    allow_short_chains(page.name)
     namespace = {}
     for block in BLOCK.findall(page.read_text("utf-8")):
         exec(block, namespace)

@@ -211,9 +211,9 @@ def test_a_failing_site_is_named_and_the_checkpoint_resumes(alone, tmp_path, mon
 
 def test_too_few_rounds_are_not_silent():
     with pytest.warns(lz.ConvergenceWarning, match="EP has not converged after 1 rounds"):
-        assert not ep(cases.bioassay_model, ASSAYS, ["alpha", "beta"], max_rounds=1, **SMALL).attrs[
-            "converged"
-        ]
+        assert not ep(
+            cases.bioassay_model, ASSAYS, ["alpha", "beta"], max_iterations=1, **SMALL
+        ).attrs["converged"]
 
 
 class Sealed:

@@ -85,7 +85,7 @@ def test_nwb_units_trials_and_gaps(nwb_path):
 
 
 def test_missing_extra_and_wrong_files_are_named(nwb_path, monkeypatch):
-    text = nwb_path.with_suffix(".csv")
+    text = nwb_path.with_name("text.nwb")
     text.write_text("unit,time\n1,0.5\n")
     with pytest.raises(ValueError, match="cannot be opened as NWB"):
         lz.read_spikes(text, 0.1)
@@ -138,3 +138,8 @@ def test_trials_without_stop_times_need_a_window(real_data):
     with pynwb.NWBHDF5IO(path, "r") as io:
         times = io.read().units["spike_times"][3] - float(counts["start_time"][10])
     np.testing.assert_array_equal(counts[10, :, 3], np.histogram(times, np.linspace(0, 2, 41))[0])
+
+
+def test_a_table_of_spikes_may_be_a_file(tmp_path):
+    (tmp_path / "spikes.csv").write_text("Unit;Time\na;0,05\nb;0,15\na;0,07\n")
+    assert lz.read_spikes(tmp_path / "spikes.csv", 0.1).values.tolist() == [[2, 0], [0, 1]]

@@ -33,6 +33,8 @@ def co_clustering(idata: xr.DataTree, areas: Any = None, *, figure: Any = None) 
 
     Examples
     --------
+    These chains are short, so `fit` will warn.
+
     >>> import latentzoo as lz
     >>> spikes = lz.datasets.simulate_spikes(2, 6, n_bins=400, random_seed=0)
     >>> model = lz.poisson_lds(spikes.counts, 2, "infer")

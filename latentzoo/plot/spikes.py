@@ -126,7 +126,8 @@ def trajectories(
         ax.fill_between(time, low[:, k], high[:, k], color=colour, alpha=0.25, linewidth=0)
         ax.plot(time, mean[:, k], color=colour, linewidth=1.1, label=latent_name(k % p))
         ax.set_ylabel(
-            (f"{text(spec.cluster_names[k // p])}\n" if count > 1 else "") + "standard deviations"
+            (f"cluster {text(spec.cluster_names[k // p])}\n" if count > 1 else "")
+            + "standard deviations"
         )
     axes[0].legend(ncols=min(p, 6), frameon=False, loc="lower right", bbox_to_anchor=(1, 0.97))
     axes[-1].set_xlabel(axis_label)

@@ -16,7 +16,7 @@ def together(labels: Labels) -> Array:
     """Return how often each pair of neurons shares a cluster in (draw, neuron) partitions."""
     distinct, counts = np.unique(labels, axis=0, return_counts=True)
     masks = (distinct == slot for slot in np.unique(distinct))
-    return sum((mask.T * counts.astype(float)) @ mask for mask in masks) / len(labels)
+    return np.asarray(sum((mask.T * (counts / counts.sum())) @ mask for mask in masks))
 
 
 def disagreement(labels: Labels, probability: Array) -> Array:
@@ -24,7 +24,7 @@ def disagreement(labels: Labels, probability: Array) -> Array:
     distinct, which = np.unique(labels.reshape(-1, labels.shape[-1]), axis=0, return_inverse=True)
     masks = ((distinct == slot) * 1.0 for slot in np.unique(distinct))
     loss = sum(((mask @ (1.0 - 2.0 * probability)) * mask).sum(axis=1) for mask in masks)
-    return 0.5 * (loss + probability.sum())[which].reshape(labels.shape[:-1])
+    return 0.5 * np.asarray(loss + probability.sum())[which].reshape(labels.shape[:-1])
 
 
 def representative(labels: Labels) -> Labels:

@@ -93,7 +93,9 @@ class ClusterSpecification(PoissonSpecification):
     def align(self, draws: State, latent_stride: int) -> State:
         labels, p = self.labels_in(draws), self.n_latents
         flat = labels.reshape(-1, labels.shape[-1])
-        order = partitions.matching_orders(flat, len(self.cluster_names), self.labels.max() + 1)
+        order = partitions.matching_orders(
+            flat, len(self.cluster_names), int(self.labels.max()) + 1
+        )
         order = order.reshape(*labels.shape[:2], -1)
         own = (order[..., None] * p + np.arange(p)).reshape(*labels.shape[:2], -1)
         noise = draws["process_cov"]
@@ -107,7 +109,7 @@ class ClusterSpecification(PoissonSpecification):
         if LATENTS in draws:
             moved[LATENTS] = np.take_along_axis(draws[LATENTS], own[:, ::latent_stride, None], -1)
         labels = np.take_along_axis(np.argsort(order, axis=-1), labels, -1)
-        discrete = {"cluster": labels, "coupled": _square(draws["coupled"], order)}
+        discrete: dict[str, Any] = {"cluster": labels, "coupled": _square(draws["coupled"], order)}
         return align_draws(self.problem, moved, latent_stride, labels) | discrete
 
     def derived(self, draws: State) -> dict[str, tuple[tuple[str, ...], Any]]:

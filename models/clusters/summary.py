@@ -32,6 +32,8 @@ def cluster_summary(idata: xr.DataTree) -> xr.Dataset:
 
     Examples
     --------
+    These chains are short, so `fit` will warn.
+
     >>> import latentzoo as lz
     >>> spikes = lz.datasets.simulate_spikes(2, 6, n_bins=400, random_seed=0)
     >>> model = lz.poisson_lds(spikes.counts, 2, "infer")
@@ -42,9 +44,10 @@ def cluster_summary(idata: xr.DataTree) -> xr.Dataset:
     spec = poisson_specification(idata)
     if not isinstance(spec, ClusterSpecification):
         raise TypeError('`idata` has known clusters. Fit a model with `clusters="infer"`.')
-    labels = spec.labels_in(chain_draws(idata, spec))
+    draws = chain_draws(idata, spec)
+    labels = spec.labels_in(draws)
     by_chain = np.array([partitions.together(chain) for chain in labels])
-    pooled, best = by_chain.mean(axis=0), spec.partition({"cluster": labels})
+    pooled, best = by_chain.mean(axis=0), spec.partition(draws)
     fellows = (best[:, None] == best) & ~np.eye(len(best), dtype=bool)
     alone = 2.0 - pooled.sum(axis=1)  # a lower bound, for a neuron that has no fellows
     confidence = np.where(

@@ -48,7 +48,7 @@ def _unconstrained(
         UserWarning,
     )
     prior = prior or book_prior(table.values, covariates.values, reference, noise)
-    if prior.conjugate is False or np.ndim(prior.coef_cov) > 2:
+    if prior.conjugate is False or np.asarray(prior.coef_cov).ndim > 2:
         raise ValueError(
             "`prior` is a generalised prior, which this model lacks. Pass a conjugate one."
         )

@@ -47,7 +47,7 @@ class Experiment:
     @classmethod
     def load(cls, table: Table, options: Mapping[str, Any], arrays: State) -> tuple[Self, State]:
         """Invert `save`; also return the arrays that are not its own."""
-        own, rest, saved = {}, {}, options["experiment"]
+        own, rest, saved = dict[str, Array](), dict[str, Array](), options["experiment"]
         for name, array in arrays.items():
             (own if name.startswith("experiment_") else rest)[name.removeprefix("experiment_")] = (
                 array

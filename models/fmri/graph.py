@@ -69,8 +69,10 @@ def add_activation_variables(problem: Problem, data: Any, dims: Dims) -> None:
     """Add the model to the PyMC model in context."""
     prior, name = problem.prior, problem.noise_name
     settings = np.hstack([prior.bounds, beta_shapes(prior.bounds)])
-    response = [_scaled_beta(label, *row) for label, row in zip(RESPONSE, settings, strict=True)]
-    taps = kernel(problem.lags, *response, xp=pt)
+    peak, width, undershoot = [
+        _scaled_beta(label, *row) for label, row in zip(RESPONSE, settings, strict=True)
+    ]
+    taps = kernel(problem.lags, peak, width, undershoot, pt)
     reference = pm.Deterministic(LATENTS, pt.dot(problem.stimulus, taps), dims=("obs", "latent"))
     coef, loading = _add_coefficients(problem, reference, dims)
     if problem.full_noise:

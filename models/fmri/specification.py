@@ -134,7 +134,11 @@ class FmriSpecification(Specification, Activation):
                 "must be complete or entirely NaN. For another run, build another model."
             )
         count, starts = len(draws["coef"]), np.cumsum([0, *self.table.lengths[:-1]])
-        prediction, latents, density = np.zeros(gaps.shape), 0.0, np.empty((count, len(starts)))
+        prediction, latents, density = (
+            np.zeros(gaps.shape),
+            np.zeros(problem.stimulus.shape[:2]),
+            np.empty((count, len(starts))),
+        )
         for t, response in enumerate(response_of(draws)):
             reference, noise = problem.reference(response), draws[problem.noise_name][t]
             signal = problem.covariates @ draws["coef"][t].T + reference @ draws["loading"][t].T
@@ -152,7 +156,7 @@ class FmriSpecification(Specification, Activation):
             density[t] = np.add.reduceat(terms.sum(axis=1), starts)
             prediction += signal / count
             latents = latents + reference / count
-        return Inference(prediction, np.asarray(latents), density)
+        return Inference(prediction, latents, density)
 
     def conditional_sd(self, state: State, method: str) -> State:
         problem = self.problem

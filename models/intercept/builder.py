@@ -103,7 +103,7 @@ def varying_intercept(
             f"`{name}` is constant, so there is no slope to estimate. Check the column."
         )
     (xx, xy), (_, yy) = problem.sums.within
-    groups = int((problem.sums.count > 0).sum())
+    groups = int((problem.sums.size > 0).sum())
     if seen.sum() > groups + 1 and yy - (xy**2 / xx if xx > 0 else 0.0) <= 1e-13 * seen.sum():
         raise ValueError(
             "`y` has no noise: within groups it is an exact function of `x`. Check that it is the "

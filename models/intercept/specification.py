@@ -115,7 +115,7 @@ class InterceptSpecification(Specification):
         return InterceptAscent(self.problem, method)
 
     def partitioned(self, sites: int | None) -> Partitioned:
-        groups = int((self.problem.sums.count > 0).sum())
+        groups = int((self.problem.sums.size > 0).sum())
         sites = min(6, groups) if sites is None else whole_number(sites, "sites")
         if sites > groups:
             raise ValueError(
@@ -149,7 +149,7 @@ class InterceptSpecification(Specification):
         return Inference(mean.mean(axis=0)[:, None], np.empty((len(x), 0)), np.nan_to_num(density))
 
     def review_chains(self, draws: State) -> str | None:
-        unseen = 0.01 * np.median(draws["sigma"]) / np.sqrt(self.problem.sums.count.max())
+        unseen = 0.01 * np.median(draws["sigma"]) / np.sqrt(self.problem.sums.size.max())
         if self.prior is not None or np.quantile(draws["intercept_sd"], 0.02) > unseen:
             return None
         return (

@@ -35,14 +35,16 @@ class SplitMerge:
         self.fits: dict[bytes, PathProposal] = {}
         allowed = (mixture.given < 0) & ~np.eye(len(mixture.given), dtype=bool)
         links = allowed * score.links**2
-        self.pairs = np.cumsum(allowed / max(allowed.sum(), 1) + links / (links.sum() + 1e-300))
+        self.pairs = np.cumsum(
+            allowed / max(int(allowed.sum()), 1) + links / (links.sum() + 1e-300)
+        )
 
     def path_proposal(self, members: Labels) -> PathProposal:
         """Return the proposal for a cluster of these neurons."""
         key = members.tobytes()
-        self.fits[key] = self.fits.pop(key, None) or PathProposal(
-            self.mixture.whole, members, self.iterations
-        )
+        if key not in self.fits:
+            self.fits[key] = PathProposal(self.mixture.whole, members, self.iterations)
+        self.fits[key] = self.fits.pop(key)  # the least recently used comes first
         if len(self.fits) > _MOST_FITS:
             del self.fits[next(iter(self.fits))]
         return self.fits[key]
@@ -65,7 +67,7 @@ class SplitMerge:
         return chances
 
     def _weight(
-        self, rng: Generator, now: Clustered, changed: list[int], fresh: bool
+        self, rng: Generator, now: Clustered, changed: list[np.int64], fresh: bool
     ) -> tuple[Clustered, float]:
         """Return the log of target over proposal, after drawing the `changed` slots if `fresh`."""
         problem, x, total = now.problem, now.x.copy(), 0.0

@@ -122,17 +122,15 @@ class ClusterSampler(Sampler):
         coupled = np.eye(len(slots), dtype=bool)
         problem = mixture.problem(labels, coupled)
         fits = [self.split_merge.path_proposal(members).state for members in problem.members]
-        parts, order = (
-            Parameters(*zip(*fits, strict=True)),
-            np.argsort(np.concatenate(problem.members)),
-        )
+        order = np.argsort(np.concatenate(problem.members))
+        baseline, loading, dynamics, drift, noise, initial = zip(*fits, strict=True)
         state = Parameters(
-            np.concatenate(parts.baseline)[order],
-            np.concatenate(parts.loading)[order],
-            block_diag(*parts.dynamics),
-            np.concatenate(parts.drift),
-            block_diag(*parts.process_cov),
-            np.concatenate(parts.initial_mean),
+            np.concatenate(baseline)[order],
+            np.concatenate(loading)[order],
+            block_diag(*dynamics),
+            np.concatenate(drift),
+            block_diag(*noise),
+            np.concatenate(initial),
         )
         x = laplace_paths(rng, problem, state, None)
         return mixture.filled(rng, Clustered(problem, slots, coupled, state, x))

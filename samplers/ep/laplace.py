@@ -15,7 +15,7 @@ from latentzoo.samplers.ep.nuts import Density
 
 def _colours(pattern: NDArray[np.bool_]) -> NDArray[np.int64]:
     """Group columns that share no row, so that one difference gives them all."""
-    colours, covered = np.empty(len(pattern), dtype=np.int64), []
+    colours, covered = np.empty(len(pattern), dtype=np.int64), list[np.ndarray]()
     for j, column in enumerate(pattern):
         free = (c for c, rows in enumerate(covered) if not (rows & column).any())
         colours[j] = next(free, len(covered))

@@ -23,7 +23,7 @@ class Settings(NamedTuple):
     serial: bool
     damping: float
     tolerance: float
-    max_rounds: int
+    max_iterations: int
 
 
 @dataclass
@@ -47,11 +47,13 @@ class Progress:
 
 
 def _sound(factors: Array, before: Array) -> bool:
-    """Whether the product is proper and not abruptly wider, and no cavity is indefinite."""
+    """Whether the product is proper and not abruptly wider, and every cavity is safely proper."""
     product = factors.sum(axis=0)
     if not gaussian.least_eigenvalue(product, before) > 0.01:
         return False
-    return bool(gaussian.least_eigenvalue(product - factors[:-1], product).min() > -_ROUNDING)
+    # Sites that all but cancel the prior would leave another's tilted distribution unbounded.
+    cavities = product - factors[:-1] - np.array([0.0, 0.1])[:, None, None, None] * factors[-1]
+    return bool(gaussian.least_eigenvalue(cavities, product).min() > -_ROUNDING)
 
 
 def _update(factors: Array, targets: Mapping[int, Array], damping: float, record: State) -> None:
@@ -76,7 +78,7 @@ def _next_damping(history: list[State], most: float, sites: int) -> float:
         not now["settled"] and now["change"] > 0.95 * then["change"]
         for then, now in itertools.pairwise(history)
     )
-    most = max(most * 0.5**growing, min(most, 0.2, 1.0 / sites))
+    most = max(most * 0.5 ** int(growing), min(most, 0.2, 1.0 / sites))
     if not history or not history[-1]["noise"]:
         return most
     error, noise = history[-1]["error"] ** 2, history[-1]["noise"] ** 2

@@ -73,9 +73,9 @@ def is_empty(partition: Any) -> bool:
     """Whether a partition is a container of nothing, or of empty arrays only."""
     if isinstance(partition, Mapping | tuple):
         parts = partition.values() if isinstance(partition, Mapping) else partition
-        arrays = [part for part in parts if isinstance(part, list) or getattr(part, "ndim", 0)]
+        arrays = [part for part in parts if isinstance(part, list) or getattr(part, "ndim", 0) > 0]
         return not partition or (bool(arrays) and not any(map(len, arrays)))
-    sized = isinstance(partition, Sized) and getattr(partition, "ndim", 1)
+    sized = isinstance(partition, Sized) and getattr(partition, "ndim", 1) > 0
     return partition is None or bool(sized and not len(partition))
 
 

@@ -38,7 +38,7 @@ def delays(bounds: Array) -> Array:
     count = int(np.ceil((bounds[0, 1] - bounds[0, 0]) / _PEAK_STEP)) + 2
     inner = to_response(bounds, np.array([[-1.5], [1.5]]))
     responses = np.tile(np.clip(CANONICAL, *inner), (count - 2, 1))
-    responses[:, 0] = np.linspace(*bounds[0], count)[1:-1]
+    responses[:, 0] = np.linspace(bounds[0, 0], bounds[0, 1], count)[1:-1]
     return responses
 
 

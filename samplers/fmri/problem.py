@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -151,10 +151,8 @@ class Problem:
     def evidence(self, fit: Fit, noise: Array) -> float:
         """Return the log density of the response given the noise, coefficients integrated out."""
         squares = self._squares(fit.effects, fit.effects)
-        if self.full_noise:
-            gain = np.sum((np.linalg.inv(noise) - np.linalg.inv(self._total(noise))) * squares)
-        else:
-            gain = squares @ (1.0 / noise - 1.0 / self._total(noise))
+        invert: Any = np.linalg.inv if self.full_noise else np.reciprocal
+        gain = np.vdot(squares, invert(noise) - invert(self._total(noise)))
         return 0.5 * float(gain) + self.log_response_prior(fit.response)
 
     @cached_property

@@ -16,8 +16,8 @@ def line_conditional(
     """Return the precision (bb, b theta, theta theta) and shift, intercepts integrated out."""
     bb, bt, tt = sums.within[0, 0] / sigma**2, 0.0, 0.0
     hb, ht = sums.within[0, 1] / sigma**2, 0.0
-    for j in range(len(sums.count)):
-        w = sums.count[j] / (sigma**2 + sums.count[j] * tau**2)
+    for j in range(len(sums.size)):
+        w = sums.size[j] / (sigma**2 + sums.size[j] * tau**2)
         bb, bt, tt = bb + w * sums.x[j] ** 2, bt + w * sums.x[j], tt + w
         hb, ht = hb + w * sums.x[j] * sums.y[j], ht + w * sums.y[j]
     p = prior.precision
@@ -31,10 +31,10 @@ def log_scales(
     """Return the log density of the two log scales, intercepts integrated out."""
     noise, spread, w = np.exp(2.0 * log_sigma), np.exp(2.0 * log_tau), sums.within
     squares, rows, logs, product = 0.0, 0.0, 0.0, 1.0
-    for j in range(len(sums.count)):
-        ratio = 1.0 + sums.count[j] * (spread / noise)
-        squares += sums.count[j] * (sums.y[j] - level - slope * sums.x[j]) ** 2 / ratio
-        rows, product = rows + sums.count[j], product * ratio
+    for j in range(len(sums.size)):
+        ratio = 1.0 + sums.size[j] * (spread / noise)
+        squares += sums.size[j] * (sums.y[j] - level - slope * sums.x[j]) ** 2 / ratio
+        rows, product = rows + sums.size[j], product * ratio
         if product > 1e150:  # one logarithm serves many groups
             logs, product = logs + np.log(product), 1.0
     squares += w[1, 1] - 2.0 * slope * w[0, 1] + slope**2 * w[0, 0]
@@ -86,7 +86,7 @@ def run_chain(
         for k in range(4):
             shared[t, k] = state[k]
         noise, spread = np.exp(2.0 * state[1]), np.exp(2.0 * state[3])
-        for j in range(len(sums.count)):
-            variance = 1.0 / (sums.count[j] / noise + 1.0 / spread)
-            pull = sums.count[j] * (sums.y[j] - state[0] * sums.x[j] - state[2]) / noise
+        for j in range(len(sums.size)):
+            variance = 1.0 / (sums.size[j] / noise + 1.0 / spread)
+            pull = sums.size[j] * (sums.y[j] - state[0] * sums.x[j] - state[2]) / noise
             intercepts[t, j] = state[2] + variance * pull + np.sqrt(variance) * normal(rng)

@@ -24,7 +24,7 @@ def group_sums(x: Array, y: Array, group: NDArray[np.int64], groups: int) -> tup
 def intercept_conditional(sums: Sums, shared: Array) -> tuple[Array, Array]:
     """Return the intercepts' means and variances given (..., 4) shared parameters."""
     slope, log_sigma, level, log_tau = np.moveaxis(shared, -1, 0)[..., None]
-    weight = sums.count * np.exp(-2.0 * log_sigma)
+    weight = sums.size * np.exp(-2.0 * log_sigma)
     variance = 1.0 / (weight + np.exp(-2.0 * log_tau))
     return level + variance * weight * (sums.y - slope * sums.x - level), variance
 
@@ -50,16 +50,16 @@ class Problem:
     @cached_property
     def guess(self) -> Array:
         """Moment estimates of the shared parameters."""
-        sums, seen = self.sums, self.sums.count > 0
+        sums, seen = self.sums, self.sums.size > 0
         (xx, xy), (_, yy) = (
             sums.within
-            + 1e-6 * (np.stack([sums.x, sums.y]) * sums.count) @ np.stack([sums.x, sums.y]).T
+            + 1e-6 * (np.stack([sums.x, sums.y]) * sums.size) @ np.stack([sums.x, sums.y]).T
         )
         slope = xy / xx if xx > 0 else 0.0
-        residual, spare = (sums.y - slope * sums.x)[seen], sums.count.sum() - seen.sum()
+        residual, spare = (sums.y - slope * sums.x)[seen], sums.size.sum() - seen.sum()
         noise = (yy - slope * xy) / spare if spare > 1 else 0.5 * residual.var()
         noise = max(noise, 1e-12)
-        spread = max(residual.var(), 0.1 * noise / sums.count.max())
+        spread = max(residual.var(), 0.1 * noise / sums.size.max())
         return np.array([slope, 0.5 * np.log(noise), residual.mean(), 0.5 * np.log(spread)])
 
     def log_prior(self, shared: Array) -> Array:

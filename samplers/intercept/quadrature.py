@@ -18,7 +18,7 @@ type ScalePrior = Callable[[Array], Array]
 def _conditional(sums: Sums, factor: Array, logs: Array) -> tuple[Array, Array, Array]:
     """Return the log density of (count, 2) log scales, and the line's mean and covariance."""
     noise, spread = np.exp(2.0 * logs).T[..., None]
-    sizes, kind = np.unique(sums.count, return_inverse=True)
+    sizes, kind = np.unique(sums.size, return_inverse=True)
     columns = np.column_stack([sums.x, np.ones(len(kind)), sums.y])
     products = np.zeros((len(sizes), 3, 3))
     np.add.at(products, kind, columns[:, :, None] * columns[:, None, :])
@@ -32,7 +32,7 @@ def _conditional(sums: Sums, factor: Array, logs: Array) -> tuple[Array, Array, 
     own = logs * (factor[1::2, 4] - 0.5 * logs @ factor[1::2, 1:4:2])
     size = np.log1p(sizes * spread / noise) @ np.bincount(kind) + np.linalg.slogdet(precision)[1]
     value = 0.5 * ((shift * mean).sum(axis=1) - gram[:, 2, 2] - size) + own.sum(axis=1)
-    return value - sums.count.sum() * logs[:, 0], mean, cov
+    return value - sums.size.sum() * logs[:, 0], mean, cov
 
 
 def posterior_moments(
@@ -48,7 +48,7 @@ def posterior_moments(
         logs = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)
         value, mean, cov = _conditional(sums, factor, logs)
         value += scale_prior(logs) if scale_prior else 0.0
-        inside, fitted = (value > np.nanmax(value) - _DEPTH).reshape(_POINTS, -1), box.copy()
+        inside, fitted = (value >= np.nanmax(value) - _DEPTH).reshape(_POINTS, -1), box.copy()
         for k, axis in enumerate(axes):
             first, last = np.flatnonzero(inside.any(axis=1 - k))[[0, -1]]
             width = axis[-1] - axis[0]

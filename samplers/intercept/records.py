@@ -10,14 +10,14 @@ from latentzoo.samplers.dense import Array
 class Sums(NamedTuple):
     """Each group's size and means, and the products of deviations from those means."""
 
-    count: Array
+    size: Array
     x: Array
     y: Array
     within: Array  # (2, 2), of x and y, over all the groups
 
     def select(self, groups: np.ndarray, within: Array) -> "Sums":
         """Return some of the groups, given their own products."""
-        return Sums(self.count[groups], self.x[groups], self.y[groups], within)
+        return Sums(self.size[groups], self.x[groups], self.y[groups], within)
 
 
 class Prior(NamedTuple):

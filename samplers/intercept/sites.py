@@ -28,7 +28,7 @@ class _QuadratureSite(Site):
         self.sums, self.guess = partition
 
     def describe(self) -> Array:
-        return np.append(self.sums.within, self.sums.count @ self.sums.y)
+        return np.append(self.sums.within, self.sums.size @ self.sums.y)
 
     def tilted(self, cavity: Array, state: State, rng: Generator) -> tuple[Tilted, State]:
         factor = gaussian.from_moments(*posterior_moments(self.sums, cavity, self.guess))
@@ -45,7 +45,7 @@ class PartitionedIntercept(Partitioned):
     moments, default_tolerance = "quadrature", 1e-3
 
     def __init__(self, problem: Problem, sites: int) -> None:
-        self.problem, self.groups = problem, balanced_sites(problem.sums.count, sites)
+        self.problem, self.groups = problem, balanced_sites(problem.sums.size, sites)
         self.factory, self.coordinates = _QuadratureSite, problem.to_user
         self.partitions = {
             k: (problem.sums.select(groups, problem.products[groups].sum(axis=0)), problem.guess)

@@ -23,7 +23,7 @@ class _InterceptChain(Chain):
     def __init__(self, problem: Problem, state: State, rng: Generator) -> None:
         self.problem, self.state, self.rng = problem, problem.shared(state), rng
         # Windows of about ten posterior standard deviations, judged from the data alone.
-        count, ratio = problem.sums.count, np.exp(2.0 * (problem.guess[3] - problem.guess[1]))
+        count, ratio = problem.sums.size, np.exp(2.0 * (problem.guess[3] - problem.guess[1]))
         shares = np.maximum(count * ratio - 1.0, 0.0) / (count * ratio + 1e-300)
         self.widths = 10.0 / np.sqrt(
             1.0 + 2.0 * np.array([count.sum() - (count > 0).sum(), shares @ shares])
@@ -33,7 +33,7 @@ class _InterceptChain(Chain):
         problem = self.problem
         shared, intercepts = (
             np.empty((len(keep), 4)),
-            np.empty((len(keep), len(problem.sums.count))),
+            np.empty((len(keep), len(problem.sums.size))),
         )
         widths = np.maximum(self.widths, 2.0) if tuning else self.widths  # to get there from afar
         run_chain(
@@ -54,7 +54,7 @@ class InterceptSampler(Sampler):
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.shapes = dict.fromkeys(SHARED, ()) | {"intercept": problem.sums.count.shape}
+        self.shapes = dict.fromkeys(SHARED, ()) | {"intercept": problem.sums.size.shape}
 
     def start(self, rng: Generator) -> State:
         return _with_intercepts(self.problem, self.problem.guess + 0.3 * rng.standard_normal(4))
@@ -97,8 +97,8 @@ class InterceptAscent(Ascent):
         """Return counts and sums of squares for sigma and tau, and the intercepts' variances."""
         sums, (mean, variance) = self.problem.sums, intercept_conditional(self.problem.sums, vector)
         line = np.array([-vector[0], 1.0])
-        misfit = line @ sums.within @ line + sums.count @ (sums.y - vector[0] * sums.x - mean) ** 2
-        counts = np.array([sums.count.sum(), len(mean)])
+        misfit = line @ sums.within @ line + sums.size @ (sums.y - vector[0] * sums.x - mean) ** 2
+        counts = np.array([sums.size.sum(), len(mean)])
         return counts, np.array([misfit, ((mean - vector[2]) ** 2).sum()]), variance
 
     def step(self, vector: Array) -> Array:
@@ -107,7 +107,7 @@ class InterceptAscent(Ascent):
         bb, bt, tt, *shift = line_conditional(sums, prior, *np.exp(vector[1::2]))
         vector[::2] = np.linalg.solve([[bb, bt], [bt, tt]], shift)
         counts, squares, variance = self._squares(vector)
-        squares += self.integrate * np.array([sums.count @ variance, variance.sum()])
+        squares += self.integrate * np.array([sums.size @ variance, variance.sum()])
         counts += prior.power
         modes = 2.0 * squares / (counts + np.sqrt(counts**2 + 4.0 * prior.rate * squares))
         vector[1::2] = 0.5 * np.log(np.maximum(modes, COLLAPSED**2))
