@@ -212,3 +212,14 @@ def test_an_improper_posterior_is_reported(method):
     with pytest.warns(lz.ConvergenceWarning) as caught:
         assert not lz.fit(model, method, max_iterations=30, **QUIET).attrs["converged"]
     assert any("no proper posterior" in str(warning.message) for warning in caught)
+
+
+def test_a_site_of_one_row_converges():
+    x, y = [4.6, 6.3, 2.6, 3.9, 4.7, 6.7], [4.8, 5.2, 3.0, 3.2, 4.1, 7.1]
+    model = lz.varying_intercept(y, x, [0, 0, 1, 0, 0, 0])
+    ours, exact = (
+        lz.fit(model, method, random_seed=0, progressbar=False) for method in ("ep", "gibbs")
+    )
+    assert ours.attrs["converged"]
+    ours, exact = ours.posterior["slope"], exact.posterior["slope"]
+    assert abs(ours.mean() - exact.mean()) < 0.2 * exact.std()

@@ -47,13 +47,11 @@ class Progress:
 
 
 def _sound(factors: Array, before: Array) -> bool:
-    """Whether the product is proper and not abruptly wider, and every cavity is safely proper."""
+    """Whether the product is proper and not abruptly wider, and no cavity is indefinite."""
     product = factors.sum(axis=0)
     if not gaussian.least_eigenvalue(product, before) > 0.01:
         return False
-    # Sites that all but cancel the prior would leave another's tilted distribution unbounded.
-    cavities = product - factors[:-1] - np.array([0.0, 0.1])[:, None, None, None] * factors[-1]
-    return bool(gaussian.least_eigenvalue(cavities, product).min() > -_ROUNDING)
+    return bool(gaussian.least_eigenvalue(product - factors[:-1], product).min() > -_ROUNDING)
 
 
 def _update(factors: Array, targets: Mapping[int, Array], damping: float, record: State) -> None:

@@ -28,7 +28,8 @@ def _conditional(sums: Sums, factor: Array, logs: Array) -> tuple[Array, Array, 
     precision += 1e-13 * (1.0 + np.einsum("naa->na", precision))[..., None] * np.eye(2)
     shift = gram[:, :2, 2] + factor[::2, 4] - logs @ factor[1::2, :4:2]
     cov = np.linalg.inv(precision)
-    mean = np.einsum("nab,nb->na", cov, shift)
+    # A site of one row is singular but for its cavity; `cov @ shift` would lose every digit.
+    mean = np.linalg.solve(precision, shift[..., None])[..., 0]
     own = logs * (factor[1::2, 4] - 0.5 * logs @ factor[1::2, 1:4:2])
     size = np.log1p(sizes * spread / noise) @ np.bincount(kind) + np.linalg.slogdet(precision)[1]
     value = 0.5 * ((shift * mean).sum(axis=1) - gram[:, 2, 2] - size) + own.sum(axis=1)
