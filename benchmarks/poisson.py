@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 import latentzoo as lz
+from common import timed
 from latentzoo.samplers.graph import current_recipe
 from latentzoo.samplers.threads import single_threaded_blas
 
@@ -129,6 +130,26 @@ def reaching() -> None:
         held_out(data["counts"], 8, None, "gibbs")
 
 
+def elephant() -> None:
+    """The time of `em` with 8 latents on all reaching trials, beside Elephant's GPFA."""
+    try:
+        from elephant.gpfa import gpfa_core
+    except ImportError:
+        print("Skipped: `pip install elephant` first.")
+        return
+    if data := recording("mc_maze_small", "counts_20ms.npz"):
+        trials = np.array(
+            [(len(trial), np.sqrt(trial.T, dtype=float)) for trial in data["counts"]],
+            dtype=[("T", int), ("y", object)],
+        )
+        theirs = timed(lambda: gpfa_core.fit(trials, 8, bin_width=20.0, verbose=False))[1]
+        idata = lz.fit(lz.poisson_lds(data["counts"], 8), "em", progressbar=False)
+        ours, count = idata.attrs["sampling_time"], idata["sample_stats"].sizes["iteration"]
+        print(
+            f"Elephant {theirs:.1f} s; em {ours:.1f} s ({ours / theirs:.1f} x), {count} iterations"
+        )
+
+
 def mouse() -> None:
     """Mouse Neuropixels recording (Steinmetz et al. 2019), all 619 neurons."""
     if data := recording("steinmetz2019", "Cori_2016-12-18.npz"):
@@ -136,7 +157,8 @@ def mouse() -> None:
 
 
 PARTS = {
-    f.__name__: f for f in (calibration, laplace_bias, scaling, long_recording, reaching, mouse)
+    f.__name__: f
+    for f in (calibration, laplace_bias, scaling, long_recording, reaching, elephant, mouse)
 }
 
 if __name__ == "__main__":

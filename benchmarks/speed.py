@@ -135,10 +135,26 @@ CASES = {
 
 
 def compiled(model: pm.Model, start: dict[str, np.ndarray]) -> Any:
-    """Compile for nutpie, which starts where our first chain would."""
-    free = {rv.name for rv in model.free_RVs}
-    points = {name: value for name, value in start.items() if name in free}
-    return nutpie.compile_pymc_model(model, initial_points=points, jitter_rvs=set())
+    """Compile for nutpie, which starts from the outcome of our first sweep."""
+    points = {rv.name: start[rv.name] for rv in model.free_RVs if rv.name in start}
+    others = {rv for rv in model.free_RVs if rv.name not in start}
+    return nutpie.compile_pymc_model(model, initial_points=points, jitter_rvs=others)
+
+
+def run_nutpie(sampler: Any, **options: int) -> xr.DataTree | None:
+    """Time the sampling alone, not the conversion of its result; None if it takes too long."""
+    with single_threaded_blas():
+        running = nutpie.sample(
+            sampler, progress_bar=False, save_warmup=False, blocking=False, **options
+        )
+        try:
+            _, seconds = timed(lambda: running._sampler.wait(speed_report.PATIENCE))
+        except TimeoutError:
+            running.cancel()
+            return None
+    idata = running.wait()
+    idata.attrs["sampling_time"] = seconds
+    return idata
 
 
 def with_intercepts(spec: Any, idata: xr.DataTree) -> None:
@@ -164,8 +180,10 @@ def measure(name: str, seeds: list[int], quick: bool) -> pd.DataFrame:
     """Return a row for each seed and sampler; `agrees` is with `fit`."""
     case, rows = CASES[name], []
     spec = current_recipe(model := case.build())
-    with single_threaded_blas():
-        start = spec.sampler("gibbs").start(np.random.default_rng(0))
+    first = lz.fit(
+        model, draws=1, tune=0, chains=1, thin=1, random_seed=0, progressbar=False, align=False
+    )
+    start = {name: a.to_numpy()[0, 0] for name, a in first["posterior"].items()}
     forms = (
         {"expert form": case.expert(spec)}
         if quick
@@ -174,18 +192,18 @@ def measure(name: str, seeds: list[int], quick: bool) -> pd.DataFrame:
     built = {
         form: timed(lambda graph=graph: compiled(graph, start)) for form, graph in forms.items()
     }
-    lz.fit(model, draws=1, tune=0, chains=1, progressbar=False)
+    lengths = dict(zip(built, case.nuts, strict=False))
     for seed in seeds:
         results = {}
-        for (form, (sampler, _)), (tune, draws) in zip(built.items(), case.nuts, strict=False):
-            options = {"tune": tune, "draws": draws, "chains": case.chains, "seed": seed}
-            with single_threaded_blas():
-                running = nutpie.sample(
-                    sampler, progress_bar=False, save_warmup=False, blocking=False, **options
-                )
-                _, seconds = timed(lambda r=running: r._sampler.wait(None))
-            results[form] = running.wait()
-            results[form].attrs["sampling_time"] = seconds
+        for form, (tune, draws) in list(lengths.items()):
+            idata = run_nutpie(
+                built[form][0], tune=tune, draws=draws, chains=case.chains, seed=seed
+            )
+            if idata is None:
+                print(f"{name}: gave up on the {form}", flush=True)
+                del lengths[form]
+            else:
+                results[form] = idata
         if name == "intercept":
             with_intercepts(spec, results["expert form"])
         results["fit"] = lz.fit(
@@ -226,6 +244,6 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")  # the table says what converged
     if arguments.quick:
-        print(speed_report.table(measure("factors", [0], quick=True)))
+        measure("factors", [0], quick=True)
     for chosen in () if arguments.quick else arguments.cases or CASES:
         speed_report.record(measure(chosen, list(range(arguments.seeds)), quick=False), list(CASES))

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 DOCS = Path(__file__).parents[1] / "docs"
 FORMS = ("same graph", "expert form")
+PATIENCE = 240  # seconds for one run of nutpie
 
 
 def _span(values: pd.Series) -> str:
@@ -33,7 +34,9 @@ def table(runs: pd.DataFrame) -> str:
         by = {method: rows.set_index("seed") for method, rows in case.groupby("method")}
         ours = by["fit"]["ess_per_second"]
         same, expert = (
-            _span(ours / by[form]["ess_per_second"]) + _notes(by[form]) if form in by else ""
+            _span(ours / by[form]["ess_per_second"]) + _notes(by[form])
+            if form in by
+            else f"Unfinished after {PATIENCE} s"
             for form in FORMS
         )
         lines.append(

@@ -225,10 +225,11 @@ class FlattenedNormal(Continuous):
         return -0.5 * (white**2 + _LOG_TWO_PI).sum(axis=-1) - half_log_determinant(factor)
 
 
-def _observed_residual(value: Any, mean: Any) -> tuple[TensorVariable, TensorVariable]:
+def observed_residual(value: Any, mean: Any) -> tuple[TensorVariable, TensorVariable]:
     """Mask before subtracting, so that no NaN reaches the gradient."""
-    seen = ~pt.isnan(value)
-    return seen, seen * (pt.where(seen, value, 0.0) - mean)
+    missing = pt.isnan(value)
+    seen = pt.where(missing, 0.0, 1.0)  # PyTensor's rewrites fail on products with booleans
+    return seen, seen * (pt.where(missing, 0.0, value) - mean)
 
 
 class IncompleteNormalRV(SymbolicRV):
@@ -257,7 +258,7 @@ class IncompleteNormal(Continuous):
         return _expand(mu + 0.0 * sigma, size, 0)
 
     def logp(value: Any, mu: Any, sigma: Any) -> TensorVariable:
-        seen, residual = _observed_residual(value, mu)
+        seen, residual = observed_residual(value, mu)
         return -0.5 * (residual / sigma) ** 2 - seen * (pt.log(sigma) + 0.5 * _LOG_TWO_PI)
 
 
@@ -288,9 +289,9 @@ class IncompleteMvNormal(Continuous):
         return _expand(mu, size, 1)
 
     def logp(value: Any, mu: Any, cov: Any) -> TensorVariable:
-        seen, residual = _observed_residual(value, mu)
+        seen, residual = observed_residual(value, mu)
         # A missing entry becomes an independent standard normal at zero, which adds nothing.
-        both = seen[..., None] & seen[..., None, :]
+        both = seen[..., None] * seen[..., None, :]
         factor = cholesky(pt.where(both, cov, pt.eye(cov.shape[-1])))
         white = solve_triangular(factor, residual, lower=True, b_ndim=1)
         return -0.5 * (white**2 + seen * _LOG_TWO_PI).sum(axis=-1) - half_log_determinant(factor)

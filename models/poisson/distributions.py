@@ -9,7 +9,12 @@ from pymc.distributions.distribution import Continuous
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.linalg import cholesky, solve_triangular
 
-from latentzoo.models.distributions import SymbolicRV, half_log_determinant, standard_normal
+from latentzoo.models.distributions import (
+    SymbolicRV,
+    half_log_determinant,
+    observed_residual,
+    standard_normal,
+)
 
 _LARGEST_LATENT = 1e100
 _LARGEST_LOG_RATE = 40.0
@@ -105,6 +110,6 @@ class LogPoisson(Continuous):
         return pt.floor(pt.exp(log_rate))
 
     def logp(value: Any, log_rate: Any) -> TensorVariable:
-        seen = ~pt.isnan(value)
-        count, log_rate = pt.where(seen, value, 0.0), seen * log_rate
+        seen, count = observed_residual(value, 0.0)
+        log_rate = seen * log_rate
         return count * log_rate - seen * pt.exp(log_rate) - pt.gammaln(count + 1.0)

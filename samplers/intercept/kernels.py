@@ -8,6 +8,8 @@ from latentzoo.samplers.dense import Array
 from latentzoo.samplers.draws import normal, uniform
 from latentzoo.samplers.intercept.records import Prior, Sums
 
+_RUN = 32
+
 
 @leaf
 def line_conditional(
@@ -30,17 +32,22 @@ def log_scales(
 ) -> float:
     """Return the log density of the two log scales, intercepts integrated out."""
     noise, spread, w = np.exp(2.0 * log_sigma), np.exp(2.0 * log_tau), sums.within
-    squares, rows, logs, product = 0.0, 0.0, 0.0, 1.0
-    for j in range(len(sums.size)):
-        ratio = 1.0 + sums.size[j] * (spread / noise)
-        squares += sums.size[j] * (sums.y[j] - level - slope * sums.x[j]) ** 2 / ratio
-        rows, product = rows + sums.size[j], product * ratio
-        if product > 1e150:  # one logarithm serves many groups
-            logs, product = logs + np.log(product), 1.0
+    squares, rows, logs = 0.0, 0.0, 0.0
+    for first in range(0, len(sums.size), _RUN):
+        last = first + _RUN
+        size, x, y = sums.size[first:last], sums.x[first:last], sums.y[first:last]
+        product = 1.0  # one logarithm serves many groups, unless their product overflows
+        for j in range(len(size)):
+            ratio = 1.0 + size[j] * (spread / noise)
+            squares += size[j] * (y[j] - level - slope * x[j]) ** 2 / ratio
+            rows, product = rows + size[j], product * ratio
+        if product < np.inf:
+            logs += np.log(product)
+        else:
+            for j in range(len(size)):
+                logs += np.log1p(size[j] * (spread / noise))
     squares += w[1, 1] - 2.0 * slope * w[0, 1] + slope**2 * w[0, 0]
-    value = -0.5 * (
-        squares / noise + logs + np.log(product) + prior.rate[0] * noise + prior.rate[1] * spread
-    )
+    value = -0.5 * (squares / noise + logs + prior.rate[0] * noise + prior.rate[1] * spread)
     return value + (1.0 - prior.power[0] - rows) * log_sigma + (1.0 - prior.power[1]) * log_tau
 
 
