@@ -141,7 +141,7 @@ def recover(scenario: Any, seed: int) -> tuple[float, float]:
 
 def recovery() -> None:
     """Coverage of 90% intervals, and held-out squared error over the plain model's."""
-    counts = {correlated: 30, intraclass: 30, drifting: 10, scattered: 5, delayed: 5}
+    counts = {correlated: 200, intraclass: 200, drifting: 10, scattered: 5, delayed: 5}
     for scenario, seeds in counts.items():
         covered, ratio = np.mean([recover(scenario, seed) for seed in range(seeds)], axis=0)
         print(

@@ -58,6 +58,14 @@ def test_serial_correlation_is_recovered_and_predicts():
     assert error < 0.5 * held_out_error(lz.regression, data, covariates=None)[1]
 
 
+@pytest.mark.parametrize("method", ["gibbs", "icm"])
+def test_a_start_with_an_impossible_rho_is_explained(method):
+    data = lfilter([1], [1, 0.8], np.random.default_rng(0).normal(size=(10, 10, 2)), axis=1)
+    start = lz.fit(lz.regression(data, row_correlation="ar1"), "icm", progressbar=False)
+    with pytest.raises(ValueError, match=r"`start` has rho = -0\.\d+, .* between -0\.111"):
+        lz.fit(lz.regression(data, row_correlation="intraclass"), method, start=start)
+
+
 def test_drifting_coefficient_is_recovered_predicts_and_plots():
     rng = np.random.default_rng(0)
     x, slope = rng.normal(size=200), 0.2 * rng.normal(size=(200, 2)).cumsum(axis=0)
@@ -66,7 +74,7 @@ def test_drifting_coefficient_is_recovered_predicts_and_plots():
     draws = idata.posterior["coef"].sel(covariate="x1")[0]
     assert 0.7 < np.mean(((draws.mean("draw") - slope) / draws.std("draw")) ** 2) < 1.5
     assert error < 0.7 * held_out_error(lz.regression, data, covariates=x)[1]
-    line = lz.plot.coefficients(idata).axes[1].lines[1]
+    line = lz.plot.coefficients(idata).axes[3].lines[0]
     np.testing.assert_allclose(line.get_ydata(), draws.mean("draw")[:, 1])
     with pytest.raises(ValueError, match="200 rows of the fit"):
         lz.predict(idata, data[:10], covariates=x[:10])

@@ -12,7 +12,7 @@ from latentzoo.prediction import require_aligned
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_DEFAULT_CHANNELS = 5
+_DEFAULT_CHANNELS = 4
 
 
 def coefficients(
@@ -25,7 +25,7 @@ def coefficients(
     idata : DataTree
         A fit of a linear model with `varying` coefficients.
     channels : list of labels, optional
-        The channels to show. By default the first five.
+        The channels to show, one in each column. By default the first four.
     prob : float
         The probability in the central interval.
     figure : matplotlib Figure or SubFigure, optional
@@ -47,7 +47,7 @@ def coefficients(
         raise ValueError("`idata` has constant coefficients. Build the model with `varying=`.")
     labels = posterior.get_index("channel")
     chosen = labels[:_DEFAULT_CHANNELS] if channels is None else np.atleast_1d(channels)
-    if not all(label in labels for label in chosen):
+    if not len(chosen) or not all(label in labels for label in chosen):
         raise ValueError(f"`channels` is {channels!r}. Choose from {listing(labels)}.")
     terms = [
         (text(c), posterior["coef"].sel(covariate=c)) for c in posterior["covariate"].to_numpy()
@@ -58,22 +58,18 @@ def coefficients(
             for c in posterior["latent"].to_numpy()
         ]
     x = row_axis(posterior["obs"].to_numpy())
-    figure, axes = panels(figure, len(terms), 1, (9, 1.2 + 1.7 * len(terms)), sharex=True)
-    for ax, (name, draws) in zip(axes, terms, strict=True):
+    # Channels may have different units, so no two panels share a vertical axis.
+    size = (max(6.0, 2.6 * len(chosen)), 1.2 + 1.7 * len(terms))
+    figure, axes = panels(figure, len(terms), len(chosen), size, sharex=True)
+    grid = axes.reshape(len(terms), -1)
+    for row, (name, draws) in zip(grid, terms, strict=True):
         mean, low, high = summarise(draws.sel(channel=chosen), prob)
-        for j, _label in enumerate(chosen):
-            ax.fill_between(x, low[:, j], high[:, j], color=f"C{j}", alpha=0.2, linewidth=0)
-            ax.plot(x, mean[:, j], color=f"C{j}", linewidth=1.2)
-        ax.set_ylabel(name)
-    axes[0].legend(
-        axes[0].lines,
-        [text(label) for label in chosen],
-        ncols=5,
-        frameon=False,
-        loc="lower right",
-        bbox_to_anchor=(1, 0.97),
-        title="channel",
-    )
-    axes[-1].set_xlabel("observation")
+        for j, ax in enumerate(row):
+            ax.fill_between(x, low[:, j], high[:, j], alpha=0.25, linewidth=0)
+            ax.plot(x, mean[:, j], linewidth=1.2)
+        row[0].set_ylabel(name)
+    for top, bottom, label in zip(grid[0], grid[-1], chosen, strict=True):
+        top.set_title(text(label))
+        bottom.set_xlabel("observation")
     figure.suptitle(f"Coefficients: {caption(posterior['coef'], prob)}")
     return figure

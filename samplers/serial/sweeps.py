@@ -53,6 +53,16 @@ class _Common:
         state = first_guess(problem, self._rough, rng)
         return update_sources(rng, problem, update_coefficients(rng, problem, state, True), False)
 
+    def _checked(self, state: State) -> State:
+        for name, rows in self.problem.unknown_rows.items():
+            lowest = rows.lowest(self.problem.trials)
+            if rows.kind != "unstructured" and not lowest < state[name] < 1.0:
+                raise ValueError(
+                    f"`start` has {name} = {state[name]:g}, but this model needs it between "
+                    f"{lowest:g} and 1. Start from a fit of the same model, or leave `start` out."
+                )
+        return state
+
     def needs_compiling(self) -> bool:
         return needs_compiling(run_chain)
 
@@ -75,7 +85,7 @@ class SerialSampler(_Common, Sampler):
         super().__init__(problem, "draw")
 
     def chain(self, state: State, rng: Generator, tune: int) -> Chain:
-        return _SerialChain(self.problem, state, rng)
+        return _SerialChain(self.problem, self._checked(state), rng)
 
     def monitored(self, draws: State) -> Array:
         names = [n for n in draws if n.startswith(("noise", "step")) or n.endswith("rho")]
@@ -122,7 +132,7 @@ class SerialAscent(_Common, Ascent):
                 self._transforms[name] = (rows.lowest(problem.trials), 1.0)
 
     def pack(self, state: State) -> Array:
-        if LATENTS not in state:
+        if LATENTS not in self._checked(state):
             state = update_hidden(np.random.default_rng(0), self.problem, state, False)
         parts = (
             unconstrain(how, state[k] / self._units.get(k, 1.0))
