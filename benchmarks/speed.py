@@ -111,7 +111,7 @@ CASES = {
         50,
         2,
         1000,
-        ((300, 300), (80, 60)),
+        ((300, 300), (150, 150)),
     ),
     "gpfa": Case(
         "Hemodynamic GPFA, 20 regions, 3 latents, 300 scans",
@@ -120,7 +120,7 @@ CASES = {
         20,
         2,
         400,
-        ((15, 10), (60, 50)),
+        ((100, 100), (500, 500)),
     ),
     "intercept": Case(
         "Varying intercept, 360 groups, 720,000 rows",
@@ -129,7 +129,7 @@ CASES = {
         100,
         4,
         1000,
-        ((60, 60), USUAL),
+        ((100, 100), USUAL),
     ),
 }
 

@@ -1,5 +1,7 @@
 """The GPFA kernels against the graph and against dense algebra."""
 
+import warnings
+
 import numpy as np
 import pytest
 from nilearn.glm.first_level import spm_hrf
@@ -14,14 +16,18 @@ from harness import (
     assert_passes_geweke,
     sweep_transition,
 )
+from latentzoo.comparison import compare_results
 from latentzoo.samplers.banded import BandFactor, to_band
-from latentzoo.samplers.gpfa import conjugate
+from latentzoo.samplers.gpfa import conjugate, sweeps
 from latentzoo.samplers.gpfa.ascent import first_guess
+from latentzoo.samplers.gpfa.completion import Completion, least_circle
 from latentzoo.samplers.gpfa.density import log_prior
+from latentzoo.samplers.gpfa.filters import Filters
 from latentzoo.samplers.gpfa.hrf import CANONICAL, double_gamma
 from latentzoo.samplers.gpfa.likelihood import Likelihood
 from latentzoo.samplers.gpfa.marginal_move import Geometry, marginal_move
-from latentzoo.samplers.gpfa.spectral import Whittle
+from latentzoo.samplers.gpfa.spectral import Whittle, circular_likelihood
+from latentzoo.samplers.graph import current_recipe
 
 RNG = np.random.default_rng(0)
 OPTIONS = {
@@ -191,6 +197,43 @@ def test_gradients(graph):
     assert_gradient(lambda v: log_prior(problem, problem.unflatten(v), False)[0], slope, vector)
 
 
+@pytest.mark.parametrize("name", ["double_gamma", "smooth", "none"])
+@pytest.mark.parametrize("spare", [0, 1])
+def test_circles_keep_the_likelihood_of_the_real_scans(name, spare):
+    graph = Graph(build(name, (9,)))
+    problem = graph.spec.problem
+    states = [problem.parameters(graph.draw_state()) for _ in range(2)]
+    size = max(least_circle(problem, state) for state in states) + spare
+    white = Likelihood(problem, states[0]).white_noise(RNG)
+    circle = Completion(RNG, problem, states[0], white, size)
+    assert_gradient(
+        lambda v: circle(problem.unflatten(v))[0],
+        problem.flatten(circle(states[1])[1]),
+        problem.flatten(states[1]),
+    )
+    # The density is Gaussian in the imputed entries, so they can be integrated out exactly.
+    imputed = np.argwhere(np.pad(~problem.seen, [(0, size - 9), (0, 0)], constant_values=True))
+    moves = np.zeros((len(imputed), size, 3, 1))
+    moves[np.arange(len(imputed)), *imputed.T] = 1.0
+    moves = np.fft.rfft(moves, axis=1, norm="ortho").conj()
+
+    def integrated(state):
+        filters = Filters(problem, state)
+
+        def slopes(data):
+            return np.tensordot(
+                moves.conj(), circular_likelihood(filters, data, size, 1)[2], 3
+            ).real
+
+        precision = np.array([slopes(move) for move in moves])
+        slope = slopes(circle.data - state.coef @ circle.design)
+        volume = np.linalg.slogdet(precision)[1]
+        return circle(state)[0] + 0.5 * (slope @ np.linalg.solve(precision, slope) - volume)
+
+    exact = [Likelihood(problem, state).by_run().sum() for state in states]
+    np.testing.assert_allclose(np.diff([integrated(s) for s in states]), np.diff(exact), atol=1e-7)
+
+
 def test_optimisers_climb(graph):
     assert_climbs(graph.model, "icm", graph.logp, steps=5)
     assert_climbs(graph.model, "em", lambda s: graph.logp(s) - latent_density(graph, s), steps=5)
@@ -227,6 +270,30 @@ def test_canonical_kernel_is_nilearns():
 @pytest.mark.parametrize("name", ["double_gamma", "smooth-zero", "none"])
 def test_sweep_passes_geweke(name):
     assert_passes_geweke(build(name, (9,)), sweep_transition(sweeps=1), chains=700, rounds=2)
+
+
+@pytest.mark.slow
+def test_sweep_on_circles_passes_geweke(monkeypatch):
+    # Runs this short would not be given circles, and these are too small for some timescales.
+    monkeypatch.setattr(sweeps, "circle_size", lambda *_: 27)
+    model = build("double_gamma", (9, 3))
+    assert_passes_geweke(model, sweep_transition(sweeps=2), chains=700, rounds=1)
+
+
+@pytest.mark.slow
+def test_circles_give_the_banded_posterior(monkeypatch):
+    scans = lz.datasets.simulate_bold(5, 1, 120, 1, tr=2.0, random_seed=0)
+    scans.bold[0, 30], scans.bold[0, 50:55, 1] = np.nan, np.nan
+    model = lz.hemodynamic_gpfa(scans.bold, 1, 2.0, confounds=np.linspace(0, 1, 120))
+    options = {"chains": 2, "cores": 1, "thin": 1, "align": False, "progressbar": False}
+    results = {}
+    for seed, share in enumerate((0.0, 1.0)):
+        monkeypatch.setattr(sweeps, "_BANDED_SHARE", share)
+        with warnings.catch_warnings(action="ignore", category=lz.ConvergenceWarning):
+            results[share] = lz.fit(model, draws=600, random_seed=seed, **options)
+    table = compare_results(current_recipe(model), results)
+    assert table["agrees"].all(), table
+    assert table["min_ess_bulk"].min() > 100, table
 
 
 @pytest.mark.slow

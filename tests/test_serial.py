@@ -61,9 +61,9 @@ def test_serial_correlation_is_recovered_and_predicts():
 @pytest.mark.parametrize("method", ["gibbs", "icm"])
 def test_a_start_with_an_impossible_rho_is_explained(method):
     data = lfilter([1], [1, 0.8], np.random.default_rng(0).normal(size=(10, 10, 2)), axis=1)
-    start = lz.fit(lz.regression(data, row_correlation="ar1"), "icm", progressbar=False)
+    start = lz.fit(lz.regression(data, None, row_correlation="ar1"), "icm", progressbar=False)
     with pytest.raises(ValueError, match=r"`start` has rho = -0\.\d+, .* between -0\.111"):
-        lz.fit(lz.regression(data, row_correlation="intraclass"), method, start=start)
+        lz.fit(lz.regression(data, None, row_correlation="intraclass"), method, start=start)
 
 
 def test_drifting_coefficient_is_recovered_predicts_and_plots():

@@ -150,14 +150,21 @@ class Likelihood:
         d_coef = (self._stack([group.errors for group in self.groups]) / noise).T @ problem.design
         return self.filters.gradient(d_coef, 0.5 * (squares / noise - problem.counts), d_process)
 
+    def white_noise(self, rng: Generator | None = None) -> list[Array]:
+        """Return a (run, n) draw of ``z`` for each layout or, without a generator, its mean."""
+        if rng is None:
+            return [group.mean for group in self.groups]
+        return [g.mean + g.factor.colour(rng.standard_normal(g.mean.shape)) for g in self.groups]
+
     def latents(self, rng: Generator | None = None) -> State:
         """Return a draw of the latents or, without a generator, their mean."""
+        return self.filtered(self.white_noise(rng))
+
+    def filtered(self, white: list[Array]) -> State:
+        """Return the latents that this white noise makes."""
         problem, paths = self.problem, []
         lead = np.zeros((len(problem.lengths), problem.taps - 1, problem.m))
-        for group in self.groups:
-            z = group.mean
-            if rng is not None:
-                z = z + group.factor.colour(rng.standard_normal(z.shape))
+        for group, z in zip(self.groups, white, strict=True):
             lead[group.layout.runs], path = np.split(group.latents(z), [problem.taps - 1], axis=1)
             paths.append(path)
         return {LATENTS: self._stack(paths)} | (

@@ -12,6 +12,7 @@ from numpy.random import Generator
 from scipy.linalg import solve_triangular
 
 from latentzoo.samplers.dense import Array
+from latentzoo.samplers.gpfa.completion import Completion
 from latentzoo.samplers.gpfa.density import log_prior, prior_precision
 from latentzoo.samplers.gpfa.likelihood import Likelihood
 from latentzoo.samplers.gpfa.problem import Problem
@@ -92,24 +93,40 @@ class Geometry:
 
 
 def marginal_move(
-    rng: Generator, geometry: Geometry, state: Parameters, step_size: float, steps: int
-) -> tuple[Parameters, Likelihood, float]:
-    """Return the new parameters, the likelihood there, and the acceptance probability."""
+    rng: Generator,
+    geometry: Geometry,
+    state: Parameters,
+    step_size: float,
+    steps: int,
+    completion: Completion | None = None,
+) -> tuple[Parameters, bool, float]:
+    """Return the end of a trajectory, whether to accept it, and the probability of that.
+
+    The likelihood is that of the completed runs if they are given.
+    """
     problem, turn = geometry.problem, geometry.split(state.loading)
     position = problem.flatten(state._replace(loading=state.loading @ turn.T))
     straight = problem.unflatten(position)  # views, which follow the position
 
-    def evaluate() -> tuple[Parameters, Likelihood, float, Array]:
+    def evaluate() -> tuple[Parameters, float, Array]:
         here = Parameters(
             *(part.copy() for part in straight._replace(loading=straight.loading @ turn))
         )
-        likelihood, (value, slope) = Likelihood(problem, here), log_prior(problem, here, False)
-        value += likelihood.by_run().sum() + geometry.log_volume(straight.loading)
-        gradient = Parameters(*map(np.add, slope, likelihood.gradient()))
-        return here, likelihood, value, geometry.force(gradient, here.loading, turn)
+        if completion is None:
+            likelihood = Likelihood(problem, here)
+            fit, pull = likelihood.by_run().sum(), likelihood.gradient()
+        else:
+            fit, pull = completion(here)
+        value, slope = log_prior(problem, here, False)
+        value += fit + geometry.log_volume(straight.loading)
+        return (
+            here,
+            value,
+            geometry.force(Parameters(*map(np.add, slope, pull)), here.loading, turn),
+        )
 
-    moved, likelihood, value, force = evaluate()
-    momentum, first = rng.standard_normal(force.shape), likelihood
+    moved, value, force = evaluate()
+    momentum = rng.standard_normal(force.shape)
     before, after = 0.5 * momentum @ momentum - value, np.inf
     with np.errstate(all="ignore"):
         try:
@@ -118,7 +135,7 @@ def marginal_move(
                 shift, spin = geometry.velocity(step_size * momentum)
                 position += shift
                 turn = turn @ cayley(spin)
-                moved, likelihood, value, force = evaluate()
+                moved, value, force = evaluate()
                 momentum += 0.5 * step_size * force
                 if not np.isfinite(momentum @ momentum):
                     break
@@ -126,4 +143,4 @@ def marginal_move(
         except np.linalg.LinAlgError:
             pass
         chance = float(acceptance(before - after))
-    return (moved, likelihood, chance) if rng.random() < chance else (state, first, chance)
+    return moved, rng.random() < chance, chance

@@ -1,6 +1,6 @@
-"""The frequency domain, where the likelihood is cheap and approximate (Whittle 1953).
+"""The frequency domain, where the likelihood is cheap (Whittle 1953).
 
-It supplies starting values and metrics. No result depends on it.
+It is exact for runs that wrap around. For real ones it supplies starting values and metrics.
 """
 
 import numpy as np
@@ -14,6 +14,42 @@ from latentzoo.samplers.gpfa.records import Parameters
 # A grid on (0, pi) that is fine at low frequencies, where the signal is.
 _GRID = (np.arange(40) + 0.5) / 40
 FREQUENCIES, WEIGHTS = np.pi * _GRID**2, 2.0 * _GRID / 40
+
+
+def frequency_response(filters: Filters, size: int) -> Array:
+    """Return the (frequency, q, m) transform of the taps on a circle, in units of the noise."""
+    q, m, wraps = filters.problem.q, filters.problem.m, -(-filters.width // size)
+    taps = np.zeros((wraps * size, q, m))
+    white = filters.taps() / np.sqrt(filters.noise)[:, None]
+    taps[: filters.width] = white.reshape(q, -1, m).swapaxes(0, 1)
+    return rfft(taps.reshape(wraps, size, q, m).sum(axis=0), axis=0)
+
+
+def circular_likelihood(
+    filters: Filters, data: Array, size: int, runs: float
+) -> tuple[float, Parameters, Array]:
+    """Return the log likelihood, its gradient but for `coef`, and minus its gradient in `data`.
+
+    `data` is the conjugate of the residuals' orthonormal transform, as (frequency, q, run).
+    """
+    state, sd = filters.state, np.sqrt(filters.noise)[:, None]
+    weights = np.where(2 * np.arange(len(data)) % size, 2.0, 1.0)
+    gain, data = frequency_response(filters, size), data / sd
+    adjoint = gain.conj().mT
+    precision = adjoint @ gain + np.eye(filters.problem.m)
+    cov = np.linalg.inv(precision)
+    mean = cov @ (adjoint @ data)
+    errors, spread = data - gain @ mean, runs * gain @ cov
+    misfit = (data.conj() * errors).real.sum(axis=(1, 2))
+    value = weights @ (misfit + runs * np.linalg.slogdet(precision)[1])
+    value += runs * size * state.log_noise.sum()
+    d_taps = size * irfft(errors @ mean.conj().mT - spread, size, axis=0)
+    d_taps = d_taps[np.arange(filters.width) % size].swapaxes(0, 1).reshape(len(sd), -1)
+    filters.collect(d_taps / sd)
+    squares = (np.abs(errors) ** 2).sum(axis=2) + (spread * gain.conj()).real.sum(axis=2)
+    d_noise = 0.5 * (weights @ squares - runs * size)
+    gradient = filters.gradient(np.zeros_like(state.coef), d_noise)
+    return -0.5 * float(value), gradient, errors * (weights[:, None, None] / sd)
 
 
 class Whittle:
@@ -30,31 +66,11 @@ class Whittle:
                     run[:, region] = np.interp(time, time[seen], run[seen, region])
                 runs.append(rfft(run, self.size, axis=0).conj() / np.sqrt(self.size))
         self.data, self.repeats = np.stack(runs, axis=-1), len(residuals) / self.size
-        self.weights = np.where(2 * np.arange(len(self.data)) % self.size, 2.0, 1.0)
 
     def __call__(self, state: Parameters) -> tuple[float, Parameters]:
         """Return the log likelihood and its gradient."""
-        problem, size, filters = self.problem, self.size, Filters(self.problem, state)
-        sd, wraps = np.sqrt(filters.noise)[:, None], -(-filters.width // size)
-        taps = np.zeros((wraps * size, problem.q, problem.m))
-        taps[: filters.width] = (
-            (filters.taps() / sd).reshape(problem.q, -1, problem.m).swapaxes(0, 1)
-        )
-        gain = rfft(taps.reshape(wraps, size, problem.q, problem.m).sum(axis=0), axis=0)
-        data, adjoint = self.data / sd, gain.conj().mT
-        precision = adjoint @ gain + np.eye(problem.m)
-        cov = np.linalg.inv(precision)
-        mean = cov @ (adjoint @ data)
-        errors, spread = data - gain @ mean, self.repeats * gain @ cov
-        misfit = (data.conj() * errors).real.sum(axis=(1, 2))
-        value = self.weights @ (misfit + self.repeats * np.linalg.slogdet(precision)[1])
-        value += len(problem.data) * state.log_noise.sum()
-        d_taps = size * irfft(errors @ mean.conj().mT - spread, size, axis=0)
-        d_taps = d_taps[np.arange(filters.width) % size].swapaxes(0, 1).reshape(problem.q, -1)
-        filters.collect(d_taps / sd)
-        squares = (np.abs(errors) ** 2).sum(axis=2) + (spread * gain.conj()).real.sum(axis=2)
-        d_noise = 0.5 * (self.weights @ squares - len(problem.data))
-        return -0.5 * float(value), filters.gradient(np.zeros_like(state.coef), d_noise)
+        filters = Filters(self.problem, state)
+        return circular_likelihood(filters, self.data, self.size, self.repeats)[:2]
 
 
 def responses(problem: Problem, state: Parameters, shapes: int) -> tuple[Array, Array]:

@@ -9,27 +9,34 @@ from latentzoo.samplers.base import LATENTS, Chain, PythonChain, Sampler, State,
 from latentzoo.samplers.compiling import needs_compiling
 from latentzoo.samplers.dense import Array
 from latentzoo.samplers.gpfa.ascent import first_guess, rough_optimum
+from latentzoo.samplers.gpfa.completion import Completion, circle_size, least_circle
 from latentzoo.samplers.gpfa.conjugate import draw_conjugate
+from latentzoo.samplers.gpfa.likelihood import Likelihood
 from latentzoo.samplers.gpfa.marginal_move import Geometry, marginal_move
 from latentzoo.samplers.gpfa.problem import Problem
 from latentzoo.samplers.hamiltonian import StepSize
 from latentzoo.samplers.responses import update_responses
 
 _MOST_LEAPFROGS = 20
+_BANDED_SHARE = 0.02  # of the moves; only those lead to and from timescales that outgrow the circle
 
 
 class _GpfaChain(PythonChain):
     def __init__(self, sampler: "GpfaSampler", state: State, rng: Generator, tune: int) -> None:
         self.problem, self.rng = sampler.problem, rng
         self.state = self.problem.parameters(state)
-        # Only a chain that will warm up may take its geometry from its own state.
+        # Only a chain that will warm up may take its geometry and its circles from its own state.
         self.geometry = None if tune else sampler.geometry
+        self.longest: float = least_circle(self.problem, self.state) if tune else 0
         self.step_size, self.recent = StepSize(0.25, target=0.7, largest=1.0), list[Array]()
+        # The conjugate draws condition on it and keep the timescales, so the next move may use it.
+        self.white: list[Array] | None = None
         self.tuned, self.renewals = 0, {int(share * tune) for share in (0.15, 0.5)}
 
     def _adapt(self, chance: float) -> None:
         problem, self.tuned = self.problem, self.tuned + 1
         self.step_size.adapt(chance)
+        self.longest = max(self.longest - 0.2, least_circle(problem, self.state))
         if self.geometry is not None and self.tuned <= max(self.renewals):
             turn = self.geometry.split(self.state.loading)
             self.recent.append(
@@ -39,13 +46,33 @@ class _GpfaChain(PythonChain):
                 mean, self.recent = problem.unflatten(np.mean(self.recent, axis=0)), []
                 self.geometry = Geometry(problem, mean._replace(loading=mean.loading @ turn))
 
+    def update_parameters(self, circle: int) -> float:
+        """Move among the states that fit on circles of this size, or among those that do not."""
+        problem, rng = self.problem, self.rng
+        self.geometry = self.geometry or Geometry(problem, self.state)
+        fits = least_circle(problem, self.state) <= circle
+        size = self.step_size.value * rng.uniform(0.6, 1.2)
+        steps = min(int(rng.uniform(1.5, 4.5) / size) + 1, _MOST_LEAPFROGS)
+        white, self.white, completion = self.white, None, None
+        if fits:
+            white = white or Likelihood(problem, self.state).white_noise(rng)
+            completion = Completion(rng, problem, self.state, white, circle)
+        moved, accept, chance = marginal_move(
+            rng, self.geometry, self.state, size, steps, completion
+        )
+        if accept and (least_circle(problem, moved) <= circle) == fits:
+            self.state = moved
+        return chance
+
     def sweep(self, tuning: bool) -> State:
-        self.geometry = self.geometry or Geometry(self.problem, self.state)
-        size = self.step_size.value * self.rng.uniform(0.6, 1.2)
-        steps = min(int(self.rng.uniform(1.5, 4.5) / size) + 1, _MOST_LEAPFROGS)
-        state, likelihood, chance = marginal_move(self.rng, self.geometry, self.state, size, steps)
-        latents = likelihood.latents(self.rng)
-        self.state = draw_conjugate(self.rng, self.problem, state, latents)
+        banded = self.rng.random() < _BANDED_SHARE
+        chance = self.update_parameters(
+            0 if banded else circle_size(self.problem, int(self.longest))
+        )
+        likelihood = Likelihood(self.problem, self.state)
+        self.white = likelihood.white_noise(self.rng)
+        latents = likelihood.filtered(self.white)
+        self.state = draw_conjugate(self.rng, self.problem, self.state, latents)
         if tuning:
             self._adapt(chance)
         return self.problem.named(self.state) | latents | {"acceptance": np.asarray(chance)}
