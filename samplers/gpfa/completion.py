@@ -52,7 +52,9 @@ class Completion:
         for r, (rows, z) in enumerate(runs):
             noise[: len(z), :, r] = z
             # A jump in the design would let the imputed scans pin its coefficients.
-            bridge = np.linspace(*problem.design[rows[[-1, 0]]], size - len(rows))
+            bridge = np.linspace(
+                problem.design[rows[-1]], problem.design[rows[0]], size - len(rows)
+            )
             design[..., r] = np.vstack([problem.design[rows], bridge])
         gain = frequency_response(filters, size).conj()
         data = irfft(gain @ rfft(noise, axis=0), size, axis=0)

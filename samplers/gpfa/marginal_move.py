@@ -127,7 +127,7 @@ def marginal_move(
 
     moved, value, force = evaluate()
     momentum = rng.standard_normal(force.shape)
-    before, after = 0.5 * momentum @ momentum - value, np.inf
+    before, after = float(0.5 * momentum @ momentum - value), np.inf
     with np.errstate(all="ignore"):
         try:
             for _ in range(steps):
