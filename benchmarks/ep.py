@@ -8,9 +8,9 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-import ep_cases
 import latentzoo as lz
 from common import real_data, timed
+from ep_cases import discrepancy, logistic_data, logistic_model
 from latentzoo.samplers.graph import current_recipe
 from latentzoo.samplers.intercept.sites import exact_moments
 
@@ -61,7 +61,7 @@ def consensus(parts: list) -> xr.DataTree:
     """Average the parts' draws by their precisions, each under a share of the prior."""
     draws, seconds = [], 0.0
     for seed, part in enumerate(parts):
-        with ep_cases.logistic_model(part) as model:
+        with logistic_model(part) as model:
             prior = pm.logp(model["mean"], model["mean"]) + pm.logp(
                 model["spread"], model["spread"]
             )
@@ -84,18 +84,18 @@ def consensus(parts: list) -> xr.DataTree:
 
 def logistic() -> None:
     """A simulated logistic regression with varying slopes: 96 groups of 40 rows, in 6 sites."""
-    data, names = ep_cases.logistic_data(96, 40), ["mean", "spread"]
+    data, names = logistic_data(96, 40), ["mean", "spread"]
     parts = [part for _, part in data.groupby(data["group"] % 6)]
-    reference = nuts(ep_cases.logistic_model(data), 10_000, 0)
+    reference = nuts(logistic_model(data), 10_000, 0)
 
     def ep(tilted: str) -> xr.DataTree:
         with ProcessPoolExecutor(2) as pool:
             return lz.expectation_propagation(
-                ep_cases.logistic_model, parts, names, pool, tilted=tilted, chains=2, **QUIET
+                logistic_model, parts, names, pool, tilted=tilted, chains=2, **QUIET
             )
 
     runs = {
-        "full-data nutpie": lambda: nuts(ep_cases.logistic_model(data), 1000, 1),
+        "full-data nutpie": lambda: nuts(logistic_model(data), 1000, 1),
         "consensus": lambda: consensus(parts),
         "EP, NUTS": lambda: ep("nuts"),
         "EP, Laplace": lambda: ep("laplace"),
@@ -103,7 +103,7 @@ def logistic() -> None:
     for name, run in runs.items():
         idata, total = timed(run)
         sampling = (idata.attrs | idata["posterior"].attrs)["sampling_time"]
-        error, low, high = ep_cases.discrepancy(idata, reference, names)
+        error, low, high = discrepancy(idata, reference, names)
         print(
             f"{name}: means within {error:.2f} sd, sds {low:.2f} to {high:.2f} x; {sampling:.1f} "
             f"s, {total:.0f} s with compiling",

@@ -5,6 +5,7 @@ import os
 import time
 import tracemalloc
 import warnings
+from functools import partial
 from pathlib import Path
 
 import arviz as az
@@ -142,12 +143,13 @@ def elephant() -> None:
             [(len(trial), np.sqrt(trial.T, dtype=float)) for trial in data["counts"]],
             dtype=[("T", int), ("y", object)],
         )
-        theirs = timed(lambda: gpfa_core.fit(trials, 8, bin_width=20.0, verbose=False))[1]
         idata = lz.fit(lz.poisson_lds(data["counts"], 8), "em", progressbar=False)
         ours, count = idata.attrs["sampling_time"], idata["sample_stats"].sizes["iteration"]
-        print(
-            f"Elephant {theirs:.1f} s; em {ours:.1f} s ({ours / theirs:.1f} x), {count} iterations"
-        )
+        print(f"em: {ours:.1f} s, {count} iterations")
+        for limit in (500, 100):  # the first is its default
+            with single_threaded_blas():  # which halves its time
+                theirs = timed(partial(gpfa_core.fit, trials, 8, 20.0, em_max_iters=limit))[1]
+            print(f"Elephant, {limit} iterations: {theirs:.1f} s; em takes {ours / theirs:.1f} x")
 
 
 def mouse() -> None:
