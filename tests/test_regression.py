@@ -188,3 +188,15 @@ def test_joint_test_under_the_default_prior_is_the_classical_one():
 def test_unbounded_likelihood_is_reported():
     with pytest.warns(lz.ConvergenceWarning, match="no maximum"):
         quick_fit(lz.regression(RABBITS.data[:4], None), "ml", tolerance=1e-3)
+
+
+@pytest.mark.parametrize("noise", ["full", "diagonal"])
+def test_default_intervals_keep_their_width_with_many_covariates(noise):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(60, 20))
+    data = x @ rng.normal(size=(20, 4)) + rng.normal(size=(60, 4)) @ rng.normal(size=(4, 4))
+    default, classical = (
+        lz.closed_form(lz.regression(data, x, noise, prior=prior)) for prior in (None, "vague")
+    )
+    errors = [(exact["coef"] / exact["t"])[:, 1:] for exact in (default, classical)]
+    np.testing.assert_allclose(*errors, rtol=0.05)

@@ -58,6 +58,21 @@ def test_serial_correlation_is_recovered_and_predicts():
     assert error < 0.5 * held_out_error(lz.regression, data, covariates=None)[1]
 
 
+@pytest.mark.parametrize(
+    ("noise", "channels", "covariates", "mixed"),
+    [("full", 20, 1, False), ("full", 20, 1, True), ("diagonal", 50, 8, False)],
+)
+def test_default_prior_does_not_pull_rho_with_many_channels(noise, channels, covariates, mixed):
+    rng, errors = np.random.default_rng(0), []
+    for _ in range(6):
+        data = lfilter([1], [1, -0.7], rng.normal(size=(400, channels)), axis=0)[100:]
+        data = data @ rng.normal(size=(channels, channels)) if mixed else data
+        x = rng.normal(size=(300, covariates))
+        rho = short_fit(lz.regression(data, x, noise, row_correlation="ar1")).posterior["rho"]
+        errors.append(float((rho.mean() - 0.7) / rho.std()))
+    assert abs(np.mean(errors)) < 4 / np.sqrt(len(errors))
+
+
 @pytest.mark.parametrize("method", ["gibbs", "icm"])
 def test_a_start_with_an_impossible_rho_is_explained(method):
     data = lfilter([1], [1, 0.8], np.random.default_rng(0).normal(size=(10, 10, 2)), axis=1)

@@ -9,7 +9,7 @@ import pymc as pm
 
 from latentzoo.models.inputs.checks import DataWarning, choice, require_memory, warn, whole_number
 from latentzoo.models.inputs.table import as_table, companion, require_observed
-from latentzoo.models.linear.defaults import Defaults
+from latentzoo.models.linear.defaults import Defaults, Residuals
 from latentzoo.models.linear.prior import LinearPrior
 from latentzoo.models.linear.resolve import resolve_prior, vague_prior
 from latentzoo.models.linear.screening import require_identified, screen_channels, screen_covariates
@@ -28,6 +28,7 @@ def specify(
     source_mean: Any = None,
     free_source_cov: bool = False,
     shared_noise: bool = False,
+    residuals: Residuals = "independent",
 ) -> LinearSpecification:
     """Check a builder's arguments and complete its prior."""
     full = choice(noise, "noise", ["full", "diagonal"]) == "full"
@@ -65,7 +66,7 @@ def specify(
         raise TypeError(f'`prior` is {prior!r}. Pass a `LinearPrior`, None, or "vague".')
     stated = prior if isinstance(prior, LinearPrior) else LinearPrior()
     screen_covariates(known, stated.coef_cov is None, vague)
-    defaults = Defaults(table, with_intercept(known.values), centre, full)
+    defaults = Defaults(table, with_intercept(known.values), centre, full, residuals)
     if vague:
         require_identified(table, known, full)
         resolved = vague_prior(defaults)
@@ -92,6 +93,7 @@ def build(request: Request, prior: LinearPrior | str | None, *args: Any, **kwarg
         stated, means = (
             row_prior(prior, request) if isinstance(prior, LinearPrior) else (prior, None)
         )
+        kwargs["residuals"] = request.residuals
         plain, stated = specify(stated, *args, **kwargs), stated or LinearPrior()
         spec = judged = SerialSpecification.extend(
             plain, resolve_options(request, plain, stated, means)

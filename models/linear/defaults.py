@@ -1,6 +1,7 @@
 """Weak, proper priors scaled to the data. `docs/linear.md` gives the reasons for each."""
 
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -15,6 +16,9 @@ _LEAST_NOISE = 1e-8  # as a share of a channel's variance
 _PILOT_STEPS = 50
 COLLINEAR = 3e-5
 """Standardised covariates count as collinear when a combination of them varies less than this."""
+
+type Residuals = Literal["independent", "correlated", "rough"]
+"""Whether a plain fit's residuals measure the noise, and if so whether a ``rho`` is learned."""
 
 
 def constant_columns(values: Array) -> np.ndarray:
@@ -77,9 +81,16 @@ def slope_covariance(covariates: Array) -> Array:
 class Defaults:
     """Each default, computed only if the user's prior leaves it open."""
 
-    def __init__(self, table: Table, design: Array, source_mean: Array, full_noise: bool) -> None:
+    def __init__(
+        self,
+        table: Table,
+        design: Array,
+        source_mean: Array,
+        full_noise: bool,
+        residuals: Residuals = "rough",
+    ) -> None:
         self.table, self.design, self.source_mean = table, design, source_mean
-        self.full_noise = full_noise
+        self.full_noise, self.residuals = full_noise, residuals
         self.p, self.q, self.m = table.values.shape[1], design.shape[1], source_mean.shape[1]
 
     @cached_property
@@ -109,9 +120,11 @@ class Defaults:
     @cached_property
     def noise_guess(self) -> Array:
         """A rough value of each channel's noise variance."""
+        return self._given_the_others if self.m else self.residual_variance
+
+    @cached_property
+    def _given_the_others(self) -> Array:
         residual, variance = self._regression
-        if not self.m:
-            return variance
         seen = ~np.isnan(self.table.values)
         share = _unexplained_share(residual / np.sqrt(variance), seen, self.design, self.m)
         return np.clip(share * variance, _LEAST_NOISE * self.variance, variance)
@@ -155,6 +168,29 @@ class Defaults:
             np.maximum(df - self.p - 1.0, 1.0) if self.full_noise else np.maximum(df - 2.0, 1.0)
         )
         return weight * self.noise_guess
+
+    def balanced_noise_scale(self, df: Array, wide_conjugate: bool) -> Array:
+        """Return `noise_scale`, made up for the rows that the prior would count as noiseless.
+
+        A wide conjugate prior counts one for each coefficient, which narrows every interval. The
+        prior's own `df` matter beside a ``rho``, which falls to let the noise's variance fall.
+        """
+        scale, (residual, variance) = self.noise_scale(df), self._regression
+        seen, correlated = ~np.isnan(self.table.values), self.residuals == "correlated"
+        rows = float(wide_conjugate) * (self.q if correlated else self.q - 1)
+        weight = scale / self.noise_guess
+        extra = rows + correlated * np.maximum(df - weight, 0.0)
+        extra = np.where(seen.sum(axis=0) - self.q >= 2, extra, 0.0)
+        if self.residuals == "rough" or not extra.any():
+            return scale
+        if self.m or not self.full_noise:
+            return scale + extra * self.noise_guess
+        # On the diagonal alone, that many rows would weaken the channels' correlations.
+        complete = seen.all(axis=1)
+        residual = residual[complete] if complete.sum() > self.q + self.p else residual
+        size = np.linalg.norm(residual, axis=0)
+        root = residual * np.sqrt(extra * variance) / np.where(size > 0.0, size, 1.0)
+        return np.diag(weight * self._given_the_others if correlated else scale) + root.T @ root
 
     def source_df(self) -> float:
         """Return the least whole degrees of freedom that give the covariance a variance."""

@@ -157,13 +157,15 @@ def _degrees(value: Any, argument: str, dimension: int, shapes: set[tuple[int, .
     return df
 
 
-def _noise(prior: LinearPrior, defaults: Defaults) -> tuple[Array, Array]:
+def _noise(prior: LinearPrior, defaults: Defaults, form: str) -> tuple[Array, Array]:
     p, full = defaults.p, defaults.full_noise
     given = defaults.noise_df() if prior.noise_df is None else prior.noise_df
     df = np.full(
         p, _degrees(given, "prior.noise_df", p if full else 1, {()} if full else {(), (p,)})
     )
-    given = defaults.noise_scale(df) if prior.noise_scale is None else prior.noise_scale
+    given = prior.noise_scale
+    if given is None:
+        given = defaults.balanced_noise_scale(df, form == "conjugate" and prior.coef_cov is None)
     scale = finite_array(given, "prior.noise_scale")
     if not full and scale.shape in {(), (p,)}:  # without forming a p x p matrix
         diagonal = np.full(p, scale)
@@ -210,6 +212,6 @@ def resolve_prior(
         )
     else:
         form, cov = _coef_cov(prior, p, k)
-    noise = (_shared_noise if shared else _noise)(prior, defaults)
+    noise = _shared_noise(prior, defaults) if shared else _noise(prior, defaults, form)
     default_noise = np.array(float(prior.noise_scale is None))
     return ResolvedPrior(form, mean, cov, *noise, source_df, source_scale, default_noise)

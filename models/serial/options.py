@@ -18,6 +18,7 @@ from latentzoo.models.inputs.checks import (
     whole_number,
 )
 from latentzoo.models.inputs.table import screen_spacing
+from latentzoo.models.linear.defaults import Residuals
 from latentzoo.models.linear.prior import LinearPrior
 from latentzoo.models.linear.specification import LinearSpecification
 from latentzoo.samplers.base import LATENTS
@@ -52,6 +53,16 @@ class Request:
         return (
             isinstance(self.source_row_correlation, str) and self.source_row_correlation == "shared"
         )
+
+    @property
+    def residuals(self) -> Residuals:
+        """How far the default prior may rely on a fit that ignores these options."""
+        rows = self.row_correlation
+        if any(option is not None for option in (self.delays, self.covariate_delays, self.varying)):
+            return "rough"
+        if isinstance(rows, str) and rows in {"ar1", "intraclass"}:
+            return "correlated"
+        return "independent" if rows is None else "rough"
 
     @property
     def plain(self) -> bool:
