@@ -40,7 +40,7 @@ def fit(
     align: bool = True,
     log_likelihood: bool = False,
     latent_budget: float | None = None,
-    starts: int | None = None,
+    n_starts: int | None = None,
     tolerance: float | None = None,
     max_iterations: int = 5000,
     **options: Any,
@@ -77,7 +77,7 @@ def fit(
     latent_budget : float, optional
         Bytes for draws of the latents, 1e9 by default; in fMRI, for those of the voxels, 4e8.
         Beyond it they are thinned into ``thinned_posterior``.
-    starts : int, optional
+    n_starts : int, optional
         Starting points for an optimiser, of which the best is kept.
     tolerance : float, optional
         An optimiser stops when its estimated distance to the optimum, in standardised units or
@@ -142,7 +142,7 @@ def fit(
         align=bool(align),
         thin=optional(thin, "thin"),
         latent_budget=positive(latent_budget, "latent_budget"),
-        starts=optional(starts, "starts"),
+        starts=optional(n_starts, "n_starts"),
         tolerance=positive(tolerance, "tolerance"),
         max_iterations=whole_number(max_iterations, "max_iterations"),
     )
@@ -179,7 +179,7 @@ def describe_updates(model: pm.Model, method: str = "gibbs") -> pd.DataFrame:
     model : pymc.Model
         From a latentzoo builder.
     method : str
-        Any method of `fit` but "nuts".
+        Any method of `fit` but "nuts" and "ep".
 
     Returns
     -------

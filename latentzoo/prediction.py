@@ -8,7 +8,13 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from latentzoo.models.inputs.checks import require_memory, warn, whole_number
-from latentzoo.models.inputs.table import Table, as_table, match_columns, screen_spacing
+from latentzoo.models.inputs.table import (
+    Table,
+    as_table,
+    match_columns,
+    rows_with_gaps,
+    screen_spacing,
+)
 from latentzoo.models.specification import OBSERVED, Inference, Specification
 from latentzoo.models.storage import labelled, parameter_draws, specification_of
 from latentzoo.samplers.base import LATENTS, State
@@ -118,7 +124,8 @@ def predict(
         Average over at most this many evenly spaced draws. The default depends on the family.
     **inputs
         For the new rows, whichever of `covariates`, `confounds`, `source_mean`, `x` and `group`
-        the model has.
+        the model has. A new row with a gap in these is predicted as NaN. An empty fitted row that
+        had one is predicted at that input's mean.
 
     Returns
     -------
@@ -139,7 +146,15 @@ def predict(
             "Some predictions overflowed, as happens far into a gap in all channels when a draw's "
             "dynamics are unstable. Shorten the gap, or use the quantiles of `lz.forecast`."
         )
-    return table.like(inference.prediction, "prediction", "channel", table.columns)
+    lacking = np.zeros(len(table.values), dtype=bool)
+    for name in inputs.keys() - {"group"}:
+        lacking |= rows_with_gaps(inputs[name], table, name)
+    if lacking.any():
+        warn(
+            f"{lacking.sum()} rows have a missing input, so their predictions are NaN. Fill it in."
+        )
+    prediction = np.where(lacking[:, None], np.nan, inference.prediction)
+    return table.like(prediction, "prediction", "channel", table.columns)
 
 
 def transform(

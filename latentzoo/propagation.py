@@ -124,7 +124,8 @@ def _groups(state: Progress, parameters: list[str], problem: Partitioned) -> dic
     }
 
 
-def _review(history: xr.Dataset, converged: bool, settings: Settings) -> None:
+def _review(history: xr.Dataset, converged: bool, settings: Settings) -> bool:
+    """Warn of anything amiss, and return whether all is well."""
     last, sites = history.isel(round=-1), history["site"].to_numpy()
     repaired, divergent = (
         sites[last["repaired"]],
@@ -154,6 +155,7 @@ def _review(history: xr.Dataset, converged: bool, settings: Settings) -> None:
             "`target_accept`, or give local variables a non-centred form.",
             ConvergenceWarning,
         )
+    return converged and not len(divergent)
 
 
 def _iterate(
@@ -225,11 +227,8 @@ def propagate(problem: Partitioned, run: Run) -> Outcome:
             mean + np.random.default_rng(sites.seed).standard_normal((*shape, len(mean))) @ root.T
         )
         local = sites.local_draws(state.approximation - state.factors[:-1], shared)
-    groups, converged = (
-        _groups(state, setup.parameters, problem),
-        state.converged(settings.tolerance),
-    )
-    _review(groups[HISTORY], converged, settings)
+    groups = _groups(state, setup.parameters, problem)
+    converged = _review(groups[HISTORY], state.converged(settings.tolerance), settings)
     attrs = {
         "method": "ep",
         "random_seed": str(sites.seed),

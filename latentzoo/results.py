@@ -87,7 +87,7 @@ def align(idata: xr.DataTree, model: pm.Model | None = None) -> xr.DataTree:
     idata : DataTree
         Draws from a latentzoo model. It is not changed.
     model : pymc.Model, optional
-        The model that was sampled. Not needed for a result of `fit`.
+        The model that was sampled. A result of `fit` needs it only for your own deterministics.
 
     Returns
     -------
@@ -124,6 +124,13 @@ def align(idata: xr.DataTree, model: pm.Model | None = None) -> xr.DataTree:
     # Deterministics may depend on the orientation, so with the model they are computed again.
     stale = {v.name for v in model.deterministics} if model is not None else set()
     others = {k: v for k, v in posterior.items() if k not in groups["posterior"] and k not in stale}
+    if others and model is None and not idata.attrs.get("aligned"):
+        warn(
+            f"{list(others)} may depend on the orientation, and are left out. Pass `model` to "
+            "compute them again.",
+            UserWarning,
+        )
+        others = {}
     groups["posterior"] = groups["posterior"].assign(others)
     result = assemble(
         spec,

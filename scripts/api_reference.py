@@ -23,6 +23,8 @@ def _section(title: str, body: str) -> str:
     if title == "Examples":
         remark, code = body.split(">>>", 1)
         return f"{remark}```pycon\n>>>{code.rstrip()}\n```"
+    if title == "Notes":
+        return body.strip()
     items = (
         " ".join(item.replace("\n", " — ", 1).split())
         for item in re.split(r"\n(?=\S)", body.strip())

@@ -28,7 +28,7 @@ def short_fit(model, method="gibbs", **options):
 
 @pytest.fixture(scope="module")
 def estimate():
-    return quick_fit(small_model(), "em", starts=1)
+    return quick_fit(small_model(), "em", n_starts=1)
 
 
 @pytest.mark.slow
@@ -70,10 +70,10 @@ def test_units_and_confounds_only_rescale_the_answer():
     confounds = np.random.default_rng(0).normal(size=(2, 120, 2))
     bold, units = SCANS.bold + 3 * confounds[..., :1], np.array([1e6, 1e-6, 1, 1, 1, 1])
     plain = quick_fit(
-        small_model(bold=bold, confounds=confounds, hrf="canonical"), "em", starts=1
+        small_model(bold=bold, confounds=confounds, hrf="canonical"), "em", n_starts=1
     ).posterior
     model = small_model(bold=(bold + 100) * units, confounds=1e3 * confounds + 50, hrf="canonical")
-    scaled = quick_fit(model, "em", starts=1).posterior
+    scaled = quick_fit(model, "em", n_starts=1).posterior
     np.testing.assert_allclose(plain["coef"][0, 0, :, 1], 3.0, atol=0.2)
     np.testing.assert_allclose(scaled["loading"] / units[:, None], plain["loading"], atol=0.02)
     np.testing.assert_allclose(scaled["timescale"], plain["timescale"], rtol=0.01)
@@ -127,7 +127,7 @@ def test_cross_validation_finds_the_number_of_latents():
     options = {
         "tr": SCANS.tr,
         "hrf": "canonical",
-        "fit_options": {"starts": 1},
+        "fit_options": {"n_starts": 1},
         "progressbar": False,
     }
     bold = lz.datasets.simulate_bold(8, 2, 150, 1, 2.0, peaks=(5, 5), random_seed=0).bold[0]
@@ -150,7 +150,7 @@ def test_more_latents_than_regions_work_with_a_warning():
     with pytest.warns(lz.DataWarning, match="`n_latents` is 3 but `bold` has 2 regions"):
         model = small_model(bold=SCANS.bold[0, :, :2], n_latents=3)
     for method in ("em", "gibbs"):
-        assert np.isfinite(lz.score(short_fit(model, method, starts=1, chains=1)))
+        assert np.isfinite(lz.score(short_fit(model, method, n_starts=1, chains=1)))
 
 
 @pytest.mark.parametrize(

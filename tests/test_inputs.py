@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 import xarray as xr
 
@@ -199,3 +200,54 @@ def test_labels_are_followed_or_refused_but_never_ignored():
     for belief in beliefs:
         with pytest.raises(ValueError, match="same order"):
             lz.regression(FRAME, COVARIATES, "diagonal", prior=lz.prior_from_expert(**belief))
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"coef_mean": pd.Series({"v": 2.0, "u": 1.0, "intercept": 0.0})},
+        {"coef_mean": pd.DataFrame(0.0, FRAME.columns, ["u", "v", "intercept"])},
+        {"coef_cov": pd.Series({"u": 2.0, "intercept": 1.0, "v": 1.0})},
+        {"noise_df": pd.Series(3.0, FRAME.columns[::-1])},
+    ],
+)
+def test_a_labelled_prior_in_another_order_is_refused(fields):
+    with pytest.raises(ValueError, match=f"`prior.{next(iter(fields))}` is labelled"):
+        lz.regression(FRAME, COVARIATES, "diagonal", **prior(**fields))
+
+
+def test_labelled_priors_of_the_time_series_are_checked_too():
+    counts, given = FRAME.abs().round(), pd.Series(1.0, FRAME.columns)
+    lz.poisson_lds(counts, 1, prior=lz.PoissonPrior(baseline_mean=given))
+    with pytest.raises(ValueError, match=r"`prior\.baseline_mean` is labelled"):
+        lz.poisson_lds(counts, 1, prior=lz.PoissonPrior(baseline_mean=given[::-1]))
+    with pytest.raises(ValueError, match=r"`prior\.noise_scale` is labelled"):
+        lz.hemodynamic_gpfa(FRAME, 1, 2.0, prior=lz.GpfaPrior(noise_scale=given[::-1]))
+
+
+def test_a_missing_covariate_is_not_invented_where_it_matters():
+    data, covariates = FRAME.copy(), COVARIATES.copy()
+    data.iloc[3], covariates.iloc[3, 0] = np.nan, np.nan
+    idata = quick_fit(lz.regression(data, covariates), "icm")
+    with pytest.warns(lz.DataWarning, match="1 rows have a missing input"):
+        prediction = lz.predict(idata, data, covariates=covariates)
+    assert np.flatnonzero(np.isnan(prediction).any("channel")).tolist() == [3]
+    with pytest.raises(ValueError, match="`covariate_delays` would carry"):
+        lz.regression(data, covariates, covariate_delays=[1, 0])
+
+
+def test_settings_of_unused_options_are_pointed_out():
+    with pytest.warns(UserWarning, match="rho_guess.*no effect"):
+        lz.factor_analysis(FRAME, 1, **prior(rho_guess=0.5))
+    with pytest.raises(ValueError, match="`ar_order` needs"):
+        lz.source_separation(FRAME, 1, ar_order=3)
+
+
+def test_aligning_without_the_model_leaves_out_deterministics():
+    with lz.factor_analysis(FRAME, 1) as model:
+        pm.Deterministic("first", model["loading"][0, 0])
+    raw = lz.fit(model, align=False, random_seed=0, progressbar=False)
+    with pytest.warns(UserWarning, match="first.*left out"):
+        assert "first" not in lz.align(raw).posterior
+    aligned = lz.align(raw, model).posterior
+    np.testing.assert_allclose(aligned["first"], aligned["loading"][..., 0, 0])

@@ -223,3 +223,17 @@ def test_a_site_of_one_row_converges():
     assert ours.attrs["converged"]
     ours, exact = ours.posterior["slope"], exact.posterior["slope"]
     assert abs(ours.mean() - exact.mean()) < 0.2 * exact.std()
+
+
+def test_groups_of_new_rows_are_checked_as_the_fitted_ones_are():
+    sky = lz.datasets.simulate_sky(n_bins=5, n_rows=100, random_seed=0).data
+    y, x, group = sky["ultraviolet"], sky["dust"], sky["bin"]
+    idata = lz.fit(lz.varying_intercept(y, x, group), **QUIET)
+    assert lz.score(idata, y, x=x, group=group) == lz.score(idata)
+    for labels, message in [
+        (group[::-1], "`group` and `data` label their rows differently"),
+        (group.astype(str), "only in type or padding"),
+        (group.where(group.index > 0), "`group` has no label in 1 rows"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            lz.score(idata, y, x=x, group=labels)

@@ -76,7 +76,7 @@ def test_nwb_units_trials_and_gaps(nwb_path):
     np.testing.assert_array_equal(counts.sel(channel=9), [[NAN, NAN, 1], [0, 1, NAN]])
     assert counts["location"].to_numpy().tolist() == ["CA1", "V1"]
     assert counts["quality"].to_numpy().tolist() == ["good", "poor"]
-    cued = lz.read_spikes(nwb_path, 0.5, align="cue", window=(-0.5, 0))
+    cued = lz.read_spikes(nwb_path, 0.5, align_to="cue", window=(-0.5, 0))
     np.testing.assert_array_equal(cued.sel(channel=7, time=-0.5), [3, 1])
     assert lz.read_spikes(nwb_path, 0.5, trials=False).shape == (6, 2)
     with pytest.warns(lz.DataWarning, match="neurons that fire"):
@@ -109,7 +109,7 @@ def test_missing_extra_and_wrong_files_are_named(nwb_path, monkeypatch):
         ({"trials": [(1, 0)]}, "stops before it starts"),
         ({"trials": [0, NAN], "window": (0, 1)}, "1 of 2 trials have no `start_time`"),
         ({"trials": [0], "window": (1, 0)}, "`window`"),
-        ({"trials": [0], "window": (0, 1), "align": "cue"}, "no `cue`"),
+        ({"trials": [0], "window": (0, 1), "align_to": "cue"}, "no `cue`"),
         ({"observed": [(1, 0)]}, "`observed`"),
     ],
 )

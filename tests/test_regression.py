@@ -159,7 +159,7 @@ def test_expert_figures_are_the_priors_moments():
 def test_assessment_says_when_earlier_data_are_not_enough():
     core = lz.datasets.plankton()
     with pytest.raises(ValueError, match=r"singular.*`noise_scale`"):
-        lz.prior_from_data(core.prior_data, sources=core.source_mean)
+        lz.prior_from_data(core.prior_data, latents=core.source_mean)
     with pytest.raises(ValueError, match="improper"):
         lz.prior_from_data(core.prior_data[:18])
     with pytest.raises(ValueError, match="too few"):

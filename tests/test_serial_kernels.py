@@ -253,7 +253,7 @@ def test_options_reduce_to_the_plain_model(options):
     def mode(**options):
         arguments = (core.data.iloc[:, :4], 2, covariate, core.source_mean.iloc[:, :2])
         model = lz.source_separation(*arguments, prior=prior, **options)
-        return quick_fit(model, "icm", starts=1, tolerance=1e-4, max_iterations=300).posterior
+        return quick_fit(model, "icm", n_starts=1, tolerance=1e-4, max_iterations=300).posterior
 
     plain, ours = (
         mode(),

@@ -133,6 +133,6 @@ def plankton() -> Example:
         "Late Cenozoic Glacial Ages, as printed by Rowe (2003).",
         data=core,
         source_mean=scores,
-        prior=prior_from_data(earlier, sources=scores, noise_scale=residual.T @ residual),
+        prior=prior_from_data(earlier, latents=scores, noise_scale=residual.T @ residual),
         prior_data=earlier,
     )

@@ -94,7 +94,7 @@ def loadings(idata: xr.DataTree, *, prob: float = 0.9, figure: Any = None) -> "F
     size = (max(6.0, 1.8 + 1.7 * count), 1.6 + 0.22 * min(p, _MOST_LABELS))
     figure, axes = panels(figure, 1, count, size, sharex=True, sharey=True)
     y = np.arange(p)
-    for k, (ax, label) in enumerate(zip(axes, draws["latent"].to_numpy(), strict=True)):
+    for k, (ax, label) in enumerate(zip(axes, draws[draws.dims[-1]].to_numpy(), strict=True)):
         ax.axvline(0, color="0.7", linewidth=0.8)
         ax.hlines(y, low[:, k], high[:, k], color="C0", alpha=0.6)
         ax.plot(mean[:, k], y, "o", color="C0", markersize=3.5)

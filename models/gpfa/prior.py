@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from latentzoo.models.inputs.checks import finite_array, listing, positive_number
+from latentzoo.models.inputs.checks import finite_array, listing, positive_number, require_order
 from latentzoo.models.inputs.table import Table
 from latentzoo.models.linear.defaults import Defaults, constant_columns, slope_covariance
 from latentzoo.models.linear.specification import with_intercept
@@ -59,6 +59,7 @@ class GpfaPrior:
 def _noise_scale(value: Any, defaults: Defaults, df: float) -> Array:
     if value is None:
         return defaults.noise_scale(np.array(df))
+    require_order(value, defaults.table.columns, "prior.noise_scale")
     scale = finite_array(value, "prior.noise_scale")
     if scale.shape not in {(), (defaults.p,)} or (scale <= 0).any():
         raise ValueError(

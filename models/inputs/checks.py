@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import psutil
 
 from latentzoo.samplers.dense import Array
@@ -157,3 +158,17 @@ def duplicate_columns(values: Array) -> list[np.ndarray]:
         np.round(np.abs(probe @ unit), 6), axis=1, return_inverse=True, return_counts=True
     )
     return [np.flatnonzero(group.ravel() == g) for g in np.flatnonzero(count > 1)]
+
+
+def require_order(value: Any, labels: Any, argument: str, axis: int = 0) -> None:
+    """Refuse a Series or DataFrame that would be misread by position along `labels`."""
+    if not isinstance(value, pd.Series | pd.DataFrame):
+        return
+    given, expected = value.axes[axis], [str(label) for label in labels]
+    places = {label: i for i, label in enumerate(expected)}
+    misplaced = any(places.get(str(label), i) != i for i, label in enumerate(given))
+    if misplaced and not given.equals(pd.RangeIndex(len(given))):
+        raise ValueError(
+            f"`{argument}` is labelled {listing(given)}, but is read by position as "
+            f"{listing(expected)}. Put them in the same order."
+        )

@@ -43,15 +43,17 @@ def _times(trials: pd.DataFrame, column: str, remedy: str) -> Array:
     return times
 
 
-def _spans(trials: pd.DataFrame, window: Any, align: str) -> tuple[Array, Array, float]:
+def _spans(trials: pd.DataFrame, window: Any, align_to: str) -> tuple[Array, Array, float]:
     """Return when each trial's bins begin, for how long they run, and the time of the first."""
     if trials.empty:
         raise ValueError("`trials` is empty. Pass `trials=False` to bin the whole recording.")
     if window is None:
-        if align != "start_time":
-            raise ValueError("`align` needs a `window`, such as `window=(-0.2, 0.5)`.")
-        start = _times(trials, "start_time", "Name another column in `align`, with a `window`.")
-        stop = _times(trials, "stop_time", "Pass `window=(0, duration)`, in seconds from `align`.")
+        if align_to != "start_time":
+            raise ValueError("`align_to` needs a `window`, such as `window=(-0.2, 0.5)`.")
+        start = _times(trials, "start_time", "Name another column in `align_to`, with a `window`.")
+        stop = _times(
+            trials, "stop_time", "Pass `window=(0, duration)`, in seconds from `align_to`."
+        )
         if (stop < start).any():
             raise ValueError(
                 f"Trial {listing(trials.index[stop < start])} stops before it starts. Correct the "
@@ -61,7 +63,9 @@ def _spans(trials: pd.DataFrame, window: Any, align: str) -> tuple[Array, Array,
     limits = finite_array(window, "window")
     if limits.shape != (2,) or limits[1] <= limits[0]:
         raise ValueError(f"`window` is {window!r}. Pass (from, to) in seconds, in that order.")
-    event = _times(trials, align, "Pass `trials` without them, or name another column in `align`.")
+    event = _times(
+        trials, align_to, "Pass `trials` without them, or name another column in `align_to`."
+    )
     return event + limits[0], np.full(len(event), limits[1] - limits[0]), float(limits[0])
 
 
@@ -110,7 +114,7 @@ def read_spikes(
     *,
     trials: Any = None,
     window: tuple[float, float] | None = None,
-    align: str = "start_time",
+    align_to: str = "start_time",
     observed: Any = None,
 ) -> Any:
     """Bin spike times into the counts that `poisson_lds` takes.
@@ -130,10 +134,10 @@ def read_spikes(
         Start times, (start, stop) pairs, or a table with ``start_time`` and ``stop_time``. By
         default an NWB file's trials are used. With none, or False, there is one long recording.
     window : (float, float), optional
-        Seconds around `align` to bin in every trial, in place of its start and stop. Without
+        Seconds around `align_to` to bin in every trial, in place of its start and stop. Without
         trials, the span of the recording to bin; by default that of the observed intervals, or
         else of the spikes.
-    align : str
+    align_to : str
         The column of the trials that `window` is relative to.
     observed : array_like, optional
         (start, stop) pairs outside which nothing was recorded.
@@ -161,10 +165,10 @@ def read_spikes(
         recording.trials if trials is None else None if trials is False else _trial_table(trials)
     )
     if table is not None:
-        begins, durations, origin = _spans(table, window, align)
+        begins, durations, origin = _spans(table, window, align_to)
     else:
         span = recording.extent(width, seen) if window is None else window
-        begins, durations, origin = _spans(pd.DataFrame({align: [0.0]}), span, align)
+        begins, durations, origin = _spans(pd.DataFrame({align_to: [0.0]}), span, align_to)
 
     lengths = np.floor(durations / width + _SLACK)
     if not lengths.any():

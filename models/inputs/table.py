@@ -254,8 +254,7 @@ def match_columns(table: Table, columns: np.ndarray, argument: str, reference: s
     return replace(table, columns=columns)
 
 
-def companion(value: Any, table: Table, argument: str) -> Table:
-    """Check a complete table that has one row for each row of `table`, such as covariates."""
+def _paired(value: Any, table: Table, argument: str) -> Table:
     if value is None:
         return replace(table, values=np.empty((len(table.values), 0)), columns=np.arange(0))
     listed = isinstance(value, list | tuple) and table.trials is not None
@@ -283,6 +282,17 @@ def companion(value: Any, table: Table, argument: str) -> Table:
                 f"`{argument}.loc[data.index]`, or pass `{argument}.to_numpy()` to pair rows by "
                 "position."
             )
+    return other
+
+
+def rows_with_gaps(value: Any, table: Table, argument: str) -> np.ndarray:
+    """Flag the rows that `companion` would fill in."""
+    return np.isnan(_paired(value, table, argument).values).any(axis=1)
+
+
+def companion(value: Any, table: Table, argument: str) -> Table:
+    """Check a complete table that has one row for each row of `table`, such as covariates."""
+    other = _paired(value, table, argument)
     # Where the data have nothing, a missing value has no effect on the fit.
     blank = np.isnan(other.values) & ~table.observed_rows[:, None]
     if blank.any() and table.observed_rows.any():

@@ -1,16 +1,14 @@
 """The builder of the varying-intercept regression."""
 
 from dataclasses import replace
-from os import PathLike
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 
 from latentzoo.models.inputs.checks import warn
-from latentzoo.models.inputs.reading import read_frame
-from latentzoo.models.inputs.table import Table, as_labels, as_table, companion, require_observed
+from latentzoo.models.inputs.table import Table, as_table, companion, require_observed
+from latentzoo.models.intercept.groups import encode_groups
 from latentzoo.models.intercept.prior import InterceptPrior, resolve_prior
 from latentzoo.models.intercept.specification import InterceptSpecification
 
@@ -21,39 +19,6 @@ def _one_column(table: Table, argument: str) -> Table:
             f"`{argument}` has {table.values.shape[1]} columns. Pass one value for each row."
         )
     return table
-
-
-def _group_codes(group: Any, table: Table) -> tuple[np.ndarray, np.ndarray]:
-    """Return each row's position among the sorted labels, and those."""
-    if isinstance(group, str | PathLike):
-        group = read_frame(group, "group", index=False)
-    if isinstance(group, pd.DataFrame) and group.shape[1] == 1:
-        group = group.iloc[:, 0]
-    if np.ndim(group) != 1:
-        raise ValueError("`group` must be a sequence with one label for each row.")
-    series = (
-        group
-        if isinstance(group, pd.Series)
-        else pd.Series(group if hasattr(group, "dtype") else list(group))
-    )
-    blank = series.isna().to_numpy()
-    if blank.any():
-        raise ValueError(
-            f"`group` has no label in {blank.sum()} rows, first at {series.index[blank][0]!r}. "
-            "Drop those rows, or give them a label."
-        )
-    try:
-        codes, labels = pd.factorize(series, sort=True)
-    except TypeError:
-        codes, labels = pd.factorize(series)
-    names = as_labels(pd.Index(labels.tolist(), tupleize_cols=False))
-    if len(set(np.char.strip(names.astype(str)))) < len(names):
-        raise ValueError(
-            "`group` has labels that differ only in type or padding, such as 1 and '1'. Make them "
-            "the same."
-        )
-    coded = pd.Series(codes, series.index) if series is group else codes
-    return companion(coded, table, "group").values, names
 
 
 def varying_intercept(
@@ -95,7 +60,9 @@ def varying_intercept(
     table = _one_column(as_table(y, "y"), "y")
     require_observed(table, "y")
     predictor = _one_column(companion(x, table, "x"), "x").values
-    spec = InterceptSpecification(table, predictor, *_group_codes(group, table), None)
+    codes, names = encode_groups(group)
+    index = companion(codes, table, "group").values
+    spec = InterceptSpecification(table, predictor, index, names, None)
     problem, seen = spec.problem, table.observed_rows
     if not np.ptp(predictor[seen]) or not np.ptp(table.values[seen]):
         name = "y" if np.ptp(predictor[seen]) else "x"

@@ -14,6 +14,7 @@ import xarray as xr
 from latentzoo.models.distributions import IncompleteNormal, VagueVariance
 from latentzoo.models.inputs.checks import whole_number
 from latentzoo.models.inputs.table import Table, as_labels, companion
+from latentzoo.models.intercept.groups import encode_groups
 from latentzoo.models.intercept.prior import InterceptPrior, for_kernels
 from latentzoo.models.specification import OBSERVED, Inference, Specification
 from latentzoo.samplers.base import Ascent, Sampler, State
@@ -69,11 +70,7 @@ class InterceptSpecification(Specification):
 
     def encode_inputs(self, inputs: dict[str, Any]) -> dict[str, Any]:
         if "group" in inputs:
-            labels = pd.Index(np.ravel(inputs.pop("group")))
-            known = pd.Index(self.groups)
-            index = known.get_indexer(
-                as_labels(labels).astype(str) if self.groups.dtype.kind == "U" else labels
-            )
+            index = encode_groups(inputs.pop("group"), self.groups)[0]
             return inputs | {"group_index": index}
         if inputs:
             raise ValueError("New rows need their `group` as well as `x`. Pass `group=`.")
@@ -136,9 +133,8 @@ class InterceptSpecification(Specification):
         return cls(table, x, index, as_labels(pd.Index(arrays["groups"])), prior)
 
     def infer(self, draws: State, table: Table, inputs: Mapping[str, Any]) -> Inference:
-        x, index = (
-            companion(inputs[name], table, name).values[:, 0] for name in ("x", "group_index")
-        )
+        x = companion(inputs["x"], table, "x").values[:, 0]
+        index = companion(inputs["group_index"], table, "group").values[:, 0]
         # A group that was not fitted has index -1: the mean intercept, with its spread added.
         intercepts = np.column_stack([draws["intercept"], draws["intercept_mean"]])
         mean = intercepts[:, index.astype(int)] + np.outer(draws["slope"], x)

@@ -30,7 +30,7 @@ def _names(table: Table) -> tuple[str, ...] | None:
 def prior_from_data(
     data: Any,
     covariates: Any = None,
-    sources: Any = None,
+    latents: Any = None,
     *,
     noise: str = "full",
     noise_scale: ArrayLike | None = None,
@@ -47,12 +47,12 @@ def prior_from_data(
     data, covariates
         The earlier data, as in `regression`. Rows with gaps are left out, with a warning. Do not
         pass the data that you will analyse: that counts them twice.
-    sources : array_like, optional
+    latents : array_like, optional
         Values of the latents in the earlier data, for a model that has latents.
     noise : {"full", "diagonal"}
         The noise of the model that the prior is for.
     noise_scale : array_like, optional
-        Replaces the residual cross-products, which are singular if `sources` were computed
+        Replaces the residual cross-products, which are singular if `latents` were computed
         from `data`.
     source_cov : bool
         Whether to assess the sources' covariance too. Pass False for `factor_analysis`.
@@ -70,7 +70,7 @@ def prior_from_data(
     """
     full = choice(noise, "noise", ["full", "diagonal"]) == "full"
     table = as_table(data)
-    known, hidden = companion(covariates, table, "covariates"), companion(sources, table, "sources")
+    known, hidden = companion(covariates, table, "covariates"), companion(latents, table, "latents")
     complete = ~np.isnan(table.values).any(axis=1)
     if not complete.all():
         warn(f"`data` has gaps in {(~complete).sum()} rows, which the prior leaves out.")
@@ -88,7 +88,7 @@ def prior_from_data(
     if len(tied):
         labels = np.array(["intercept", *known.columns, *hidden.columns], dtype=object)
         raise ValueError(
-            f"`covariates` and `sources` are collinear in {listing(labels[tied])}, so the earlier "
+            f"`covariates` and `latents` are collinear in {listing(labels[tied])}, so the earlier "
             "data do not determine their coefficients. Drop one of them."
         )
     basis, factor = np.linalg.qr(design)
@@ -99,7 +99,7 @@ def prior_from_data(
         if len(tied):
             raise ValueError(
                 f"`data` leaves singular residual cross-products in {listing(table.columns[tied])}"
-                ", as when a column is constant or `sources` are principal components of `data`. "
+                ", as when a column is constant or `latents` are principal components of `data`. "
                 "Pass `noise_scale`."
             )
         noise_scale = residual.T @ residual if full else (residual**2).sum(axis=0)
@@ -128,7 +128,7 @@ def prior_from_expert(
     source_variance_mean: float | None = None,
     source_variance_variance: float | None = None,
 ) -> LinearPrior:
-    """Assess a conjugate prior from best guesses and the number of rows each is worth.
+    """Assess a prior from best guesses and the number of rows each is worth.
 
     Each group of arguments is optional; what is left out keeps its default.
 

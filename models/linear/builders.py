@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 
 from latentzoo.models.inputs.checks import DataWarning, choice, require_memory, warn, whole_number
-from latentzoo.models.inputs.table import as_table, companion, require_observed
+from latentzoo.models.inputs.table import as_table, companion, require_observed, rows_with_gaps
 from latentzoo.models.linear.defaults import Defaults, Residuals
 from latentzoo.models.linear.prior import LinearPrior
 from latentzoo.models.linear.resolve import resolve_prior, vague_prior
@@ -81,6 +81,7 @@ def specify(
 
 def build(request: Request, prior: LinearPrior | str | None, *args: Any, **kwargs: Any) -> pm.Model:
     """Return the graph of the plain model that `specify` describes, with any options."""
+    request.screen(prior)
     if request.plain:
         spec = specify(prior, *args, **kwargs)
         turning = any(block.rotates and block.basis.shape[1] > 1 for block in spec.blocks)
@@ -95,6 +96,12 @@ def build(request: Request, prior: LinearPrior | str | None, *args: Any, **kwarg
         )
         kwargs["residuals"] = request.residuals
         plain, stated = specify(stated, *args, **kwargs), stated or LinearPrior()
+        delayed = None if request.covariate_delays is None else args[1]
+        if rows_with_gaps(delayed, plain.table, "covariates").any():
+            raise ValueError(
+                "`covariates` has missing values, which `covariate_delays` would carry into rows "
+                "that have data. Fill them in."
+            )
         spec = judged = SerialSpecification.extend(
             plain, resolve_options(request, plain, stated, means)
         )

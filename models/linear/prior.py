@@ -24,8 +24,9 @@ class LinearPrior:
         channel's covariance, and may also be (p, k, k), or (p k, p k) for the coefficients
         stacked column after column.
     conjugate : bool, optional
-        False gives the generalised prior, which is independent of the noise. By default the prior
-        is conjugate whenever the shape of `coef_cov` allows.
+        False gives the generalised prior, which is independent of the noise. By default a given
+        `coef_cov` is conjugate whenever its shape allows. Without one the prior is conjugate,
+        except for latents with diagonal noise.
     noise_scale : array_like, optional
         A number, a (p,) diagonal or a (p, p) matrix. Diagonal noise uses the diagonal.
     noise_df : float or array_like, optional

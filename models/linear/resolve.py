@@ -11,6 +11,7 @@ from latentzoo.models.inputs.checks import (
     listing,
     positive_definite,
     positive_number,
+    require_order,
     square_matrix,
 )
 from latentzoo.models.inputs.table import Table
@@ -95,16 +96,12 @@ def _check_labels(prior: LinearPrior, table: Table, covariates: Table, full_nois
             "degrees of freedom mean different things in the two. Pass the same `noise` to both."
         )
     made = [("channels", prior.channels, table), ("covariates", prior.covariates, covariates)]
-    for field in (prior.coef_mean, prior.noise_scale):
-        labelled = isinstance(field, pd.DataFrame | pd.Series)
-        labels = tuple(map(str, pd.DataFrame(field).index)) if labelled else ()
-        if set(labels) == set(table.columns.astype(str)):
-            made.append(("channels", labels, table))
-    for field in (prior.coef_mean, prior.coef_cov):
-        labelled, names = isinstance(field, pd.DataFrame), set(covariates.columns.astype(str))
-        labels = tuple(c for c in map(str, pd.DataFrame(field)) if c in names) if labelled else ()
-        if labels and set(labels) == names:
-            made.append(("covariates", labels, covariates))
+    for name in ("noise_scale", "noise_df"):
+        require_order(getattr(prior, name), table.columns, f"prior.{name}")
+    if isinstance(prior.coef_mean, pd.DataFrame):
+        require_order(prior.coef_mean, table.columns, "prior.coef_mean")
+    for name in ("coef_mean", "coef_cov"):
+        require_order(getattr(prior, name), ["intercept", *covariates.columns], f"prior.{name}", -1)
     for what, theirs, mine in made:
         if (
             theirs is not None
@@ -163,10 +160,10 @@ def _noise(prior: LinearPrior, defaults: Defaults, form: str) -> tuple[Array, Ar
     df = np.full(
         p, _degrees(given, "prior.noise_df", p if full else 1, {()} if full else {(), (p,)})
     )
-    given = prior.noise_scale
-    if given is None:
-        given = defaults.balanced_noise_scale(df, form == "conjugate" and prior.coef_cov is None)
-    scale = finite_array(given, "prior.noise_scale")
+    stated = prior.noise_scale
+    if stated is None:
+        stated = defaults.balanced_noise_scale(df, form == "conjugate" and prior.coef_cov is None)
+    scale = finite_array(stated, "prior.noise_scale")
     if not full and scale.shape in {(), (p,)}:  # without forming a p x p matrix
         diagonal = np.full(p, scale)
         return df, positive_definite(diagonal[:, None, None], "prior.noise_scale")[:, 0, 0]

@@ -6,7 +6,14 @@ import numpy as np
 import pymc as pm
 
 from latentzoo.models.clusters.specification import ClusterSpecification
-from latentzoo.models.inputs.checks import choice, listing, require_memory, warn, whole_number
+from latentzoo.models.inputs.checks import (
+    choice,
+    listing,
+    require_memory,
+    require_order,
+    warn,
+    whole_number,
+)
 from latentzoo.models.inputs.table import (
     Table,
     as_table,
@@ -134,6 +141,7 @@ def poisson_lds(
             "apart."
         )
     block = {"diagonal": 1, "block": n_latents, "full": n_latents * len(names)}[process_noise]
+    require_order(getattr(prior, "baseline_mean", None), table.columns, "prior.baseline_mean")
     resolved = resolve_prior(prior, table.values, n_latents, process_noise, block)
     active = np.bincount(labels * (not inferred), np.nansum(table.values, axis=0) > 0)
     if (active < n_latents).any():

@@ -31,6 +31,16 @@ from latentzoo.samplers.threads import single_threaded_blas
 
 _PILOT_SWEEPS = 20
 _LINKED_TRIALS = 50
+_SETTINGS = {
+    "step_df": {"random_walk"},
+    "step_scale": {"random_walk"},
+    "rho_beta": {"ar1", "intraclass"},
+    "rho_guess": {"ar1", "intraclass"},
+    "row_df": {"unstructured"},
+    "row_scale": {"unstructured"},
+    "student_df": {"student"},
+    "ar_var": {"autoregressive"},
+}
 DENSE_ROWS = 500
 """The most rows for a known or unstructured matrix, whose cost grows with their cube."""
 
@@ -53,6 +63,24 @@ class Request:
         return (
             isinstance(self.source_row_correlation, str) and self.source_row_correlation == "shared"
         )
+
+    def screen(self, prior: LinearPrior | str | None) -> None:
+        """Point out settings of options that are not in use."""
+        if self.ar_order != Request.ar_order and self.sources != "autoregressive":
+            raise ValueError('`ar_order` needs `sources="autoregressive"`. Add that, or drop it.')
+        given = (self.varying, self.row_correlation, self.source_row_correlation, self.sources)
+        used = {option for option in given if isinstance(option, str)}
+        idle = [
+            name
+            for name, options in _SETTINGS.items()
+            if getattr(prior, name, None) is not None and not used & options
+        ]
+        if idle:
+            warn(
+                f"`prior` sets {listing(idle)}, for options that this model does not use. They "
+                "have no effect; turn the options on, or leave them out.",
+                UserWarning,
+            )
 
     @property
     def residuals(self) -> Residuals:

@@ -114,7 +114,7 @@ def marginal_move(
         )
         if completion is None:
             likelihood = Likelihood(problem, here)
-            fit, pull = likelihood.by_run().sum(), likelihood.gradient()
+            fit, pull = float(likelihood.by_run().sum()), likelihood.gradient()
         else:
             fit, pull = completion(here)
         value, slope = log_prior(problem, here, False)
