@@ -17,6 +17,9 @@ from latentzoo.samplers.serial import basis_moves, coefficients, sources
 from latentzoo.samplers.serial.latents import Hidden, student_conditional
 from linear_cases import quick_fit, random_cov
 
+# One prior serves every option here.
+pytestmark = pytest.mark.filterwarnings("ignore:`prior` sets .* options that this model does not")
+
 N, DELAYS = 7, [[0, 1], [2, 0], [1, 1]]
 KNOWN = 0.5 * np.eye(N) + 0.5 * random_cov(np.random.default_rng(0), N)
 OPTIONS = {
