@@ -19,6 +19,7 @@ for noise in ("full", "diagonal"):
         model=lz.source_separation(rabbits.data, 1, noise=noise, sources="autoregressive")
     )
 
+lz.fit(lz.factor_analysis(rabbits.data, 1, row_correlation="ar1"), "icm", max_iterations=2)
 lz.fit(lz.poisson_lds(spikes.counts, 2, "infer"), draws=8, tune=40, chains=1, progressbar=False)
 lz.BlockedGibbs(
     model=lz.varying_intercept(rabbits.data.iloc[:, 0], rabbits.data.iloc[:, 1], [0, 1, 2] * 12)

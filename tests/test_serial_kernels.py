@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import sparse, stats
 
 import latentzoo as lz
 from harness import (
@@ -13,8 +13,10 @@ from harness import (
     assert_passes_geweke,
     sweep_transition,
 )
+from latentzoo.samplers.banded import from_band
 from latentzoo.samplers.serial import basis_moves, coefficients, sources
 from latentzoo.samplers.serial.latents import Hidden, student_conditional
+from latentzoo.samplers.sparse_band import sandwich_band
 from linear_cases import quick_fit, random_cov
 
 # One prior serves every option here.
@@ -264,6 +266,24 @@ def test_options_reduce_to_the_plain_model(options):
     )
     for name in ("coef", "loading", "latents", "noise_var"):
         assert float(abs(ours[name] - plain[name]).max()) < 1e-3 * float(abs(plain[name]).max())
+
+
+@pytest.mark.parametrize("density", [0.05, 0.3, 1.0])
+def test_sandwich_band_is_the_dense_product(density):
+    rng = np.random.default_rng(0)
+
+    def thinned(*shape):
+        return rng.normal(size=shape) * (rng.random(shape) < density)
+
+    products = [(thinned(n * c, 9), thinned(n, n), thinned(c, c)) for n, c in [(5, 3), (4, 1)]]
+    products = [(a, r + r.T + np.eye(len(r)), c + c.T + np.eye(len(c))) for a, r, c in products]
+    order = rng.permutation(9)
+    expected = sum(a.T @ np.kron(r, c) @ a for a, r, c in products)[np.ix_(order, order)]
+    given = [(sparse.csr_array(a), sparse.csr_array(r), c) for a, r, c in products]
+    assert expected.any()
+    np.testing.assert_allclose(
+        from_band(sandwich_band(given, np.argsort(order))), expected, atol=1e-12
+    )
 
 
 @pytest.mark.slow

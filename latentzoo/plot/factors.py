@@ -102,6 +102,8 @@ def loadings(idata: xr.DataTree, *, prob: float = 0.9, figure: Any = None) -> "F
     shown = y[:: -(-p // _MOST_LABELS)]
     axes[0].set_yticks(shown, [text(label) for label in draws["channel"].to_numpy()[shown]])
     axes[0].set(ylim=(p - 0.5, -0.5), ylabel="channel")
-    figure.supxlabel("loading (channel units per unit of the latent)", fontsize="medium")
+    counts = idata["specification"].attrs["family"].startswith("poisson")
+    unit = "log rate" if counts else "channel units"
+    figure.supxlabel(f"loading ({unit} per unit of the latent)", fontsize="medium")
     figure.suptitle(f"Loadings: {caption(draws, prob)}")
     return figure

@@ -15,7 +15,7 @@ class Trials:
     """Where each trial begins; rows of different trials are independent."""
 
     def __init__(self, lengths: tuple[int, ...]) -> None:
-        self.lengths = np.array([length for length in lengths if length])
+        self.lengths = np.array([length for length in lengths if length], dtype=np.int64)
         self.n, self.starts = int(self.lengths.sum()), np.cumsum(self.lengths) - self.lengths
         self.of_row = np.repeat(np.arange(len(self.lengths)), self.lengths)
         self.position = np.arange(self.n) - self.starts[self.of_row]
@@ -28,6 +28,17 @@ class Trials:
     def lagged(self, a: Array, lag: int) -> Array:
         """Delay a (row, column) array, with zeros before each trial."""
         return np.roll(a, lag, axis=0) * (self.position >= lag)[:, None]
+
+    @cached_property
+    def _neighbours(self) -> Any:
+        ones = [np.ones(self.n - 1), np.ones(self.n), np.ones(self.n - 1)]
+        return sparse.diags_array(ones, offsets=[-1, 0, 1], format="csr")
+
+    def tridiagonal(self, diagonal: Array, beside: Array) -> Any:
+        """Return a symmetric sparse matrix, several times sooner than `diags_array` would."""
+        values = np.column_stack([diagonal[:-1], beside, beside]).ravel()
+        layout = self._neighbours
+        return sparse.csr_array((np.append(values, diagonal[-1]), layout.indices, layout.indptr))
 
     @cached_property
     def independent(self) -> "RowPrecision":
@@ -71,12 +82,12 @@ class Correlation(NamedTuple):
             return RowPrecision(trials, sparse.csr_array(inverse), None, np.array([volume]))
         rho, links = float(np.asarray(value)), trials.lengths - 1
         if self.kind == "intraclass":
-            matrix = sparse.eye_array(trials.n, format="csr") / (1.0 - rho)
+            matrix = trials.independent.matrix / (1.0 - rho)
             volume = links * np.log1p(-rho) + np.log1p(links * rho)
             return RowPrecision(trials, matrix, -rho / (1.0 - rho) / (1.0 + links * rho), -volume)
         beside = -rho * trials.linked[1:] / (1.0 - rho**2)
         diagonal = 1.0 - rho * (np.append(0.0, beside) + np.append(beside, 0.0))
-        matrix = sparse.diags_array([beside, diagonal, beside], offsets=[-1, 0, 1], format="csr")
+        matrix = trials.tridiagonal(diagonal, beside)
         return RowPrecision(trials, matrix, None, -links * np.log1p(-(rho**2)))
 
     def _wishart_terms(self, trials: Trials, rho: Any, weight: float, k: Any, log: Any) -> Any:

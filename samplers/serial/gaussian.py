@@ -6,17 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
-from scipy import linalg, sparse
+from scipy import linalg
 
 from latentzoo.samplers.banded import BandFactor
 from latentzoo.samplers.dense import Array
 from latentzoo.samplers.serial.correlation import RowPrecision
+from latentzoo.samplers.sparse_band import sandwich_band
 
 
 class Term(NamedTuple):
     """``target - operator w``, as a table, is matrix normal with these two precisions."""
 
-    operator: Any  # sparse, with a row for each entry of the target
+    operator: Any  # in compressed rows, with a row for each entry of the target
     target: Array
     rows: RowPrecision
     columns: Array
@@ -40,11 +41,10 @@ class Gaussian:
         size, self.order = len(place), np.argsort(place, kind="stable")
         self.rank = np.argsort(self.order)
         self.trial = np.zeros(size, np.int64) if trial is None else trial[self.order]
-        precision, linear, shared = sparse.csr_array((size, size)), np.zeros(size), []
+        linear, shared = np.zeros(size), []
         for operator, target, rows, columns in terms:
-            weight = sparse.kron(rows.matrix, sparse.csr_array(columns), format="csr")
-            precision = precision + operator.T.tocsr() @ (weight @ operator)
-            linear += operator.T @ (rows.apply(target) @ columns).ravel()
+            transposed = operator.T
+            linear += transposed @ (rows.apply(target) @ columns).ravel()
             if rows.constants is not None:
                 weights = np.outer(rows.constants, np.ones(len(columns)))
                 member = (
@@ -53,13 +53,9 @@ class Gaussian:
                     else np.ones((len(target), 1))
                 )
                 root = np.kron(member, np.linalg.cholesky(columns))
-                shared.append((operator.T @ root, weights.reshape(-1, root.shape[1])))
-        entries = precision.tocoo()
-        row, col = self.rank[entries.row], self.rank[entries.col]
-        lower = row >= col
-        band = np.zeros((size, (row - col).max() + 1))
-        band[col[lower], (row - col)[lower]] = entries.data[lower]
-        self.factor = BandFactor(band)
+                shared.append((transposed @ root, weights.reshape(-1, root.shape[1])))
+        products = [(term.operator, term.rows.matrix, term.columns) for term in terms]
+        self.factor = BandFactor(sandwich_band(products, self.rank))
         self._corrections: list[tuple[np.ndarray, Array, Array]] = []
         self.log_determinants = 2.0 * np.log(self.factor.band[self.rank, 0])
         if shared:

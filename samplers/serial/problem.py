@@ -59,6 +59,7 @@ class SerialProblem:
         self.delayed = bool(options.delays.any())
         both = (options.noise_rows, options.source_rows)
         self.unknown_rows = {c.name: c for c in both if c is not None and c.kind != "known"}
+        self._last_rows: dict[str, tuple[Correlation, bytes, RowPrecision]] = {}
 
     @cached_property
     def reach(self) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
@@ -129,7 +130,14 @@ class SerialProblem:
         """Return the precision between rows."""
         if correlation is None:
             return self.trials.independent
-        return correlation.precision(self.trials, state.get(correlation.name))
+        # A sweep asks many times between two changes.
+        value = state.get(correlation.name)
+        key = b"" if value is None else np.asarray(value).tobytes()
+        last = self._last_rows.get(correlation.name)
+        if last is None or last[0] is not correlation or last[1] != key:
+            last = correlation, key, correlation.precision(self.trials, value)
+            self._last_rows[correlation.name] = last
+        return last[2]
 
     def coef_precisions(self, state: State) -> list[Array]:
         """Return the (group, g k, g k) prior precision of ``C``, then of any walk's steps."""

@@ -1,0 +1,72 @@
+"""Add up products ``A' (R x C) A`` of sparse matrices straight into a band.
+
+SciPy's sparse Kronecker product and matrix products give the same, but building their
+intermediate matrices costs several times the arithmetic.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from latentzoo.samplers.compiling import entry_point
+from latentzoo.samplers.dense import Array
+
+type Index = NDArray[np.int64]
+type Compressed = tuple[Index, Index, Array]  # each row's start; the columns; the values
+
+
+@entry_point
+def _add(band: Array, operator: Compressed, rows: Compressed, columns: Compressed) -> int:
+    """Add what fits in `band`, and return the number of diagonals that the product needs."""
+    (start, place, value), width, needed = operator, len(columns[0]) - 1, 1
+    size = len(band)
+    sums, seen, touched = np.zeros(size), np.zeros(size, np.int64), np.zeros(size, np.int64)
+    for entry in range(len(start) - 1):
+        if start[entry] == start[entry + 1]:
+            continue
+        i, j, count = entry // width, entry % width, 0
+        # One row of (R x C) A, gathered as in Gustavson's product.
+        for r in range(rows[0][i], rows[0][i + 1]):
+            for c in range(columns[0][j], columns[0][j + 1]):
+                other, weight = rows[1][r] * width + columns[1][c], rows[2][r] * columns[2][c]
+                for b in range(start[other], start[other + 1]):
+                    if seen[place[b]] <= entry:
+                        seen[place[b]], sums[place[b]], touched[count] = entry + 1, 0.0, place[b]
+                        count += 1
+                    sums[place[b]] += weight * value[b]
+        for a in range(start[entry], start[entry + 1]):
+            for t in range(count):
+                below = touched[t] - place[a]
+                if below >= needed:
+                    needed = below + 1
+                if 0 <= below < band.shape[1]:
+                    band[place[a], below] += value[a] * sums[touched[t]]
+    return needed
+
+
+def _compressed(matrix: Any) -> Compressed:
+    if isinstance(matrix, np.ndarray):
+        row, column = np.nonzero(matrix)
+        parts = np.searchsorted(row, np.arange(len(matrix) + 1)), column, matrix[row, column]
+    else:
+        parts = matrix.indptr, matrix.indices, matrix.data
+    # Copies of fixed types, so that one compiled signature serves.
+    return parts[0].astype(np.int64), parts[1].astype(np.int64), parts[2].astype(np.float64)
+
+
+def sandwich_band(products: Iterable[tuple[Any, Any, Any]], rank: Index) -> Array:
+    """Return the sum over ``(A, R, C)``, with unknown ``u`` at position ``rank[u]``.
+
+    Each matrix is dense or in compressed rows; the result is laid out as in `banded`.
+    """
+    terms = []
+    for product in products:
+        (start, place, value), rows, columns = map(_compressed, product)
+        terms.append(((start, rank[place], value), rows, columns))
+    width = max(_add(np.zeros((len(rank), 0)), *term) for term in terms)
+    band = np.zeros((len(rank), width))
+    for term in terms:
+        _add(band, *term)
+    return band
