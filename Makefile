@@ -11,8 +11,9 @@ demo: $(READY)
 test: kernels
 	$(PYTEST) -m "not slow"
 
+# BLAS threads that wait for a busy core make small matrices far slower.
 test-slow: kernels
-	$(PYTEST) -m slow
+	OPENBLAS_NUM_THREADS=1 $(PYTEST) -m slow
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -77,10 +77,15 @@ def run_chain(
     widths: Array,
     state: Array,
     thin: int,
+    units: tuple[float, float, float],
     shared: Array,
     intercepts: Array,
 ) -> None:
-    """Advance ``state = (b, log sigma, theta, log tau)``, filling the outputs row by row."""
+    """Advance ``state = (b, log sigma, theta, log tau)``, filling the outputs row by row.
+
+    The intercepts are the bulk of the output, so they are written in the user's units at once:
+    times ``units[0]``, plus ``units[1] + units[2] b``.
+    """
     for t in range(len(shared)):
         for _ in range(thin):
             bb, bt, tt, hb, ht = line_conditional(sums, prior, np.exp(state[1]), np.exp(state[3]))
@@ -92,8 +97,13 @@ def run_chain(
                 height = _slice(rng, sums, prior, state, 2 * k + 1, widths[k], height)
         for k in range(4):
             shared[t, k] = state[k]
-        noise, spread = np.exp(2.0 * state[1]), np.exp(2.0 * state[3])
-        for j in range(len(sums.size)):
-            variance = 1.0 / (sums.size[j] / noise + 1.0 / spread)
-            pull = sums.size[j] * (sums.y[j] - state[0] * sums.x[j] - state[2]) / noise
-            intercepts[t, j] = state[2] + variance * pull + np.sqrt(variance) * normal(rng)
+        row, slope, level = intercepts[t], state[0], state[2]
+        for j in range(len(row)):  # apart, so that the next loop vectorises
+            row[j] = normal(rng)
+        per_row, per_group = np.exp(-2.0 * state[1]), np.exp(-2.0 * state[3])
+        offset = units[0] * level + units[1] + units[2] * slope
+        for j in range(len(row)):
+            weight = sums.size[j] * per_row
+            sd = 1.0 / np.sqrt(weight + per_group)
+            pull = weight * (sums.y[j] - slope * sums.x[j] - level)
+            row[j] = offset + units[0] * sd * (sd * pull + row[j])

@@ -71,15 +71,24 @@ class Problem:
             )
         return (line * (prior.shift - 0.5 * line @ prior.precision) + scales).sum(axis=-1)
 
-    def named(self, shared: Array, intercepts: Array) -> State:
-        """Return the model's variables from standardised ones."""
+    @cached_property
+    def intercept_units(self) -> tuple[float, float, float]:
+        """The factor, offset and multiple of ``b`` that take an intercept to the user's units."""
+        matrix, offset = self.to_user
+        return float(matrix[2, 2]), float(offset[2]), float(matrix[2, 0])
+
+    def named_shared(self, shared: Array) -> State:
+        """Return the model's shared variables from standardised ones."""
         matrix, offset = self.to_user
         slope, log_sigma, mean, log_tau = np.moveaxis(shared @ matrix.T + offset, -1, 0)
-        intercepts = (
-            self.scale[1] * intercepts + (self.centre[1] - self.centre[0] * slope)[..., None]
-        )
         scales = {"sigma": np.exp(log_sigma), "intercept_sd": np.exp(log_tau)}
-        return {"slope": slope, "intercept_mean": mean, "intercept": intercepts} | scales
+        return {"slope": slope, "intercept_mean": mean} | scales
+
+    def named(self, shared: Array, intercepts: Array) -> State:
+        """Return all the model's variables from standardised ones."""
+        factor, offset, tilt = self.intercept_units
+        intercepts = factor * intercepts + (offset + tilt * shared[..., :1])
+        return self.named_shared(shared) | {"intercept": intercepts}
 
     def shared(self, state: State) -> Array:
         """Return the standardised shared parameters of a state."""

@@ -22,10 +22,10 @@ def _with_intercepts(problem: Problem, shared: Array) -> State:
 class _InterceptChain(Chain):
     def __init__(self, problem: Problem, state: State, rng: Generator) -> None:
         self.problem, self.state, self.rng = problem, problem.shared(state), rng
-        # Windows of about ten posterior standard deviations, judged from the data alone.
+        # Windows of about thirty posterior standard deviations, judged from the data alone.
         count, ratio = problem.sums.size, np.exp(2.0 * (problem.guess[3] - problem.guess[1]))
         shares = np.maximum(count * ratio - 1.0, 0.0) / (count * ratio + 1e-300)
-        self.widths = 10.0 / np.sqrt(
+        self.widths = 30.0 / np.sqrt(
             1.0 + 2.0 * np.array([count.sum() - (count > 0).sum(), shares @ shares])
         )
 
@@ -36,10 +36,9 @@ class _InterceptChain(Chain):
             np.empty((len(keep), len(problem.sums.size))),
         )
         widths = np.maximum(self.widths, 2.0) if tuning else self.widths  # to get there from afar
-        run_chain(
-            self.rng, problem.sums, problem.prior, widths, self.state, thin, shared, intercepts
-        )
-        return problem.named(shared, intercepts)
+        settings = problem.sums, problem.prior, widths, self.state, thin, problem.intercept_units
+        run_chain(self.rng, *settings, shared, intercepts)
+        return problem.named_shared(shared) | {"intercept": intercepts}
 
 
 class InterceptSampler(Sampler):

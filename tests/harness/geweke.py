@@ -11,6 +11,7 @@ import numpy as np
 from scipy import stats
 
 from harness.graph import Graph
+from latentzoo.samplers.threads import single_threaded_blas
 
 FALSE_ALARM = 1e-3
 
@@ -40,6 +41,7 @@ def _entries(state, data):
     return np.concatenate(parts)
 
 
+@single_threaded_blas()
 def assert_passes_geweke(model, transition=None, *, chains=1500, rounds=3, seed=0):
     """Compare bounded first and second moments before and after, in standard errors."""
     graph, rng = Graph(model, seed), np.random.default_rng(seed)
