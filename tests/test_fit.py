@@ -10,12 +10,14 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import latentzoo as lz
 from latentzoo import runs
 from latentzoo.comparison import compare_results
 from latentzoo.diagnostics import check_chains
 from latentzoo.samplers.graph import current_recipe
+from latentzoo.samplers.linear import sweeps
 from linear_cases import Case, build, quick_fit, simulate
 
 DATA = simulate(60, 6, 2)
@@ -24,6 +26,19 @@ DATA = simulate(60, 6, 2)
 @pytest.fixture(scope="module")
 def model():
     return lz.factor_analysis(DATA, 2)
+
+
+@pytest.mark.parametrize("method", ["gibbs", "icm"])
+def test_blas_is_held_to_one_thread_and_given_back(model, method, monkeypatch):
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    seen, run_chain = [], sweeps.run_chain
+    monkeypatch.setattr(sweeps, "run_chain", lambda *a: (seen.append(threads()), run_chain(*a)))
+    with threadpool_limits(2, "blas"):
+        quick_fit(model, method)
+        assert threads() == {2}
+    assert set().union(*seen) == {1}
 
 
 def test_seed_alone_decides_the_draws(model):
