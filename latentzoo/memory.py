@@ -2,8 +2,8 @@
 
 import math
 
-from latentzoo.models.inputs.checks import require_memory
 from latentzoo.samplers.base import Sampler
+from latentzoo.samplers.memory import require_memory
 
 
 def latent_stride(sampler: Sampler, chains: int, draws: int, budget: float) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
 
-from latentzoo.models.inputs.checks import require_memory, warn, whole_number
+from latentzoo.models.inputs.checks import warn, whole_number
 from latentzoo.models.inputs.table import (
     Table,
     as_table,
@@ -18,6 +18,7 @@ from latentzoo.models.inputs.table import (
 from latentzoo.models.specification import OBSERVED, Inference, Specification
 from latentzoo.models.storage import labelled, parameter_draws, specification_of
 from latentzoo.samplers.base import LATENTS, State
+from latentzoo.samplers.memory import require_memory
 from latentzoo.samplers.threads import single_threaded_blas
 
 _MOST_TERMS = 50_000_000  # draws times rows, unless more are asked for

@@ -12,6 +12,9 @@ from numpy.typing import NDArray
 
 from latentzoo.samplers.compiling import entry_point
 from latentzoo.samplers.dense import Array
+from latentzoo.samplers.memory import require_memory
+
+_SMALL = 1_000_000  # entries, below which asking for the free memory costs more than the work
 
 type Index = NDArray[np.int64]
 type Compressed = tuple[Index, Index, Array]  # each row's start; the columns; the values
@@ -66,6 +69,12 @@ def sandwich_band(products: Iterable[tuple[Any, Any, Any]], rank: Index) -> Arra
         (start, place, value), rows, columns = map(_compressed, product)
         terms.append(((start, rank[place], value), rows, columns))
     width = max(_add(np.zeros((len(rank), 0)), *term) for term in terms)
+    if len(rank) * width > _SMALL:
+        require_memory(
+            24.0 * len(rank) * width,  # a sweep holds up to three
+            f"Updating {len(rank):,} unknowns, each linked to {width:,} others,",
+            'Use shorter `delays`, `noise="diagonal"`, or fewer rows.',
+        )
     band = np.zeros((len(rank), width))
     for term in terms:
         _add(band, *term)

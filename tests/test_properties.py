@@ -252,6 +252,13 @@ def test_requests_too_large_for_memory_are_refused_at_once():
         lz.poisson_lds(np.ones((100_000, 2)), 3000)
     with pytest.raises(MemoryError, match=size + ".*`n_latents`"):
         lz.hemodynamic_gpfa(rng.normal(size=(10_000, 2)), 2000, 1.0)
+    with pytest.raises(MemoryError, match=size + ".*`varying`"):
+        lz.regression(
+            rng.normal(size=(8, 100_000)), np.arange(8.0), "diagonal", varying="random_walk"
+        )
+    delayed = lz.source_separation(rng.normal(size=(300_000, 3)), 2, delays=[[0, 100_000]] * 3)
+    with pytest.raises(MemoryError, match=size + ".*`delays`"):
+        lz.fit(delayed, "icm", n_starts=1, progressbar=False)
     model = lz.varying_intercept(rng.normal(size=40), rng.normal(size=40), np.arange(40) % 8)
     for method in ("gibbs", "ep", "nuts"):
         with pytest.raises(MemoryError, match=size + ".*`draws`"):

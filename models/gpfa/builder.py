@@ -13,7 +13,6 @@ from latentzoo.models.inputs.checks import (
     choice,
     finite_array,
     positive_number,
-    require_memory,
     warn,
     whole_number,
 )
@@ -27,6 +26,7 @@ from latentzoo.models.inputs.table import (
 from latentzoo.models.linear.screening import screen_channels, screen_covariates
 from latentzoo.samplers.dense import Array
 from latentzoo.samplers.gpfa.hrf import CANONICAL, double_gamma
+from latentzoo.samplers.memory import require_memory
 
 _LONGEST_TR = 20.0
 _MOST_TAPS = 400

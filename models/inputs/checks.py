@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import psutil
 
 from latentzoo.samplers.dense import Array
 
@@ -38,16 +37,6 @@ def optional_module(name: str, extra: str, purpose: str) -> Any:
         raise ImportError(
             f"{purpose} needs the `{extra}` extra: install `latentzoo[{extra}]`."
         ) from None
-
-
-def require_memory(needed: float, what: str, remedy: str) -> None:
-    """Refuse at once what cannot fit in the memory that is free."""
-    available = psutil.virtual_memory().available
-    if needed > available:
-        raise MemoryError(
-            f"{what} would need {needed / 1e9:,.1f} GB and {available / 1e9:.1f} GB is free. "
-            f"{remedy}"
-        )
 
 
 def listing(labels: Iterable[Any], most: int = 6) -> str:

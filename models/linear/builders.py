@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from latentzoo.models.inputs.checks import DataWarning, choice, require_memory, warn, whole_number
+from latentzoo.models.inputs.checks import DataWarning, choice, warn, whole_number
 from latentzoo.models.inputs.table import as_table, companion, require_observed, rows_with_gaps
 from latentzoo.models.linear.defaults import Defaults, Residuals
 from latentzoo.models.linear.prior import LinearPrior
@@ -17,6 +17,7 @@ from latentzoo.models.linear.specification import LinearSpecification, with_inte
 from latentzoo.models.serial.alignment import exchangeable, rotates
 from latentzoo.models.serial.options import Request, independent_prior, resolve_options, row_prior
 from latentzoo.models.serial.specification import SerialSpecification
+from latentzoo.samplers.memory import require_memory
 
 
 def specify(

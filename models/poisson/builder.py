@@ -9,7 +9,6 @@ from latentzoo.models.clusters.specification import ClusterSpecification
 from latentzoo.models.inputs.checks import (
     choice,
     listing,
-    require_memory,
     require_order,
     warn,
     whole_number,
@@ -24,6 +23,7 @@ from latentzoo.models.poisson.labels import neuron_labels
 from latentzoo.models.poisson.prior import PoissonPrior, resolve_cluster_prior, resolve_prior
 from latentzoo.models.poisson.specification import PoissonSpecification, require_counts
 from latentzoo.samplers.clusters.mixture import Labels
+from latentzoo.samplers.memory import require_memory
 
 
 def _slots(given: Labels, names: np.ndarray, max_clusters: Any) -> np.ndarray:

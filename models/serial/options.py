@@ -23,6 +23,7 @@ from latentzoo.models.linear.prior import LinearPrior
 from latentzoo.models.linear.specification import LinearSpecification
 from latentzoo.samplers.base import LATENTS
 from latentzoo.samplers.dense import Array
+from latentzoo.samplers.memory import require_memory
 from latentzoo.samplers.serial.coefficients import coef_conditional
 from latentzoo.samplers.serial.correlation import Correlation, Trials
 from latentzoo.samplers.serial.problem import Options, SerialProblem
@@ -238,6 +239,11 @@ def resolve_options(
             own,
             _delays(request.delays, "delays", spec, spec.latent_labels),
         ]
+    )
+    require_memory(
+        40.0 * (spec.full_noise or varying != "no") * delays.size**2,
+        f"Updating the coefficients of {p:,} channels together",
+        'Use `noise="diagonal"` without `varying`, or fewer channels.',
     )
     gaussian = request.sources == "gaussian"
     if not (gaussian or request.shared or request.source_row_correlation is None):
