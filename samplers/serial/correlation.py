@@ -43,7 +43,9 @@ class Trials:
     @cached_property
     def independent(self) -> "RowPrecision":
         """The precision of uncorrelated rows."""
-        return RowPrecision(self, sparse.eye_array(self.n, format="csr"), None, 0.0 * self.lengths)
+        return RowPrecision(
+            self, sparse.eye_array(self.n, format="csr"), None, np.zeros(len(self.lengths))
+        )
 
 
 class RowPrecision(NamedTuple):
@@ -72,7 +74,7 @@ class Correlation(NamedTuple):
 
     def lowest(self, trials: Trials) -> float:
         """Return the lower bound of ``rho``."""
-        return -1.0 / max(trials.lengths.max() - 1, 1) if self.kind == "intraclass" else -1.0
+        return -1.0 / max(int(trials.lengths.max()) - 1, 1) if self.kind == "intraclass" else -1.0
 
     def precision(self, trials: Trials, value: Array | None) -> RowPrecision:
         """Return the precision at a value of the variable."""
