@@ -21,10 +21,26 @@ type Compressed = tuple[Index, Index, Array]  # each row's start; the columns; t
 
 
 @entry_point
-def _add(band: Array, operator: Compressed, rows: Compressed, columns: Compressed) -> int:
-    """Add what fits in `band`, and return the number of diagonals that the product needs."""
-    (start, place, value), width, needed = operator, len(columns[0]) - 1, 1
-    size = len(band)
+def _diagonals(size: int, operator: Compressed, rows: Compressed, columns: Compressed) -> int:
+    """Return the number of diagonals that a product needs, from where each row of ``A`` lies."""
+    start, place, width, needed = operator[0], operator[1], len(columns[0]) - 1, 1
+    first, last = np.zeros(len(start) - 1, np.int64), np.zeros(len(start) - 1, np.int64)
+    for entry in range(len(first)):
+        first[entry] = size  # so that an empty row reaches nothing
+        for a in range(start[entry], start[entry + 1]):
+            first[entry], last[entry] = min(first[entry], place[a]), max(last[entry], place[a])
+    for entry in range(len(first)):
+        i, j = entry // width, entry % width
+        for r in range(rows[0][i], rows[0][i + 1]):
+            for c in range(columns[0][j], columns[0][j + 1]):
+                needed = max(needed, last[rows[1][r] * width + columns[1][c]] - first[entry] + 1)
+    return needed
+
+
+@entry_point
+def _add(band: Array, operator: Compressed, rows: Compressed, columns: Compressed) -> None:
+    """Add a product to a band that has its `_diagonals`."""
+    (start, place, value), width, size = operator, len(columns[0]) - 1, len(band)
     sums, seen, touched = np.zeros(size), np.zeros(size, np.int64), np.zeros(size, np.int64)
     for entry in range(len(start) - 1):
         if start[entry] == start[entry + 1]:
@@ -42,11 +58,8 @@ def _add(band: Array, operator: Compressed, rows: Compressed, columns: Compresse
         for a in range(start[entry], start[entry + 1]):
             for t in range(count):
                 below = touched[t] - place[a]
-                if below >= needed:
-                    needed = below + 1
-                if 0 <= below < band.shape[1]:
+                if below >= 0:
                     band[place[a], below] += value[a] * sums[touched[t]]
-    return needed
 
 
 def _compressed(matrix: Any) -> Compressed:
@@ -68,7 +81,7 @@ def sandwich_band(products: Iterable[tuple[Any, Any, Any]], rank: Index) -> Arra
     for product in products:
         (start, place, value), rows, columns = map(_compressed, product)
         terms.append(((start, rank[place], value), rows, columns))
-    width = max(_add(np.zeros((len(rank), 0)), *term) for term in terms)
+    width = max(_diagonals(len(rank), *term) for term in terms)
     if len(rank) * width > _SMALL:
         require_memory(
             24.0 * len(rank) * width,  # a sweep holds up to three

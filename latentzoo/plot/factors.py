@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from latentzoo.models.poisson.specification import PoissonSpecification
 from latentzoo.models.storage import latents_of
 from latentzoo.plot.common import caption, latent_name, panels, row_axis, summarise, text
-from latentzoo.prediction import require_aligned
+from latentzoo.prediction import require_aligned, saved_specification
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -102,7 +103,7 @@ def loadings(idata: xr.DataTree, *, prob: float = 0.9, figure: Any = None) -> "F
     shown = y[:: -(-p // _MOST_LABELS)]
     axes[0].set_yticks(shown, [text(label) for label in draws["channel"].to_numpy()[shown]])
     axes[0].set(ylim=(p - 0.5, -0.5), ylabel="channel")
-    counts = idata["specification"].attrs["family"].startswith("poisson")
+    counts = isinstance(saved_specification(idata), PoissonSpecification)
     unit = "log rate" if counts else "channel units"
     figure.supxlabel(f"loading ({unit} per unit of the latent)", fontsize="medium")
     figure.suptitle(f"Loadings: {caption(draws, prob)}")

@@ -1,8 +1,5 @@
 """The conditionals of the coefficients, constant or changing, and of the noise."""
 
-from functools import lru_cache
-from typing import Any
-
 import numpy as np
 from numpy.random import Generator
 from scipy import sparse
@@ -11,7 +8,6 @@ from latentzoo.samplers.base import LATENTS, State
 from latentzoo.samplers.blocks import block_diagonal, diagonal_blocks
 from latentzoo.samplers.dense import Array
 from latentzoo.samplers.responses import update_covariance, update_variances
-from latentzoo.samplers.serial.correlation import RowPrecision, Trials
 from latentzoo.samplers.serial.gaussian import Gaussian, Term
 from latentzoo.samplers.serial.problem import SerialProblem
 
@@ -39,20 +35,6 @@ class Constant:
         return self.mean + np.linalg.solve(np.linalg.cholesky(self.precision).mT, shock).ravel()
 
 
-@lru_cache(maxsize=2)
-def _path_operators(n: int, width: int, drawn: int) -> list[tuple[Any, RowPrecision]]:
-    """Return what picks the first `drawn` rows of a path and what differences it."""
-    size = n * width
-    first, later, earlier = (
-        sparse.eye_array(rows * width, size, k=k, format="csr")
-        for rows, k in ((drawn, 0), (n - 1, width), (n - 1, 0))
-    )
-    return [
-        (first, Trials((drawn,)).independent),
-        (later - earlier, Trials((n - 1,)).independent),
-    ]
-
-
 def _path_terms(problem: SerialProblem, state: State) -> list[Term]:
     n, width, design = problem.n, problem.p * problem.k, problem.design(state.get(LATENTS))
     size, (own, *steps) = n * width, map(block_diagonal, problem.coef_precisions(state))
@@ -60,12 +42,13 @@ def _path_terms(problem: SerialProblem, state: State) -> list[Term]:
         (design.ravel(), np.arange(size), np.arange(0, size + 1, problem.k))
     )
     rows, means = problem.rows(problem.options.noise_rows, state), problem.options.coef_means
-    (first, first_rows), (change, change_rows) = _path_operators(n, width, len(means))
+    first, first_rows = problem.path_start
     terms = [
         Term(operator, problem.filled(state), rows, problem.noise_precision(state)),
         Term(first, means.reshape(-1, width), first_rows, own),
     ]
     if steps:
+        change, change_rows = problem.path_steps
         terms.append(Term(change, np.zeros((n - 1, width)), change_rows, steps[0]))
     return terms
 

@@ -1,11 +1,11 @@
 """A linear model with its options, and the pieces of its joint density."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import stats
+from scipy import sparse, stats
 
 from latentzoo.samplers.base import LATENTS, State
 from latentzoo.samplers.blocks import diagonal_blocks
@@ -66,6 +66,20 @@ class SerialProblem:
         """The (n, p, k) row that each term comes from, and whether that is within the trial."""
         inside = self.trials.position[:, None, None] >= self.options.delays
         return (np.arange(self.n)[:, None, None] - self.options.delays) * inside, inside
+
+    @cached_property
+    def path_start(self) -> tuple[Any, RowPrecision]:
+        """What picks the rows of changing coefficients that have a prior mean, and their rows."""
+        means, size = self.options.coef_means, self.n * self.p * self.k
+        return sparse.eye_array(means.size, size, format="csr"), Trials((len(means),)).independent
+
+    @cached_property
+    def path_steps(self) -> tuple[Any, RowPrecision]:
+        """What takes the steps of a random walk of coefficients, and their rows."""
+        width = self.p * self.k
+        shape = (self.n - 1) * width, self.n * width
+        later, earlier = (sparse.eye_array(*shape, k=k, format="csr") for k in (width, 0))
+        return later - earlier, Trials((self.n - 1,)).independent
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """Return the shape of each of the model's variables."""
