@@ -19,11 +19,12 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 
-# mypy does not follow the package-dir mapping, so it checks an installed copy.
+# Neither mypy nor import-linter follows the package-dir mapping, so they check an installed copy.
 typecheck: $(READY)
 	rm -rf build/typecheck build/lib
 	$(BIN)/pip install --quiet --no-deps --target build/typecheck .
 	cd build/typecheck && ../../$(BIN)/mypy --config-file ../../pyproject.toml -p latentzoo
+	cd build/typecheck && ../../$(BIN)/lint-imports --no-cache --no-logo ../../pyproject.toml
 
 wheel-check: $(READY)
 	sh scripts/check_wheel.sh $(BIN)/python

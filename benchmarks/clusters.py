@@ -10,8 +10,8 @@ from sklearn.metrics import adjusted_rand_score
 
 import latentzoo as lz
 from common import real_data, timed
-from latentzoo.samplers.clusters.neuron_moves import moment_fits
 from latentzoo.samplers.graph import current_recipe
+from latentzoo.samplers.poisson.clusters.neuron_moves import moment_fits
 
 SHORT = {"draws": 150, "tune": 150, "chains": 2, "random_seed": 0, "progressbar": False}
 

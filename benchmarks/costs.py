@@ -16,8 +16,8 @@ import pymc as pm
 import latentzoo as lz
 from common import timed
 from fmri_cases import serial_noise
+from latentzoo.samplers.drivers.threads import single_threaded_blas
 from latentzoo.samplers.graph import current_recipe
-from latentzoo.samplers.threads import single_threaded_blas
 
 
 def linear(rows: int = 1000, channels: int = 30, latents: int = 5, **options: object) -> pm.Model:

@@ -14,8 +14,8 @@ from scipy import stats
 from sklearn.decomposition import FactorAnalysis
 
 import latentzoo as lz
+from latentzoo.samplers.drivers.threads import single_threaded_blas
 from latentzoo.samplers.graph import current_recipe
-from latentzoo.samplers.threads import single_threaded_blas
 
 QUIET = {"random_seed": 0, "progressbar": False}
 

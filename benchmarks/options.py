@@ -12,8 +12,8 @@ from scipy.signal import lfilter
 from sklearn.decomposition import FastICA
 
 import latentzoo as lz
+from latentzoo.samplers.drivers.threads import single_threaded_blas
 from latentzoo.samplers.graph import current_recipe
-from latentzoo.samplers.threads import single_threaded_blas
 
 SHORT: dict[str, Any] = {"chains": 1, "thin": 1, "random_seed": 0, "progressbar": False}
 

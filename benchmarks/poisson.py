@@ -14,8 +14,8 @@ import xarray as xr
 
 import latentzoo as lz
 from common import timed
+from latentzoo.samplers.drivers.threads import single_threaded_blas
 from latentzoo.samplers.graph import current_recipe
-from latentzoo.samplers.threads import single_threaded_blas
 
 
 def log_rates(idata: xr.DataTree, clusters: np.ndarray, bins: slice) -> np.ndarray:

@@ -20,9 +20,9 @@ import latentzoo as lz
 import speed_report
 from common import timed
 from latentzoo.comparison import compare_results
+from latentzoo.samplers.drivers.threads import single_threaded_blas
 from latentzoo.samplers.graph import current_recipe
 from latentzoo.samplers.intercept.problem import intercept_conditional
-from latentzoo.samplers.threads import single_threaded_blas
 
 
 class Case(NamedTuple):

@@ -3,23 +3,22 @@
 from importlib.metadata import version
 
 from latentzoo import datasets, plot
-from latentzoo.activation import activation_map
 from latentzoo.comparison import compare_samplers
 from latentzoo.diagnostics import ConvergenceWarning
-from latentzoo.ep import expectation_propagation
+from latentzoo.ep.any_model import expectation_propagation
 from latentzoo.fitting import describe_updates, fit
-from latentzoo.models.clusters.summary import cluster_summary
-from latentzoo.models.distributions import InverseWishart
+from latentzoo.models.common.checks import DataWarning
+from latentzoo.models.common.distributions import InverseWishart
+from latentzoo.models.fmri.activation import activation_map
 from latentzoo.models.fmri.builder import fmri_activation
 from latentzoo.models.fmri.prior import FmriPrior
 from latentzoo.models.gpfa.builder import hemodynamic_gpfa
 from latentzoo.models.gpfa.prior import GpfaPrior
 from latentzoo.models.gpfa.summary import hrf_summary
-from latentzoo.models.inputs.checks import DataWarning
-from latentzoo.models.inputs.reading import read_table
-from latentzoo.models.inputs.spikes import read_spikes
 from latentzoo.models.intercept.builder import varying_intercept
 from latentzoo.models.intercept.prior import InterceptPrior
+from latentzoo.models.io.reading import read_table
+from latentzoo.models.io.spikes import read_spikes
 from latentzoo.models.linear.assessment import (
     prior_from_data,
     prior_from_expert,
@@ -29,14 +28,15 @@ from latentzoo.models.linear.builders import factor_analysis, ppca, regression, 
 from latentzoo.models.linear.closed_form import closed_form
 from latentzoo.models.linear.prior import LinearPrior
 from latentzoo.models.poisson.builder import poisson_lds
+from latentzoo.models.poisson.clusters.summary import cluster_summary
 from latentzoo.models.poisson.coupling import coupling
+from latentzoo.models.poisson.prediction import co_smoothing, forecast
 from latentzoo.models.poisson.prior import PoissonPrior
 from latentzoo.prediction import add_log_likelihood, predict, score, transform, z_scores
 from latentzoo.results import align
 from latentzoo.samplers.ep.site import SiteError
 from latentzoo.samplers.graph import EditedModelError
 from latentzoo.samplers.steps import ICM, BlockedGibbs
-from latentzoo.spikes import co_smoothing, forecast
 from latentzoo.validation import cross_validate
 
 __version__ = version("latentzoo")

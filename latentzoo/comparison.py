@@ -14,12 +14,12 @@ from scipy import stats
 
 from latentzoo.diagnostics import RHAT_LIMIT, ConvergenceWarning
 from latentzoo.fitting import fit
-from latentzoo.models.inputs.checks import checked_seed, choice, whole_number
-from latentzoo.models.specification import Specification
-from latentzoo.models.storage import chain_draws
+from latentzoo.models.common.checks import checked_seed, choice, whole_number
+from latentzoo.models.common.specification import Specification
+from latentzoo.models.common.storage import chain_draws
 from latentzoo.results import posterior_groups
-from latentzoo.samplers.dense import Array
 from latentzoo.samplers.graph import current_recipe
+from latentzoo.samplers.kernels.dense import Array
 
 
 def _identified_draws(spec: Specification, results: Sequence[xr.DataTree]) -> list[Array]:

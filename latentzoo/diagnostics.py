@@ -6,8 +6,8 @@ import arviz as az
 import numpy as np
 import xarray as xr
 
-from latentzoo.models.inputs.checks import ConvergenceWarning, warn
-from latentzoo.samplers.dense import Array
+from latentzoo.models.common.checks import ConvergenceWarning, warn
+from latentzoo.samplers.kernels.dense import Array
 
 RHAT_LIMIT = 1.01
 _ESS_PER_CHAIN = 100

@@ -7,13 +7,13 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from latentzoo.models.inputs.checks import checked_seed, choice, positive_number, whole_number
-from latentzoo.models.specification import Specification
+from latentzoo.models.common.checks import checked_seed, choice, positive_number, whole_number
+from latentzoo.models.common.specification import Specification
 from latentzoo.prediction import add_log_likelihood
 from latentzoo.results import add_user_deterministics
 from latentzoo.runs import Request, run_nuts, run_optimiser, run_partitioned, run_sampler
+from latentzoo.samplers.drivers.threads import available_cores, single_threaded_blas
 from latentzoo.samplers.graph import EditedModelError, current_recipe
-from latentzoo.samplers.threads import available_cores, single_threaded_blas
 
 
 def _require_only_builder_variables(model: pm.Model, spec: Specification) -> None:

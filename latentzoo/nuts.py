@@ -5,7 +5,7 @@ from typing import Any
 import pymc as pm
 import xarray as xr
 
-from latentzoo.models.inputs.checks import optional_module
+from latentzoo.models.common.checks import optional_module
 from latentzoo.samplers.steps import leave_to_nuts
 
 

@@ -1,34 +1,26 @@
 """What a result says about data: predictions, latents, scores and standardised coefficients."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
 
-from latentzoo.models.inputs.checks import warn, whole_number
-from latentzoo.models.inputs.table import (
-    Table,
-    as_table,
-    match_columns,
-    rows_with_gaps,
-    screen_spacing,
+from latentzoo.models.common.checks import warn
+from latentzoo.models.common.new_data import new_data
+from latentzoo.models.common.specification import OBSERVED, Inference, Specification
+from latentzoo.models.common.storage import (
+    chosen_draws,
+    labelled,
+    parameter_draws,
+    saved_specification,
 )
-from latentzoo.models.specification import OBSERVED, Inference, Specification
-from latentzoo.models.storage import labelled, parameter_draws, specification_of
-from latentzoo.samplers.base import LATENTS, State
-from latentzoo.samplers.memory import require_memory
-from latentzoo.samplers.threads import single_threaded_blas
+from latentzoo.models.common.table import Table, rows_with_gaps
+from latentzoo.samplers.base import LATENTS
+from latentzoo.samplers.drivers.memory import require_memory
+from latentzoo.samplers.drivers.threads import single_threaded_blas
 
 _MOST_TERMS = 50_000_000  # draws times rows, unless more are asked for
-
-
-def saved_specification(idata: xr.DataTree) -> Specification:
-    """Return the specification that a result carries."""
-    if not isinstance(idata, xr.DataTree):
-        raise TypeError(f"`idata` is a {type(idata).__name__}. Pass the result of `lz.fit(model)`.")
-    return specification_of(idata)
 
 
 def require_aligned(idata: xr.DataTree) -> xr.DataTree:
@@ -41,50 +33,6 @@ def require_aligned(idata: xr.DataTree) -> xr.DataTree:
             "`lz.align(idata)`."
         )
     return idata
-
-
-def new_data(
-    spec: Specification, data: Any, inputs: dict[str, Any]
-) -> tuple[Table, dict[str, Any]]:
-    """Check new data and the inputs that go with them; with neither, return the fitted ones."""
-    own, columns = spec.row_inputs(), spec.table.columns
-    inputs = spec.encode_inputs({k: value for k, value in inputs.items() if value is not None})
-    if unknown := sorted(inputs.keys() - own.keys()):
-        raise TypeError(f"The model was fitted without {unknown}. Leave that argument out.")
-    if data is None and not inputs:
-        return spec.table, {name: values for name, (_, values) in own.items()}
-    if lacking := sorted(own.keys() - inputs.keys()):
-        raise ValueError(
-            f"The model was fitted with `{lacking[0]}`, so new data need it too. Pass "
-            f"`{lacking[0]}=`, with one row for each new row."
-        )
-    if data is None:
-        name = next(iter(own))
-        rows = as_table(inputs[name], name)
-        nothing = np.full((len(rows.values), len(columns)), np.nan)
-        return replace(rows, values=nothing, columns=columns), inputs
-    table = match_columns(as_table(data), columns, "data", "the fitted data")
-    if not spec.independent_rows:
-        screen_spacing(table, "data")
-        timed = [t.spacings for t in (table, spec.table) if t.rows.dtype.kind in "fMm"]
-        steps = [float(np.median(each)) for each in timed if len(each)]
-        if len(steps) == 2 and not np.isclose(steps[0], steps[1], rtol=0.02):
-            raise ValueError(
-                f"`data` has rows {steps[0]:g} apart but the fitted data had {steps[1]:g}, and the "
-                "model holds only at that spacing. Bin or sample the new data in the same way."
-            )
-    return table, inputs
-
-
-def chosen_draws(idata: xr.DataTree, spec: Specification, max_draws: int | None) -> State:
-    """Return evenly spaced draws of the parameters."""
-    draws = parameter_draws(idata, spec)
-    count = len(next(iter(draws.values())))
-    most = spec.inference_draws if max_draws is None else whole_number(max_draws, "max_draws")
-    if most is None or most >= count:
-        return draws
-    chosen = np.linspace(0, count - 1, most).round().astype(int)
-    return {name: array[chosen] for name, array in draws.items()}
 
 
 def _infer(

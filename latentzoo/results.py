@@ -9,9 +9,9 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 
-from latentzoo.models.inputs.checks import warn
-from latentzoo.models.specification import Specification
-from latentzoo.models.storage import (
+from latentzoo.models.common.checks import warn
+from latentzoo.models.common.specification import Specification
+from latentzoo.models.common.storage import (
     THINNED,
     chain_draws,
     labelled,
@@ -19,7 +19,7 @@ from latentzoo.models.storage import (
     specification_of,
 )
 from latentzoo.samplers.base import State
-from latentzoo.samplers.threads import single_threaded_blas
+from latentzoo.samplers.drivers.threads import single_threaded_blas
 
 
 def posterior_groups(spec: Specification, draws: State, stride: int = 1) -> dict[str, xr.Dataset]:

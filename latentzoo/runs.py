@@ -9,19 +9,19 @@ import pymc as pm
 import xarray as xr
 
 from latentzoo.diagnostics import ConvergenceWarning, check_chains
-from latentzoo.memory import latent_stride
-from latentzoo.models.inputs.checks import warn
-from latentzoo.models.specification import Specification
-from latentzoo.models.storage import THINNED, chain_draws, labelled
+from latentzoo.ep.run import Run, propagate
+from latentzoo.models.common.checks import warn
+from latentzoo.models.common.specification import Specification
+from latentzoo.models.common.storage import THINNED, chain_draws, labelled
 from latentzoo.nuts import sample_nuts
 from latentzoo.progress import announce_compiling, progress
-from latentzoo.propagation import Run, propagate
 from latentzoo.results import assemble, posterior_groups
 from latentzoo.samplers.base import LATENTS, State
-from latentzoo.samplers.chains import run_chains
-from latentzoo.samplers.optimise import maximise
-from latentzoo.samplers.threads import single_threaded_blas
-from latentzoo.samplers.workers import in_processes
+from latentzoo.samplers.drivers.chains import run_chains
+from latentzoo.samplers.drivers.memory import latent_stride
+from latentzoo.samplers.drivers.optimise import maximise
+from latentzoo.samplers.drivers.threads import single_threaded_blas
+from latentzoo.samplers.drivers.workers import in_processes
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ import pymc as pm
 
 from latentzoo.diagnostics import ConvergenceWarning
 from latentzoo.fitting import fit
-from latentzoo.models.inputs.checks import DataWarning, checked_seed, warn, whole_number
-from latentzoo.models.specification import Specification
+from latentzoo.models.common.checks import DataWarning, checked_seed, warn, whole_number
+from latentzoo.models.common.specification import Specification
 from latentzoo.prediction import score
 from latentzoo.progress import progress
 from latentzoo.samplers.graph import current_recipe

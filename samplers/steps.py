@@ -15,10 +15,10 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from pytensor.graph.basic import Variable
 
 from latentzoo.samplers.base import Chain, State, Update
+from latentzoo.samplers.drivers.thinning import WarmUp, choose_thin
+from latentzoo.samplers.drivers.threads import single_threaded_blas
 from latentzoo.samplers.graph import current_recipe, find_edit, mark_of
-from latentzoo.samplers.thinning import WarmUp, choose_thin
-from latentzoo.samplers.threads import single_threaded_blas
-from latentzoo.samplers.transforms import Description, constrain, unconstrain
+from latentzoo.samplers.kernels.transforms import Description, constrain, unconstrain
 
 _log = logging.getLogger("pymc")
 _claiming: ContextVar[bool] = ContextVar("claiming", default=True)

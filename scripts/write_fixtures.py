@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import latentzoo as lz
-from latentzoo.models.storage import FORMAT_VERSION
+from latentzoo.models.common.storage import FORMAT_VERSION
 
 folder = Path(__file__).parents[1] / "tests" / "saved" / f"format{FORMAT_VERSION}"
 folder.mkdir(parents=True, exist_ok=True)

@@ -8,14 +8,23 @@ import arviz as az
 import pytest
 
 import latentzoo as lz
-from latentzoo.models.specification import FAMILIES
-from latentzoo.models.storage import FORMAT_VERSION, specification_of
+from latentzoo.models.common.specification import FAMILIES
+from latentzoo.models.common.storage import FORMAT_VERSION, specification_of
 
 SAVED = Path(__file__).parent / "saved"
 
 
 def test_every_family_has_a_file_in_the_present_format():
     assert {path.stem for path in (SAVED / f"format{FORMAT_VERSION}").glob("*.nc")} == set(FAMILIES)
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("*/*.nc")), ids=lambda p: p.stem)
+def test_the_manual_lists_every_saved_field(path):
+    saved = az.from_netcdf(path)["specification"]
+    fields = [name.removeprefix("prior_") for name in saved.data_vars]
+    fields += json.loads(saved.attrs["options"])
+    manual = (SAVED.parents[1] / "docs" / "results.md").read_text("utf-8")
+    assert [name for name in fields if f"`{name}`" not in manual] == []
 
 
 @pytest.mark.filterwarnings("ignore::latentzoo.ConvergenceWarning")

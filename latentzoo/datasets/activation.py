@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from latentzoo.datasets.book import read_printed
+from latentzoo.models.common.checks import checked_seed
 from latentzoo.models.fmri.design import read_paradigm
-from latentzoo.models.inputs.checks import checked_seed
-from latentzoo.samplers.dense import Array
+from latentzoo.samplers.kernels.dense import Array
 
 
 @dataclass(frozen=True, eq=False)

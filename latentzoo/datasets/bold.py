@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.signal import fftconvolve
 
-from latentzoo.models.inputs.checks import finite_array, positive_number, whole_number
-from latentzoo.samplers.dense import Array
+from latentzoo.models.common.checks import finite_array, positive_number, whole_number
 from latentzoo.samplers.gpfa.hrf import CANONICAL, double_gamma
 from latentzoo.samplers.gpfa.process import moving_average
+from latentzoo.samplers.kernels.dense import Array
 
 
 @dataclass(frozen=True, eq=False)

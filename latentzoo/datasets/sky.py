@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from latentzoo.models.inputs.checks import checked_seed, whole_number
-from latentzoo.samplers.dense import Array
+from latentzoo.models.common.checks import checked_seed, whole_number
+from latentzoo.samplers.kernels.dense import Array
 
 
 @dataclass(frozen=True, eq=False)

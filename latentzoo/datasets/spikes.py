@@ -5,8 +5,8 @@ from string import ascii_uppercase
 
 import numpy as np
 
-from latentzoo.models.inputs.checks import finite_array, positive_number, whole_number
-from latentzoo.samplers.dense import Array
+from latentzoo.models.common.checks import finite_array, positive_number, whole_number
+from latentzoo.samplers.kernels.dense import Array
 
 
 @dataclass(frozen=True, eq=False)

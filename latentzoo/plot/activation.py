@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from latentzoo.activation import activation_map, activation_specification
-from latentzoo.models.fmri.images import imaging, load_image
-from latentzoo.models.inputs.checks import whole_number
-from latentzoo.models.storage import latents_of
+from latentzoo.models.common.checks import whole_number
+from latentzoo.models.common.storage import latents_of
+from latentzoo.models.fmri.activation import activation_map, activation_specification
+from latentzoo.models.io.images import imaging, load_image
 from latentzoo.plot.common import caption, panels, summarise, text, trial_rows
 
 if TYPE_CHECKING:

@@ -6,16 +6,22 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
+from latentzoo.models.common.storage import latents_of, saved_specification
 from latentzoo.models.gpfa.specification import GpfaSpecification
 from latentzoo.models.gpfa.summary import hrf_summary, kernel_draws
-from latentzoo.models.storage import latents_of
-from latentzoo.plot.common import caption, latent_name, panels, summarise, text, trial_rows
-from latentzoo.prediction import require_aligned, saved_specification
+from latentzoo.plot.common import (
+    MOST_LABELS,
+    caption,
+    channel_ticks,
+    latent_name,
+    panels,
+    summarise,
+    trial_rows,
+)
+from latentzoo.prediction import require_aligned
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_MOST_LABELS = 60
 
 
 def time_courses(
@@ -99,7 +105,7 @@ def kernels(idata: xr.DataTree, *, prob: float = 0.9, figure: Any = None) -> "Fi
     mean, low, high = (values[order] / lag[1] for values in summarise(draws, prob))
     table, y = table.iloc[order], np.arange(len(order))
     colours = colormaps["viridis"](np.linspace(0.0, 0.9, len(y)))
-    size = (10, max(4.0, 1.5 + 0.2 * min(len(y), _MOST_LABELS)))
+    size = (10, max(4.0, 1.5 + 0.2 * min(len(y), MOST_LABELS)))
     figure, (curves, peaks) = panels(figure, 1, 2, size, width_ratios=(3, 2))
     for i, colour in enumerate(colours):
         curves.fill_between(lag, low[i], high[i], color=colour, alpha=0.08, linewidth=0)
@@ -109,8 +115,7 @@ def kernels(idata: xr.DataTree, *, prob: float = 0.9, figure: Any = None) -> "Fi
     if "relative_peak_lower" in table:
         peaks.hlines(y, table["relative_peak_lower"], table["relative_peak_upper"], colors=colours)
     peaks.scatter(table["relative_peak"], y, s=14, c=colours)
-    shown = y[:: -(-len(y) // _MOST_LABELS)]
-    peaks.set_yticks(shown, [text(label) for label in table.index[shown]], fontsize="small")
+    channel_ticks(peaks, table.index, fontsize="small")
     peaks.set(xlabel="time to peak, less the mean over regions (s)", ylabel="region")
     figure.suptitle(f"Hemodynamic responses: {caption(draws, prob)}")
     return figure

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from latentzoo.models.clusters.summary import cluster_summary
+from latentzoo.models.poisson.clusters.summary import cluster_summary
 from latentzoo.models.poisson.coupling import poisson_specification
 from latentzoo.models.poisson.labels import neuron_labels
-from latentzoo.plot.common import panels, text
+from latentzoo.plot.common import group_ticks, panels, text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -57,7 +57,7 @@ def co_clustering(idata: xr.DataTree, areas: Any = None, *, figure: Any = None) 
         vmax=1,
         interpolation="nearest",
     )
-    ticks = np.cumsum(sizes) - (sizes + 1) / 2, [text(name) for name in names]
+    ticks = group_ticks(names, sizes)
     heat.set_xticks(*ticks)
     heat.set_yticks(*ticks)
     heat.set(xlabel="neurons, by inferred cluster", ylabel="neurons, by inferred cluster")

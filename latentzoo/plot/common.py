@@ -5,12 +5,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from latentzoo.models.inputs.checks import listing, probability
-from latentzoo.models.inputs.table import Table
-from latentzoo.samplers.dense import Array
+from latentzoo.models.common.checks import listing, probability
+from latentzoo.models.common.table import Table
+from latentzoo.samplers.kernels.dense import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+MOST_LABELS = 60
 
 
 def text(label: Any) -> str:
@@ -70,3 +72,14 @@ def row_axis(labels: np.ndarray) -> np.ndarray:
     """Return row labels if they can serve as an axis, and else positions."""
     ordered = labels.dtype.kind in "iufM" and (labels[1:] > labels[:-1]).all()
     return labels if ordered else np.arange(len(labels))
+
+
+def channel_ticks(ax: Any, labels: Any, **style: Any) -> None:
+    """Name channels down the vertical axis, skipping some if they would overlap."""
+    shown = np.arange(len(labels))[:: -(-len(labels) // MOST_LABELS)]
+    ax.set_yticks(shown, [text(labels[i]) for i in shown], **style)
+
+
+def group_ticks(names: Any, sizes: np.ndarray) -> tuple[Array, list[str]]:
+    """Return a tick and a name for the middle of each run of channels."""
+    return np.cumsum(sizes) - (sizes + 1) / 2, [text(name) for name in names]

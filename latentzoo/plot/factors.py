@@ -5,15 +5,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from latentzoo.models.poisson.specification import PoissonSpecification
-from latentzoo.models.storage import latents_of
-from latentzoo.plot.common import caption, latent_name, panels, row_axis, summarise, text
-from latentzoo.prediction import require_aligned, saved_specification
+from latentzoo.models.common.storage import latents_of, saved_specification
+from latentzoo.plot.common import (
+    MOST_LABELS,
+    caption,
+    channel_ticks,
+    latent_name,
+    panels,
+    row_axis,
+    summarise,
+)
+from latentzoo.prediction import require_aligned
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_MOST_LABELS = 60
 
 
 def sources(
@@ -92,7 +97,7 @@ def loadings(idata: xr.DataTree, *, prob: float = 0.9, figure: Any = None) -> "F
         raise ValueError("`idata` has loadings that change over time. Use `lz.plot.coefficients`.")
     mean, low, high = summarise(draws, prob)
     p, count = mean.shape
-    size = (max(6.0, 1.8 + 1.7 * count), 1.6 + 0.22 * min(p, _MOST_LABELS))
+    size = (max(6.0, 1.8 + 1.7 * count), 1.6 + 0.22 * min(p, MOST_LABELS))
     figure, axes = panels(figure, 1, count, size, sharex=True, sharey=True)
     y = np.arange(p)
     for k, (ax, label) in enumerate(zip(axes, draws[draws.dims[-1]].to_numpy(), strict=True)):
@@ -100,11 +105,9 @@ def loadings(idata: xr.DataTree, *, prob: float = 0.9, figure: Any = None) -> "F
         ax.hlines(y, low[:, k], high[:, k], color="C0", alpha=0.6)
         ax.plot(mean[:, k], y, "o", color="C0", markersize=3.5)
         ax.set_title(latent_name(label), fontsize="medium")
-    shown = y[:: -(-p // _MOST_LABELS)]
-    axes[0].set_yticks(shown, [text(label) for label in draws["channel"].to_numpy()[shown]])
+    channel_ticks(axes[0], draws["channel"].to_numpy())
     axes[0].set(ylim=(p - 0.5, -0.5), ylabel="channel")
-    counts = isinstance(saved_specification(idata), PoissonSpecification)
-    unit = "log rate" if counts else "channel units"
+    unit = saved_specification(idata).loading_unit
     figure.supxlabel(f"loading ({unit} per unit of the latent)", fontsize="medium")
     figure.suptitle(f"Loadings: {caption(draws, prob)}")
     return figure

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from latentzoo.ep.run import HISTORY
 from latentzoo.plot.common import panels, text
-from latentzoo.propagation import HISTORY
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,10 +6,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from latentzoo.models.common.storage import chain_draws, draws_with_latents, latents_of
 from latentzoo.models.poisson import coupling as summaries
 from latentzoo.models.poisson.specification import PoissonSpecification
-from latentzoo.models.storage import chain_draws, draws_with_latents, latents_of
-from latentzoo.plot.common import caption, latent_name, panels, summarise, text, trial_rows
+from latentzoo.plot.common import (
+    caption,
+    group_ticks,
+    latent_name,
+    panels,
+    summarise,
+    text,
+    trial_rows,
+)
 from latentzoo.prediction import require_aligned
 
 if TYPE_CHECKING:
@@ -73,9 +81,7 @@ def raster(idata: xr.DataTree, trial: Any = None, *, figure: Any = None) -> "Fig
         image = ax.pcolormesh(time, np.arange(len(order)), values.T, rasterized=True, **style)
         ax.set(title=title, ylabel="neuron", ylim=(len(order) - 0.5, -0.5))
         if len(sizes) > 1:
-            ax.set_yticks(
-                np.cumsum(sizes) - (sizes + 1) / 2, [text(n) for n in spec.cluster_names[used]]
-            )
+            ax.set_yticks(*group_ticks(spec.cluster_names[used], sizes))
             ax.set_ylabel("neurons, by cluster")
             for edge in np.cumsum(sizes)[:-1]:
                 ax.axhline(edge - 0.5, color="C1", linewidth=1)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from latentzoo.models.inputs.checks import listing
+from latentzoo.models.common.checks import listing
 from latentzoo.plot.common import caption, latent_name, panels, row_axis, summarise, text
 from latentzoo.prediction import require_aligned
 

@@ -7,20 +7,21 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
+from latentzoo.models.common.checks import choice, finite_array, positive_number, warn
+from latentzoo.models.common.design import with_intercept
+from latentzoo.models.common.table import Table
 from latentzoo.models.fmri.design import nuisance_table, read_paradigm, require_estimable
 from latentzoo.models.fmri.experiment import Experiment
-from latentzoo.models.fmri.images import load_runs, repetition_time, voxel_table
 from latentzoo.models.fmri.prior import FmriPrior, resolve_prior, response_bounds
 from latentzoo.models.fmri.specification import FmriSpecification
 from latentzoo.models.fmri.unconstrained import UnconstrainedSpecification, book_prior
-from latentzoo.models.inputs.checks import choice, finite_array, positive_number, warn
-from latentzoo.models.inputs.table import Table
+from latentzoo.models.io.images import load_runs, repetition_time, voxel_table
 from latentzoo.models.linear.defaults import Defaults
 from latentzoo.models.linear.prior import LinearPrior
 from latentzoo.models.linear.resolve import resolve_prior as resolve_linear_prior
-from latentzoo.models.linear.specification import LinearSpecification, with_intercept
-from latentzoo.samplers.dense import Array
+from latentzoo.models.linear.specification import LinearSpecification
 from latentzoo.samplers.fmri.response import lag_grid
+from latentzoo.samplers.kernels.dense import Array
 
 
 def _with_noise(table: Table, design: Array) -> Table:

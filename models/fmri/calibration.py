@@ -9,9 +9,9 @@ from itertools import product
 
 import numpy as np
 
-from latentzoo.samplers.dense import Array
 from latentzoo.samplers.fmri.modes import delays, to_response
 from latentzoo.samplers.fmri.problem import Fit, Problem
+from latentzoo.samplers.kernels.dense import Array
 
 _TURNS = 200
 _MOST_VOXELS = 3000

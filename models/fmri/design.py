@@ -1,18 +1,16 @@
 """Events, drifts and confounds, checked and laid out for every run."""
 
 from dataclasses import dataclass
-from os import PathLike
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from latentzoo.models.fmri.images import imaging
-from latentzoo.models.inputs.checks import listing, warn
-from latentzoo.models.inputs.reading import read_frame
-from latentzoo.models.inputs.table import as_table
-from latentzoo.samplers.dense import Array
+from latentzoo.models.common.checks import listing, warn
+from latentzoo.models.io.events import for_each_run, read_confounds, read_events
+from latentzoo.models.io.images import imaging
 from latentzoo.samplers.fmri.response import lagged_stimulus
+from latentzoo.samplers.kernels.dense import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,83 +46,10 @@ class Paradigm:
         return np.vstack(parts)
 
 
-def _for_each_run(value: Any, runs: int, argument: str) -> list[tuple[Any, str]]:
-    tables = isinstance(value, list | tuple) and all(
-        isinstance(item, str | PathLike | dict)
-        or item is None
-        or np.ndim(item) == 2
-        or (np.ndim(item) == 1 and len(value) == runs)
-        for item in value
-    )
-    items = list(value) if tables else [value]
-    if len(items) != runs:
-        raise ValueError(
-            f"`{argument}` has {len(items)} tables but `bold` has {runs} runs. Pass a list with "
-            f"one for each run; `[{argument}] * {runs}` repeats one."
-        )
-    return [(item, f"{argument}[{i}]" if tables else argument) for i, item in enumerate(items)]
-
-
-def _event_table(source: Any, argument: str, end: float) -> pd.DataFrame:
-    if isinstance(source, str | PathLike):
-        source = read_frame(source, argument, index=False, only={"onset", "duration", "modulation"})
-    if not isinstance(source, pd.DataFrame | dict):
-        raise TypeError(
-            f"`{argument}` is a {type(source).__name__}. Pass a BIDS events table or its path."
-        )
-    frame = pd.DataFrame(source).rename(columns=lambda name: str(name).strip().lower())
-    if not {"onset", "duration"} <= set(frame) or frame.columns.has_duplicates:
-        raise ValueError(
-            f"`{argument}` has the columns {listing(frame.columns)}. It needs one each of `onset` "
-            "and `duration`, in seconds, and `trial_type` if there are several conditions."
-        )
-    if "trial_type" not in frame and (
-        others := [
-            name
-            for name, column in frame.items()
-            if name not in {"onset", "duration", "modulation"}
-            and 1 < column.nunique() < len(column)
-        ]
-    ):
-        warn(
-            f"`{argument}` has no `trial_type`, so all events are one condition. If "
-            f"{listing(others)} names the conditions, rename it."
-        )
-    kinds = frame.get("trial_type", pd.Series("task", frame.index))
-    named = (kinds.notna() & ~kinds.astype(str).str.strip().isin(["", "n/a"])).to_numpy()
-    if not named.all():
-        warn(f"`{argument}` has {(~named).sum()} events with no `trial_type`, which are left out.")
-    frame = frame[named]
-    labels = [f"{k:.15g}" if isinstance(k, float) else str(k).strip() for k in kinds[named]]
-    numbers = frame.reindex(columns=["onset", "duration", "modulation"], fill_value=1.0)
-    for name, column in numbers.items():
-        values = pd.to_numeric(column, errors="coerce") if column.dtype.kind not in "Mm" else np.nan
-        numbers[name] = values
-        bad = ~np.isfinite(numbers[name].astype(float)) | (
-            (numbers[name] < 0) & (name == "duration")
-        )
-        if bad.any():
-            raise ValueError(
-                f"`{argument}` has {listing(column[bad][:1])} as the {name} of event "
-                f"{np.flatnonzero(named)[np.argmax(bad)] + 1}. Give a number (a duration of 0 for "
-                "an instant), or drop that event."
-            )
-    if (late := numbers["onset"] >= end).any():
-        raise ValueError(
-            f"`{argument}` has {late.sum()} events that begin after the run ends at {end:g} s, the "
-            f"last at {numbers['onset'].max():g} s. Check that onsets are seconds from the first "
-            "scan and that `tr` is right, or drop those events."
-        )
-    table = numbers.astype(float).assign(condition=labels)
-    if (twice := table.duplicated()).any():
-        warn(f"`{argument}` lists {twice.sum()} events twice, and each copy counts.")
-    return table
-
-
 def read_paradigm(events: Any, lengths: tuple[int, ...], tr: float, slice_time: float) -> Paradigm:
     """Check each run's events. Conditions are in alphabetical order."""
-    sources = _for_each_run(events, len(lengths), "events")
-    tables = [_event_table(*source, n * tr) for source, n in zip(sources, lengths, strict=True)]
+    sources = for_each_run(events, len(lengths), "events")
+    tables = [read_events(*source, n * tr) for source, n in zip(sources, lengths, strict=True)]
     table = pd.concat([each.assign(run=run) for run, each in enumerate(tables)])
     if table.empty:
         raise ValueError("`events` has no events. Check how it was read or filtered.")
@@ -134,31 +59,6 @@ def read_paradigm(events: Any, lengths: tuple[int, ...], tr: float, slice_time: 
     columns = ["run", "condition", "onset", "duration", "modulation"]
     rows = table.assign(condition=index)[columns].to_numpy(dtype=float)
     return Paradigm(conditions, rows, tr, lengths, slice_time)
-
-
-def _confounds(source: Any, argument: str, blank: np.ndarray) -> pd.DataFrame:
-    if isinstance(source, str | PathLike):
-        source = read_frame(source, argument, index=False)
-    table = as_table(source, argument, allow_no_columns=True)
-    if len(table.values) != len(blank):
-        raise ValueError(
-            f"`{argument}` has {len(table.values)} rows but its run has {len(blank)} scans. Give "
-            "one row for each scan; if scans were dropped, drop the same rows."
-        )
-    names = (
-        table.columns.astype(str)
-        if table.named_columns
-        else [f"confound{j + 1}" for j in table.columns]
-    )
-    frame = pd.DataFrame(table.values, columns=names).dropna(axis=1, how="all")
-    gaps = frame.isna().to_numpy()[1:] & ~blank[1:, None]
-    if gaps.any():
-        row, column = np.argwhere(gaps)[0]
-        raise ValueError(
-            f"`{argument}` is missing in column {frame.columns[column]!r} in row {row + 2}. Only "
-            "the first row may be: fill the gap, or drop the column."
-        )
-    return frame.fillna(frame.mean())
 
 
 def _drifts(n: int, tr: float, drift: str | None, high_pass: float) -> pd.DataFrame:
@@ -197,7 +97,7 @@ def nuisance_table(
     A scan that was entirely NaN gets a column to itself, which takes it out of the fit.
     """
     lengths, parts = paradigm.lengths, []
-    sources = _for_each_run(
+    sources = for_each_run(
         [None] * len(lengths) if confounds is None else confounds, len(lengths), "confounds"
     )
     for run, (source, argument) in enumerate(sources):
@@ -209,7 +109,7 @@ def nuisance_table(
             _drifts(n, paradigm.tr, drift, high_pass),
         ]
         if source is not None:
-            given = _confounds(source, argument, own)
+            given = read_confounds(source, argument, own)
             taken = {"intercept", *(name for frame in frames for name in frame)}
             frames.append(
                 (given - given.mean()).rename(columns=lambda c, t=taken: f"{c}_" if c in t else c)

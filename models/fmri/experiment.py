@@ -7,13 +7,13 @@ from typing import Any, Self
 
 import numpy as np
 
+from latentzoo.models.common.design import with_intercept
+from latentzoo.models.common.table import Table
 from latentzoo.models.fmri.design import Paradigm
-from latentzoo.models.fmri.images import Geometry
-from latentzoo.models.inputs.table import Table
-from latentzoo.models.linear.specification import with_intercept
+from latentzoo.models.io.images import Geometry
 from latentzoo.samplers.base import State
-from latentzoo.samplers.dense import Array
 from latentzoo.samplers.fmri.response import CANONICAL, kernel
+from latentzoo.samplers.kernels.dense import Array
 
 _CANONICAL_LAGS = np.arange(0.0, 32.5, 0.5)
 

@@ -8,10 +8,9 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.linalg import cholesky, inv, solve_triangular
 
-from latentzoo.models.custom import array_variable, recursion, standard_logp
-from latentzoo.models.distributions import Bounded, InverseWishart, half_log_determinant
-from latentzoo.models.linear.graph import Dims
-from latentzoo.models.specification import OBSERVED
+from latentzoo.models.common.custom import array_variable, recursion, standard_logp
+from latentzoo.models.common.distributions import Bounded, InverseWishart, half_log_determinant
+from latentzoo.models.common.specification import OBSERVED, Dims
 from latentzoo.samplers.base import LATENTS
 from latentzoo.samplers.fmri.noise import SerialNoise
 from latentzoo.samplers.fmri.problem import Problem

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from latentzoo.models.inputs.checks import finite_array, positive_number
-from latentzoo.samplers.dense import Array
+from latentzoo.models.common.checks import finite_array, positive_number
 from latentzoo.samplers.fmri.modes import delays
 from latentzoo.samplers.fmri.noise import SerialNoise, estimate_noise
 from latentzoo.samplers.fmri.problem import Prior
 from latentzoo.samplers.fmri.response import kernel
+from latentzoo.samplers.kernels.dense import Array
 
 _LIMITS = {"peak": (-30.0, 40.0), "width": (0.25, 4.0), "undershoot": (0.0, 0.8)}
 

@@ -9,20 +9,21 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
+from latentzoo.models.common.design import with_intercept
+from latentzoo.models.common.specification import Inference, Specification
+from latentzoo.models.common.storage import prior_arrays
+from latentzoo.models.common.table import Table
 from latentzoo.models.fmri.calibration import selection_inflation
 from latentzoo.models.fmri.experiment import Activation, Experiment
 from latentzoo.models.fmri.graph import add_activation_variables
-from latentzoo.models.inputs.table import Table
-from latentzoo.models.linear.specification import with_intercept
-from latentzoo.models.specification import Inference, Specification
 from latentzoo.samplers.base import LATENTS, Ascent, Sampler, State
-from latentzoo.samplers.dense import Array
 from latentzoo.samplers.fmri.modes import delays
 from latentzoo.samplers.fmri.noise import SerialNoise
 from latentzoo.samplers.fmri.problem import Prior, Problem
 from latentzoo.samplers.fmri.response import RESPONSE, kernel, lag_grid
 from latentzoo.samplers.fmri.sweeps import VOXELWISE, FmriAscent, FmriSampler, response_of
 from latentzoo.samplers.graph import EditedModelError
+from latentzoo.samplers.kernels.dense import Array
 
 _JUDGED_VOXELS = 24
 _MIXED_DRAWS = 100
@@ -91,7 +92,7 @@ class FmriSpecification(Specification, Activation):
     def save(self) -> tuple[dict[str, Any], dict[str, Array]]:
         options, arrays = self.experiment.save()
         serial = {f"serial_{k}": getattr(self.serial, k) for k in ("partial", "group", "run_scale")}
-        arrays |= serial | self.prior._asdict() | {"covariates": self.covariates.values}
+        arrays |= serial | prior_arrays(self.prior) | {"covariates": self.covariates.values}
         return options | {"covariates": self.covariates.columns.tolist()}, arrays
 
     @classmethod

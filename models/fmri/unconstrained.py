@@ -9,14 +9,14 @@ import xarray as xr
 from numpy.random import Generator
 from numpy.typing import NDArray
 
+from latentzoo.models.common.table import Table
 from latentzoo.models.fmri.experiment import Activation, Experiment
-from latentzoo.models.inputs.table import Table
 from latentzoo.models.linear.assessment import prior_from_data
 from latentzoo.models.linear.prior import LinearPrior
 from latentzoo.models.linear.specification import LinearSpecification
 from latentzoo.samplers.base import LATENTS, Chain, Sampler, State
-from latentzoo.samplers.dense import Array
 from latentzoo.samplers.fmri.sweeps import VOXELWISE, FmriSampler
+from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.linear.sweeps import LinearSampler
 
 _SOURCE_VARIANCE = 0.13 / 6  # the book's mode, for a reference that swings between -1 and 1

@@ -7,26 +7,20 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from latentzoo.models.gpfa.prior import GpfaPrior, resolve_prior
-from latentzoo.models.gpfa.specification import GpfaSpecification, require_scans
-from latentzoo.models.inputs.checks import (
-    choice,
-    finite_array,
-    positive_number,
-    warn,
-    whole_number,
-)
-from latentzoo.models.inputs.table import (
+from latentzoo.models.common.checks import choice, finite_array, positive_number, warn, whole_number
+from latentzoo.models.common.screening import screen_channels, screen_covariates
+from latentzoo.models.common.table import (
     Table,
     as_table,
     companion,
     require_observed,
     screen_spacing,
 )
-from latentzoo.models.linear.screening import screen_channels, screen_covariates
-from latentzoo.samplers.dense import Array
+from latentzoo.models.gpfa.prior import GpfaPrior, resolve_prior
+from latentzoo.models.gpfa.specification import GpfaSpecification, require_scans
+from latentzoo.samplers.drivers.memory import require_memory
 from latentzoo.samplers.gpfa.hrf import CANONICAL, double_gamma
-from latentzoo.samplers.memory import require_memory
+from latentzoo.samplers.kernels.dense import Array
 
 _LONGEST_TR = 20.0
 _MOST_TAPS = 400

@@ -8,7 +8,7 @@ from pymc.distributions.distribution import Continuous
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.linalg import cholesky, solve_triangular
 
-from latentzoo.models.distributions import SymbolicRV, standard_normal
+from latentzoo.models.common.distributions import SymbolicRV, standard_normal
 
 
 class ScaledLogitNormalRV(SymbolicRV):

@@ -8,13 +8,13 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from latentzoo.models.distributions import Bounded, IncompleteNormal
+from latentzoo.models.common.distributions import Bounded, IncompleteNormal
+from latentzoo.models.common.specification import OBSERVED
 from latentzoo.models.gpfa.distributions import GaussianProcess, ScaledLogitNormal
-from latentzoo.models.specification import OBSERVED
 from latentzoo.samplers.base import LATENTS
-from latentzoo.samplers.dense import Array
 from latentzoo.samplers.gpfa.problem import LEAD, Problem
 from latentzoo.samplers.gpfa.records import COEF_VAR
+from latentzoo.samplers.kernels.dense import Array
 
 type Dims = Mapping[str, tuple[str, ...]]
 

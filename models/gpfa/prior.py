@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from latentzoo.models.inputs.checks import finite_array, listing, positive_number, require_order
-from latentzoo.models.inputs.table import Table
-from latentzoo.models.linear.defaults import Defaults, constant_columns, slope_covariance
-from latentzoo.models.linear.specification import with_intercept
-from latentzoo.samplers.dense import Array
+from latentzoo.models.common.checks import finite_array, listing, positive_number, require_order
+from latentzoo.models.common.design import with_intercept
+from latentzoo.models.common.scales import Scales, constant_columns, slope_covariance
+from latentzoo.models.common.table import Table
 from latentzoo.samplers.gpfa.hrf import CANONICAL, smooth_basis
 from latentzoo.samplers.gpfa.records import Prior
+from latentzoo.samplers.kernels.dense import Array
 
 # Standard deviations of the six log parameters: between regions, and of their pooled value.
 _BETWEEN_REGIONS = np.array([0.2, 0.15, 0.25, 0.25, 0.3, 0.5])
@@ -56,12 +56,12 @@ class GpfaPrior:
     hrf_spread: float | None = None
 
 
-def _noise_scale(value: Any, defaults: Defaults, df: float) -> Array:
+def _noise_scale(value: Any, scales: Scales, df: float) -> Array:
     if value is None:
-        return defaults.noise_scale(np.array(df))
-    require_order(value, defaults.table.columns, "prior.noise_scale")
+        return scales.noise_scale(np.array(df))
+    require_order(value, scales.table.columns, "prior.noise_scale")
     scale = finite_array(value, "prior.noise_scale")
-    if scale.shape not in {(), (defaults.p,)} or (scale <= 0).any():
+    if scale.shape not in {(), (scales.p,)} or (scale <= 0).any():
         raise ValueError(
             "`prior.noise_scale` must be above zero: a number, or one for each region."
         )
@@ -100,12 +100,9 @@ def resolve_prior(
             f"`bold` is flat in region {listing(table.columns[flat])}, which therefore has no "
             "response to estimate and would have no noise. Drop those regions."
         )
-    latents = np.zeros((len(confounds), n_latents))
-    defaults, df = (
-        Defaults(table, with_intercept(confounds), latents, False),
-        given.get("noise_df", 2.0),
-    )
-    variance, whiten = defaults.residual_variance, np.eye(1 + confounds.shape[1])
+    scales = Scales(table, with_intercept(confounds), n_latents, full_noise=False)
+    df = given.get("noise_df", 2.0)
+    variance, whiten = scales.residual_variance, np.eye(1 + confounds.shape[1])
     whiten[1:, 1:] = np.linalg.cholesky(slope_covariance(confounds))
     whiten[0, 1:] = -confounds.mean(axis=0) @ whiten[1:, 1:]
 
@@ -121,7 +118,7 @@ def resolve_prior(
         whiten,
         given.get("loading_var", 2.0 / n_latents),
         df,
-        _noise_scale(prior.noise_scale, defaults, df) / variance,
+        _noise_scale(prior.noise_scale, scales, df) / variance,
         np.array([median, given.get("timescale_spread", 1.2), upper]),
         np.array(_LEARNED_WHITE if white is None else (white, 0.0, 1.0)),
         *shapes,

@@ -9,20 +9,21 @@ import numpy as np
 import xarray as xr
 from scipy.fft import irfft, rfft
 
+from latentzoo.models.common.checks import listing, warn
+from latentzoo.models.common.design import covariate_labels, with_intercept
+from latentzoo.models.common.specification import Inference, Specification
+from latentzoo.models.common.storage import prior_arrays, prior_fields
+from latentzoo.models.common.symmetry import signed_permutations
+from latentzoo.models.common.table import Table, as_labels, companion, match_columns
 from latentzoo.models.gpfa.graph import add_gpfa_variables
-from latentzoo.models.inputs.checks import listing, warn
-from latentzoo.models.inputs.table import Table, as_labels, companion, match_columns
-from latentzoo.models.linear.specification import covariate_labels, with_intercept
-from latentzoo.models.specification import Inference, Specification
-from latentzoo.models.symmetry import signed_permutations
 from latentzoo.samplers.base import LATENTS, Ascent, Sampler, State
-from latentzoo.samplers.dense import Array
 from latentzoo.samplers.gpfa.ascent import GpfaAscent
 from latentzoo.samplers.gpfa.likelihood import Likelihood
 from latentzoo.samplers.gpfa.problem import LEAD, Problem
 from latentzoo.samplers.gpfa.process import covariances
 from latentzoo.samplers.gpfa.records import Prior
 from latentzoo.samplers.gpfa.sweeps import GpfaSampler
+from latentzoo.samplers.kernels.dense import Array
 
 _SHAPE = ["peak", "undershoot", "peak_scale", "undershoot_scale", "ratio", "onset"]
 _OPTIONS = ("n_latents", "tr", "form", "zero_start")
@@ -111,7 +112,7 @@ class GpfaSpecification(Specification):
 
     def save(self) -> tuple[dict[str, Any], dict[str, Array]]:
         options = {name: getattr(self, name) for name in _OPTIONS}
-        arrays = {name: np.asarray(value) for name, value in self.prior._asdict().items()}
+        arrays = prior_arrays(self.prior)
         return options | {"confounds": self.confound_labels.tolist()}, arrays
 
     @classmethod
@@ -120,11 +121,9 @@ class GpfaSpecification(Specification):
     ) -> Self:
         none = np.empty((len(table.values), 0))
         confounds = inputs["confounds"].to_numpy() if "confounds" in inputs else none
-        fields: dict[str, Any] = {name: a if a.ndim else float(a) for name, a in arrays.items()}
+        prior = Prior(**prior_fields(arrays))
         settings = {name: options[name] for name in _OPTIONS}
-        return cls(
-            table, confounds, as_labels(options["confounds"]), prior=Prior(**fields), **settings
-        )
+        return cls(table, confounds, as_labels(options["confounds"]), prior=prior, **settings)
 
     def _responses(self, draws: State) -> tuple[Array, Array]:
         """Return the kernels, and the signed standard deviation that each latent gives a region."""

@@ -5,8 +5,8 @@ import pandas as pd
 import xarray as xr
 from scipy.interpolate import CubicSpline
 
-from latentzoo.models.inputs.checks import probability
-from latentzoo.samplers.dense import Array
+from latentzoo.models.common.checks import probability
+from latentzoo.samplers.kernels.dense import Array
 
 _RESOLUTION = 0.02  # seconds
 _MOST_DRAWS = 1000

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from latentzoo.models.inputs.checks import warn
-from latentzoo.models.inputs.table import Table, as_table, companion, require_observed
+from latentzoo.models.common.checks import warn
+from latentzoo.models.common.table import Table, as_table, companion, require_observed
 from latentzoo.models.intercept.groups import encode_groups
 from latentzoo.models.intercept.prior import InterceptPrior, resolve_prior
 from latentzoo.models.intercept.specification import InterceptSpecification

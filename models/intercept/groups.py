@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from latentzoo.models.inputs.checks import listing
-from latentzoo.models.inputs.reading import read_frame
-from latentzoo.models.inputs.table import as_labels
+from latentzoo.models.common.checks import listing
+from latentzoo.models.common.table import as_labels
+from latentzoo.models.io.reading import read_frame
 
 
 def encode_groups(group: Any, known: np.ndarray | None = None) -> tuple[Any, np.ndarray]:

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from latentzoo.models.inputs.checks import finite_array, positive_number
-from latentzoo.samplers.dense import Array
+from latentzoo.models.common.checks import finite_array, positive_number
 from latentzoo.samplers.intercept.records import Prior
+from latentzoo.samplers.kernels.dense import Array
 
 
 @dataclass(frozen=True, kw_only=True)

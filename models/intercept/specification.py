@@ -11,19 +11,19 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
-from latentzoo.models.distributions import IncompleteNormal, VagueVariance
-from latentzoo.models.inputs.checks import whole_number
-from latentzoo.models.inputs.table import Table, as_labels, companion
+from latentzoo.models.common.checks import whole_number
+from latentzoo.models.common.distributions import IncompleteNormal, VagueVariance
+from latentzoo.models.common.specification import OBSERVED, Inference, Specification
+from latentzoo.models.common.table import Table, as_labels, companion
 from latentzoo.models.intercept.groups import encode_groups
 from latentzoo.models.intercept.prior import InterceptPrior, for_kernels
-from latentzoo.models.specification import OBSERVED, Inference, Specification
 from latentzoo.samplers.base import Ascent, Sampler, State
-from latentzoo.samplers.dense import Array
 from latentzoo.samplers.ep.problem import Partitioned
 from latentzoo.samplers.graph import EditedModelError
 from latentzoo.samplers.intercept.problem import Problem, group_sums
 from latentzoo.samplers.intercept.sites import PartitionedIntercept
 from latentzoo.samplers.intercept.sweeps import COLLAPSED, SHARED, InterceptAscent, InterceptSampler
+from latentzoo.samplers.kernels.dense import Array
 
 
 def standard_units(x: Array, y: Array) -> tuple[Array, Array]:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from latentzoo.models.common.symmetry import Block, aligning_rotations, invariant_blocks
 from latentzoo.models.linear.resolve import ResolvedPrior
-from latentzoo.models.symmetry import Block, aligning_rotations, invariant_blocks
 from latentzoo.samplers.base import LATENTS, State
-from latentzoo.samplers.dense import Array
+from latentzoo.samplers.kernels.dense import Array
 
 
 def _source_root(prior: ResolvedPrior) -> Array:

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from latentzoo.models.inputs.checks import (
+from latentzoo.models.common.checks import (
     choice,
     dependent_columns,
     finite_array,
@@ -16,11 +16,12 @@ from latentzoo.models.inputs.checks import (
     warn,
     whole_number,
 )
-from latentzoo.models.inputs.table import Table, as_table, companion
+from latentzoo.models.common.design import with_intercept
+from latentzoo.models.common.storage import parameter_draws, specification_of
+from latentzoo.models.common.table import Table, as_table, companion
 from latentzoo.models.linear.prior import LinearPrior
-from latentzoo.models.linear.specification import LinearSpecification, with_intercept
-from latentzoo.models.storage import parameter_draws, specification_of
-from latentzoo.samplers.dense import Array
+from latentzoo.models.linear.specification import LinearSpecification
+from latentzoo.samplers.kernels.dense import Array
 
 
 def _names(table: Table) -> tuple[str, ...] | None:

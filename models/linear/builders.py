@@ -7,17 +7,24 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from latentzoo.models.inputs.checks import DataWarning, choice, warn, whole_number
-from latentzoo.models.inputs.table import as_table, companion, require_observed, rows_with_gaps
+from latentzoo.models.common.checks import DataWarning, choice, warn, whole_number
+from latentzoo.models.common.design import with_intercept
+from latentzoo.models.common.screening import screen_channels, screen_covariates
+from latentzoo.models.common.table import as_table, companion, require_observed, rows_with_gaps
 from latentzoo.models.linear.defaults import Defaults, Residuals
 from latentzoo.models.linear.prior import LinearPrior
 from latentzoo.models.linear.resolve import resolve_prior, vague_prior
-from latentzoo.models.linear.screening import require_identified, screen_channels, screen_covariates
-from latentzoo.models.linear.specification import LinearSpecification, with_intercept
-from latentzoo.models.serial.alignment import exchangeable, rotates
-from latentzoo.models.serial.options import Request, independent_prior, resolve_options, row_prior
-from latentzoo.models.serial.specification import SerialSpecification
-from latentzoo.samplers.memory import require_memory
+from latentzoo.models.linear.serial.alignment import exchangeable, rotates
+from latentzoo.models.linear.serial.options import (
+    Request,
+    independent_prior,
+    resolve_options,
+    row_prior,
+)
+from latentzoo.models.linear.serial.specification import SerialSpecification
+from latentzoo.models.linear.specification import LinearSpecification
+from latentzoo.models.linear.vague import require_identified
+from latentzoo.samplers.drivers.memory import require_memory
 
 
 def specify(

@@ -9,12 +9,12 @@ from scipy import stats
 from scipy.linalg import solve_triangular
 from scipy.special import multigammaln
 
-from latentzoo.models.inputs.checks import dependent_columns
+from latentzoo.models.common.checks import dependent_columns
+from latentzoo.models.common.storage import labelled, specification_of
 from latentzoo.models.linear.resolve import ResolvedPrior
 from latentzoo.models.linear.specification import LinearSpecification
-from latentzoo.models.storage import labelled, specification_of
-from latentzoo.samplers.dense import Array
-from latentzoo.samplers.linear.start import principal_axes
+from latentzoo.samplers.kernels.components import principal_axes
+from latentzoo.samplers.kernels.dense import Array
 
 
 def _solve(design: Array, data: Array, prior: ResolvedPrior, channels: Any) -> tuple[Array, ...]:

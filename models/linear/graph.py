@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from latentzoo.models.distributions import (
+from latentzoo.models.common.distributions import (
     FlattenedNormal,
     IncompleteMvNormal,
     IncompleteNormal,
@@ -16,11 +16,9 @@ from latentzoo.models.distributions import (
     VagueCovariance,
     VagueVariance,
 )
+from latentzoo.models.common.specification import OBSERVED, Dims
 from latentzoo.models.linear.resolve import ResolvedPrior
-from latentzoo.models.specification import OBSERVED
-from latentzoo.samplers.dense import Array
-
-type Dims = Mapping[str, tuple[str, ...]]
+from latentzoo.samplers.kernels.dense import Array
 
 
 def add_noise(prior: ResolvedPrior, dims: Dims) -> TensorVariable:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from latentzoo.models.specification import Inference
+from latentzoo.models.common.specification import Inference
 from latentzoo.samplers.base import LATENTS, State
-from latentzoo.samplers.dense import Array
+from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.linear.latents import log_likelihood
 from latentzoo.samplers.linear.parameters import expected_grams
 from latentzoo.samplers.linear.problem import Problem

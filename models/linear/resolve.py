@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from latentzoo.models.inputs.checks import (
+from latentzoo.models.common.checks import (
     finite_array,
     listing,
     positive_definite,
@@ -14,10 +14,10 @@ from latentzoo.models.inputs.checks import (
     require_order,
     square_matrix,
 )
-from latentzoo.models.inputs.table import Table
+from latentzoo.models.common.table import Table
 from latentzoo.models.linear.defaults import Defaults
 from latentzoo.models.linear.prior import LinearPrior
-from latentzoo.samplers.dense import Array
+from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.linear.records import BY_CHANNEL, CONJUGATE, DENSE, Prior
 
 _COLUMNS = "of the intercept, the covariates and the latents"

@@ -8,31 +8,20 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import xarray as xr
 
-from latentzoo.models.inputs.checks import listing
-from latentzoo.models.inputs.table import Table, as_labels, companion, match_columns
+from latentzoo.models.common.checks import listing
+from latentzoo.models.common.design import covariate_labels, with_intercept
+from latentzoo.models.common.specification import Inference, Specification
+from latentzoo.models.common.symmetry import Block
+from latentzoo.models.common.table import Table, as_labels, companion, match_columns
 from latentzoo.models.linear.alignment import align_draws, symmetry_blocks
 from latentzoo.models.linear.graph import add_linear_variables
 from latentzoo.models.linear.predictive import coefficient_sd, infer_rows
 from latentzoo.models.linear.resolve import ResolvedPrior
-from latentzoo.models.linear.screening import require_identified
-from latentzoo.models.specification import Inference, Specification
-from latentzoo.models.symmetry import Block
+from latentzoo.models.linear.vague import require_identified
 from latentzoo.samplers.base import LATENTS, Ascent, Sampler, State
-from latentzoo.samplers.dense import Array
+from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.linear.problem import Problem
 from latentzoo.samplers.linear.sweeps import LinearAscent, LinearSampler
-
-
-def with_intercept(covariates: Array) -> Array:
-    """Return the design ``U``."""
-    return np.column_stack([np.ones(len(covariates)), covariates])
-
-
-def covariate_labels(columns: np.ndarray) -> np.ndarray:
-    """Name covariates, numbering from one those that came without names."""
-    if np.array_equal(columns, np.arange(len(columns))):
-        return np.array([f"x{i + 1}" for i in range(len(columns))], dtype=str)
-    return columns.astype(str)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from latentzoo.models.symmetry import Block, aligning_rotations, signed_permutations
+from latentzoo.models.common.symmetry import Block, aligning_rotations, signed_permutations
 from latentzoo.samplers.base import LATENTS, State
-from latentzoo.samplers.blocks import block_diagonal
+from latentzoo.samplers.kernels.blocks import block_diagonal
 from latentzoo.samplers.poisson.basis_moves import in_basis
 from latentzoo.samplers.poisson.problem import Problem
 

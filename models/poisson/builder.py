@@ -5,25 +5,14 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from latentzoo.models.clusters.specification import ClusterSpecification
-from latentzoo.models.inputs.checks import (
-    choice,
-    listing,
-    require_order,
-    warn,
-    whole_number,
-)
-from latentzoo.models.inputs.table import (
-    Table,
-    as_table,
-    require_observed,
-    screen_spacing,
-)
+from latentzoo.models.common.checks import choice, listing, require_order, warn, whole_number
+from latentzoo.models.common.table import Table, as_table, require_observed, screen_spacing
+from latentzoo.models.poisson.clusters.specification import ClusterSpecification
 from latentzoo.models.poisson.labels import neuron_labels
 from latentzoo.models.poisson.prior import PoissonPrior, resolve_cluster_prior, resolve_prior
 from latentzoo.models.poisson.specification import PoissonSpecification, require_counts
-from latentzoo.samplers.clusters.mixture import Labels
-from latentzoo.samplers.memory import require_memory
+from latentzoo.samplers.drivers.memory import require_memory
+from latentzoo.samplers.poisson.clusters.mixture import Labels
 
 
 def _slots(given: Labels, names: np.ndarray, max_clusters: Any) -> np.ndarray:

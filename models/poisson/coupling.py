@@ -7,12 +7,12 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from latentzoo.models.inputs.checks import probability
+from latentzoo.models.common.checks import probability
+from latentzoo.models.common.storage import chain_draws, draws_with_latents, specification_of
 from latentzoo.models.poisson.specification import PoissonSpecification
-from latentzoo.models.storage import chain_draws, draws_with_latents, specification_of
 from latentzoo.samplers.base import LATENTS
-from latentzoo.samplers.blocks import diagonal_blocks
-from latentzoo.samplers.dense import Array
+from latentzoo.samplers.kernels.blocks import diagonal_blocks
+from latentzoo.samplers.kernels.dense import Array
 
 
 def poisson_specification(idata: xr.DataTree) -> PoissonSpecification:

@@ -9,7 +9,7 @@ from pymc.distributions.distribution import Continuous
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.linalg import cholesky, solve_triangular
 
-from latentzoo.models.distributions import (
+from latentzoo.models.common.distributions import (
     SymbolicRV,
     half_log_determinant,
     observed_residual,

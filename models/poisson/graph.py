@@ -6,10 +6,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from latentzoo.models.distributions import InverseWishart
-from latentzoo.models.linear.graph import Dims
+from latentzoo.models.common.distributions import InverseWishart
+from latentzoo.models.common.specification import OBSERVED, Dims
 from latentzoo.models.poisson.distributions import LinearDynamics, LogPoisson
-from latentzoo.models.specification import OBSERVED
 from latentzoo.samplers.base import LATENTS
 from latentzoo.samplers.poisson.problem import Problem
 

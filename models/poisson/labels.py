@@ -7,8 +7,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from latentzoo.models.inputs.checks import listing
-from latentzoo.models.inputs.table import Table, as_labels
+from latentzoo.models.common.checks import listing
+from latentzoo.models.common.table import Table, as_labels
 
 INFER = "infer"
 

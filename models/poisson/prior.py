@@ -5,9 +5,9 @@ from dataclasses import dataclass, fields
 import numpy as np
 from numpy.typing import ArrayLike
 
-from latentzoo.models.inputs.checks import finite_array, positive_number, probability
-from latentzoo.samplers.clusters.mixture import ClusterPrior
-from latentzoo.samplers.dense import Array
+from latentzoo.models.common.checks import finite_array, positive_number, probability
+from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.poisson.clusters.mixture import ClusterPrior
 from latentzoo.samplers.poisson.records import Prior
 
 

@@ -10,13 +10,14 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy.special import gammaln
 
-from latentzoo.models.inputs.checks import listing, warn
-from latentzoo.models.inputs.table import Table, as_labels
+from latentzoo.models.common.checks import listing, warn
+from latentzoo.models.common.specification import Inference, Specification
+from latentzoo.models.common.storage import prior_arrays, prior_fields
+from latentzoo.models.common.table import Table, as_labels
 from latentzoo.models.poisson.alignment import align_draws
 from latentzoo.models.poisson.graph import add_poisson_variables
-from latentzoo.models.specification import Inference, Specification
 from latentzoo.samplers.base import LATENTS, Ascent, Sampler, State
-from latentzoo.samplers.dense import Array
+from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.poisson.ascent import PoissonAscent
 from latentzoo.samplers.poisson.paths import PathPosterior
 from latentzoo.samplers.poisson.problem import Problem
@@ -55,6 +56,7 @@ class PoissonSpecification(Specification):
     sampling_methods: ClassVar[tuple[str, ...]] = ("gibbs", "laplace")
     identified_by_latents: ClassVar[bool] = True
     inference_draws: ClassVar[int | None] = 50
+    loading_unit: ClassVar[str] = "log rate"
 
     table: Table
     labels: NDArray[np.int64]  # each neuron's position in `cluster_names`
@@ -127,17 +129,15 @@ class PoissonSpecification(Specification):
             "n_latents": self.n_latents,
             "process_noise": self.process_noise,
         }
-        return options, {name: np.asarray(value) for name, value in self.prior._asdict().items()}
+        return options, prior_arrays(self.prior)
 
     @classmethod
     def load(
         cls, table: Table, inputs: xr.Dataset, options: Mapping[str, Any], arrays: State
     ) -> Self:
-        fields: dict[str, Any] = {name: a if a.ndim else float(a) for name, a in arrays.items()}
+        prior = Prior(**prior_fields(arrays))
         clusters = (np.array(options["labels"]), as_labels(options["cluster_names"]))
-        return cls(
-            table, *clusters, options["n_latents"], options["process_noise"], Prior(**fields)
-        )
+        return cls(table, *clusters, options["n_latents"], options["process_noise"], prior)
 
     def align(self, draws: State, latent_stride: int) -> State:
         return align_draws(self.problem, draws, latent_stride)

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from latentzoo.samplers.base import State
-from latentzoo.samplers.dense import Array
 from latentzoo.samplers.ep.rounds import Progress
+from latentzoo.samplers.kernels.dense import Array
 
 FORMAT_VERSION = 1
 

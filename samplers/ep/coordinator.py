@@ -9,10 +9,10 @@ import cloudpickle
 import numpy as np
 
 from latentzoo.samplers.base import State
-from latentzoo.samplers.dense import Array
 from latentzoo.samplers.ep.site import Site, SiteError, SiteInputError, Tilted
 from latentzoo.samplers.ep.transport import transport_for
 from latentzoo.samplers.ep.worker import Call, Message
+from latentzoo.samplers.kernels.dense import Array
 
 _ATTEMPTS = 3
 

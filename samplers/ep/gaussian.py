@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import cho_solve
 
-from latentzoo.samplers.dense import Array
+from latentzoo.samplers.kernels.dense import Array
 
 
 def from_precision(mean: Array, precision: Array) -> Array:

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import cho_solve
 
-from latentzoo.samplers.dense import Array
 from latentzoo.samplers.ep.nuts import Density
+from latentzoo.samplers.kernels.dense import Array
 
 
 def _colours(pattern: NDArray[np.bool_]) -> NDArray[np.int64]:

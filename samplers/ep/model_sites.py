@@ -10,13 +10,13 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 from latentzoo.samplers.base import State
-from latentzoo.samplers.dense import Array
+from latentzoo.samplers.drivers.thinning import autocorrelation_time
 from latentzoo.samplers.ep import gaussian, nuts
 from latentzoo.samplers.ep.laplace import Marginal, marginal_mode
 from latentzoo.samplers.ep.moments import matched_gaussian
 from latentzoo.samplers.ep.site import Site, Tilted
 from latentzoo.samplers.ep.site_graph import Description, SiteGraph, Variable
-from latentzoo.samplers.thinning import autocorrelation_time
+from latentzoo.samplers.kernels.dense import Array
 
 _PAIRED_AT_ONCE = 500
 

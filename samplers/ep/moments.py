@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from latentzoo.samplers.dense import Array
 from latentzoo.samplers.ep import gaussian
+from latentzoo.samplers.kernels.dense import Array
 
 _BATCHES = 10
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.random import Generator
 
 from latentzoo.samplers.base import State
-from latentzoo.samplers.dense import Array
+from latentzoo.samplers.kernels.dense import Array
 
 type Density = Callable[[Array], tuple[float, Array]]
 

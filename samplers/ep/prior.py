@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import ndtri, softmax
 from scipy.stats import qmc
 
-from latentzoo.samplers.dense import Array
 from latentzoo.samplers.ep import gaussian
+from latentzoo.samplers.kernels.dense import Array
 
 type LogPrior = Callable[[Array], Array]
 """From (count, d) points to their log densities, Jacobians included."""

@@ -4,9 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from latentzoo.samplers.dense import Array
 from latentzoo.samplers.ep.prior import LogPrior
 from latentzoo.samplers.ep.site import Site
+from latentzoo.samplers.kernels.dense import Array
 
 
 class Setup(NamedTuple):

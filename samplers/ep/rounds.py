@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from latentzoo.samplers.base import State
-from latentzoo.samplers.dense import Array
 from latentzoo.samplers.ep import gaussian
 from latentzoo.samplers.ep.prior import LogPrior, matched_factor
 from latentzoo.samplers.ep.site import Tilted
+from latentzoo.samplers.kernels.dense import Array
 
 _CUTS = 5  # halvings of the damping before a site is repaired
 _ROUNDING = 1e-8

@@ -19,8 +19,8 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 
-from latentzoo.samplers.dense import Array
 from latentzoo.samplers.ep.site import SiteInputError
+from latentzoo.samplers.kernels.dense import Array
 
 _COMPILING = threading.RLock()  # PyTensor's rewrites and caches are not safe between threads
 _INTERPRETED = Mode(linker="py", optimizer="fast_compile")

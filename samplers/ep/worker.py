@@ -9,9 +9,9 @@ import cloudpickle
 import numpy as np
 
 from latentzoo.samplers.base import State
-from latentzoo.samplers.dense import Array
+from latentzoo.samplers.drivers.threads import single_threaded_blas
 from latentzoo.samplers.ep.site import Site
-from latentzoo.samplers.threads import single_threaded_blas
+from latentzoo.samplers.kernels.dense import Array
 
 type Factory = Callable[[Any], Site] | bytes
 """Builds a site from its partition; pickled if it has to leave the process."""

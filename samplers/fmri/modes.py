@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
-from latentzoo.samplers.dense import Array
 from latentzoo.samplers.fmri.problem import Problem
 from latentzoo.samplers.fmri.response import CANONICAL
+from latentzoo.samplers.kernels.dense import Array
 
 _DIFFERENCE = 2e-3
 _PEAK_STEP = 1.5  # seconds between the delays that are tried

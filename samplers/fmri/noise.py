@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from latentzoo.samplers.dense import Array
+from latentzoo.samplers.kernels.dense import Array
 
 _PAIRS = list(combinations_with_replacement(range(3), 2))
 _FIRST, _SECOND = np.arange(-0.6, 0.97, 0.04), np.arange(-0.88, 0.61, 0.04)

@@ -10,10 +10,10 @@ from numpy.random import Generator
 from scipy.special import betaln
 
 from latentzoo.samplers.base import State
-from latentzoo.samplers.dense import Array
 from latentzoo.samplers.fmri.noise import SerialNoise
 from latentzoo.samplers.fmri.response import RESPONSE, beta_shapes, kernel
-from latentzoo.samplers.responses import update_covariance
+from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.kernels.responses import update_covariance
 
 
 class Prior(NamedTuple):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from latentzoo.samplers.dense import Array
+from latentzoo.samplers.kernels.dense import Array
 
 RESPONSE = ("response_peak", "response_width", "response_undershoot")
 CANONICAL = np.array([5.0, 1.0, 1.0 / 6.0])

@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 from scipy.special import log_expit
 
 from latentzoo.samplers.base import Ascent, Chain, Sampler, State, Update
-from latentzoo.samplers.dense import Array
 from latentzoo.samplers.fmri.modes import (
     Mode,
     find_modes,
@@ -20,6 +19,7 @@ from latentzoo.samplers.fmri.modes import (
 )
 from latentzoo.samplers.fmri.problem import Problem
 from latentzoo.samplers.fmri.response import RESPONSE
+from latentzoo.samplers.kernels.dense import Array
 
 VOXELWISE = ("coef", "loading", "noise_var", "noise_cov")
 _TAILS = 5.0  # degrees of freedom of the proposal

@@ -8,15 +8,15 @@ from numpy.random import Generator
 from scipy.special import logit
 
 from latentzoo.samplers.base import LATENTS, SmoothAscent, State, Update
-from latentzoo.samplers.dense import Array
+from latentzoo.samplers.drivers.quasi_newton import quasi_newton
 from latentzoo.samplers.gpfa.density import log_prior, prior_precision
 from latentzoo.samplers.gpfa.likelihood import Likelihood
 from latentzoo.samplers.gpfa.problem import Problem
 from latentzoo.samplers.gpfa.process import log_determinants
 from latentzoo.samplers.gpfa.records import COEF_VAR, Parameters
 from latentzoo.samplers.gpfa.spectral import Whittle, regional_information
-from latentzoo.samplers.linear.start import principal_axes
-from latentzoo.samplers.quasi_newton import quasi_newton
+from latentzoo.samplers.kernels.components import principal_axes
+from latentzoo.samplers.kernels.dense import Array
 
 _ROUGH_ITERATIONS = 150
 _STARTING_SCANS = (1.0, 2.5, 6.0)

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.random import Generator
 from scipy.fft import irfft, next_fast_len, rfft
 
-from latentzoo.samplers.dense import Array
 from latentzoo.samplers.gpfa.filters import Filters
 from latentzoo.samplers.gpfa.problem import Problem
 from latentzoo.samplers.gpfa.process import filter_length
 from latentzoo.samplers.gpfa.records import Parameters
 from latentzoo.samplers.gpfa.spectral import circular_likelihood, frequency_response
+from latentzoo.samplers.kernels.dense import Array
 
 
 def least_circle(problem: Problem, state: Parameters) -> int:

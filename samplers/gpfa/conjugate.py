@@ -5,10 +5,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.random import Generator
 
 from latentzoo.samplers.base import LATENTS, State
-from latentzoo.samplers.dense import Array
 from latentzoo.samplers.gpfa.problem import LEAD, Problem
 from latentzoo.samplers.gpfa.records import COEF_VAR, Parameters
-from latentzoo.samplers.responses import update_responses, update_variances
+from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.kernels.responses import update_responses, update_variances
 
 
 class Regressions:

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.special import expit, gammaln, log_expit, logit
 
-from latentzoo.samplers.dense import Array
 from latentzoo.samplers.gpfa.problem import Problem
 from latentzoo.samplers.gpfa.records import COEF_VAR, Parameters
+from latentzoo.samplers.kernels.dense import Array
 
 
 def _normal(offset: Array, sd: Array | float) -> tuple[float, Array]:

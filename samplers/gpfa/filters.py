@@ -4,10 +4,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import expit
 
-from latentzoo.samplers.dense import Array
 from latentzoo.samplers.gpfa.problem import Problem
 from latentzoo.samplers.gpfa.process import moving_average
 from latentzoo.samplers.gpfa.records import Parameters
+from latentzoo.samplers.kernels.dense import Array
 
 
 class Filters:

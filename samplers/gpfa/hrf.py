@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import digamma, gammaln
 
-from latentzoo.samplers.dense import Array
+from latentzoo.samplers.kernels.dense import Array
 
 CANONICAL = np.array([5.0, 15.0, 1.0, 1.0, 6.0, 0.0])
 """SPM's response: modes and scales of the peak and the undershoot, their ratio, and the onset."""

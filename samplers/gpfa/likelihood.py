@@ -7,12 +7,12 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.random import Generator
 
-from latentzoo.samplers.banded import BandFactor, from_band, to_band
 from latentzoo.samplers.base import LATENTS, State
-from latentzoo.samplers.dense import Array
 from latentzoo.samplers.gpfa.filters import Filters
 from latentzoo.samplers.gpfa.problem import LEAD, Layout, Problem
 from latentzoo.samplers.gpfa.records import Parameters
+from latentzoo.samplers.kernels.banded import BandFactor, from_band, to_band
+from latentzoo.samplers.kernels.dense import Array
 
 
 class _Runs:

@@ -11,14 +11,14 @@ import numpy as np
 from numpy.random import Generator
 from scipy.linalg import solve_triangular
 
-from latentzoo.samplers.dense import Array
 from latentzoo.samplers.gpfa.completion import Completion
 from latentzoo.samplers.gpfa.density import log_prior, prior_precision
 from latentzoo.samplers.gpfa.likelihood import Likelihood
 from latentzoo.samplers.gpfa.problem import Problem
 from latentzoo.samplers.gpfa.records import Parameters
 from latentzoo.samplers.gpfa.spectral import fisher_information
-from latentzoo.samplers.hamiltonian import acceptance, cayley
+from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.kernels.hamiltonian import acceptance, cayley
 
 _MOST_SHAPES = 12  # finer detail of a smooth kernel is left to its conjugate draw
 _LARGEST_TURN = 0.3  # radians in a unit of time

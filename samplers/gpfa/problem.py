@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from scipy.special import expit, logit
 
 from latentzoo.samplers.base import LATENTS, State
-from latentzoo.samplers.dense import Array
 from latentzoo.samplers.gpfa.hrf import Kernels
 from latentzoo.samplers.gpfa.records import Parameters, Prior
+from latentzoo.samplers.kernels.dense import Array
 
 LEAD = "lead_latents"
 

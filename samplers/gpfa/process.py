@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
-from latentzoo.samplers.banded import BandFactor
-from latentzoo.samplers.dense import Array
+from latentzoo.samplers.kernels.banded import BandFactor
+from latentzoo.samplers.kernels.dense import Array
 
 _REACH = 7.5  # timescales, beyond which the covariance is below 1e-12
 

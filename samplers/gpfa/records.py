@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from latentzoo.samplers.dense import Array
+from latentzoo.samplers.kernels.dense import Array
 
 COEF_VAR = 100.0
 """The prior variance of a standardised offset or confound's coefficient."""

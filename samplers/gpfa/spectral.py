@@ -6,10 +6,10 @@ It is exact for runs that wrap around. For real ones it supplies starting values
 import numpy as np
 from scipy.fft import irfft, rfft
 
-from latentzoo.samplers.dense import Array
 from latentzoo.samplers.gpfa.filters import Filters
 from latentzoo.samplers.gpfa.problem import Problem
 from latentzoo.samplers.gpfa.records import Parameters
+from latentzoo.samplers.kernels.dense import Array
 
 # A grid on (0, pi) that is fine at low frequencies, where the signal is.
 _GRID = (np.arange(40) + 0.5) / 40

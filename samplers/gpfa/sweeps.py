@@ -6,16 +6,16 @@ import numpy as np
 from numpy.random import Generator
 
 from latentzoo.samplers.base import LATENTS, Chain, PythonChain, Sampler, State, Update
-from latentzoo.samplers.compiling import needs_compiling
-from latentzoo.samplers.dense import Array
+from latentzoo.samplers.drivers.compiling import needs_compiling
 from latentzoo.samplers.gpfa.ascent import first_guess, rough_optimum
 from latentzoo.samplers.gpfa.completion import Completion, circle_size, least_circle
 from latentzoo.samplers.gpfa.conjugate import draw_conjugate
 from latentzoo.samplers.gpfa.likelihood import Likelihood
 from latentzoo.samplers.gpfa.marginal_move import Geometry, marginal_move
 from latentzoo.samplers.gpfa.problem import Problem
-from latentzoo.samplers.hamiltonian import StepSize
-from latentzoo.samplers.responses import update_responses
+from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.kernels.hamiltonian import StepSize
+from latentzoo.samplers.kernels.responses import update_responses
 
 _MOST_LEAPFROGS = 20
 _BANDED_SHARE = 0.02  # of the moves; only those lead to and from timescales that outgrow the circle

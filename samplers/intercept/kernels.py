@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.random import Generator
 
-from latentzoo.samplers.compiling import entry_point, leaf
-from latentzoo.samplers.dense import Array
-from latentzoo.samplers.draws import normal, uniform
+from latentzoo.samplers.drivers.compiling import entry_point, leaf
 from latentzoo.samplers.intercept.records import Prior, Sums
+from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.kernels.draws import normal, uniform
 
 _RUN = 32
 

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentzoo.samplers.base import State
-from latentzoo.samplers.dense import Array
 from latentzoo.samplers.intercept.records import Prior, Sums
+from latentzoo.samplers.kernels.dense import Array
 
 
 def group_sums(x: Array, y: Array, group: NDArray[np.int64], groups: int) -> tuple[Sums, Array]:

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import softmax
 
-from latentzoo.samplers.dense import Array
 from latentzoo.samplers.intercept.records import Sums
+from latentzoo.samplers.kernels.dense import Array
 
 _POINTS = 49
 _DEPTH = 22.0  # below the peak, where the grid may end

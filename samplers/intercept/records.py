@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from latentzoo.samplers.dense import Array
+from latentzoo.samplers.kernels.dense import Array
 
 
 class Sums(NamedTuple):

@@ -4,7 +4,6 @@ import numpy as np
 from numpy.random import Generator
 
 from latentzoo.samplers.base import State
-from latentzoo.samplers.dense import Array
 from latentzoo.samplers.ep import gaussian
 from latentzoo.samplers.ep.prior import first_factor
 from latentzoo.samplers.ep.problem import Partitioned, Setup
@@ -12,6 +11,7 @@ from latentzoo.samplers.ep.site import Site, Tilted
 from latentzoo.samplers.intercept.problem import Problem, intercept_conditional
 from latentzoo.samplers.intercept.quadrature import posterior_moments
 from latentzoo.samplers.intercept.records import Sums
+from latentzoo.samplers.kernels.dense import Array
 
 
 def balanced_sites(sizes: Array, sites: int) -> list[np.ndarray]:

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from latentzoo.samplers.compiling import kernel, leaf
-from latentzoo.samplers.dense import (
+from latentzoo.samplers.drivers.compiling import kernel, leaf
+from latentzoo.samplers.kernels.dense import (
     Array,
     apply,
     assign,
@@ -23,7 +23,8 @@ from latentzoo.samplers.dense import (
     product,
     transpose,
 )
-from latentzoo.samplers.draws import gaussian, uniform
+from latentzoo.samplers.kernels.draws import gaussian, uniform
+from latentzoo.samplers.kernels.scalar import ROTATION, SCALING, move
 from latentzoo.samplers.linear.latents import noise_precision
 from latentzoo.samplers.linear.records import (
     BY_CHANNEL,
@@ -34,7 +35,6 @@ from latentzoo.samplers.linear.records import (
     Prior,
     Rows,
 )
-from latentzoo.samplers.scalar import ROTATION, SCALING, move
 
 
 class Basis(NamedTuple):

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from latentzoo.samplers.compiling import entry_point
-from latentzoo.samplers.dense import Array, assign
+from latentzoo.samplers.drivers.compiling import entry_point
+from latentzoo.samplers.kernels.dense import Array, assign
 from latentzoo.samplers.linear.basis_moves import change_basis
 from latentzoo.samplers.linear.latents import noise_precision, update_latents
 from latentzoo.samplers.linear.noise_moves import (

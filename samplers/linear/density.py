@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import gammaln, multigammaln
 
-from latentzoo.samplers.dense import Array
+from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.linear.records import BY_CHANNEL, CONJUGATE, Parameters, Prior
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.random import Generator
 
-from latentzoo.samplers.compiling import entry_point, kernel
-from latentzoo.samplers.dense import (
+from latentzoo.samplers.drivers.compiling import entry_point, kernel
+from latentzoo.samplers.kernels.dense import (
     Array,
     add,
     cholesky,
@@ -16,7 +16,7 @@ from latentzoo.samplers.dense import (
     solve_upper,
     transpose,
 )
-from latentzoo.samplers.draws import bartlett, gaussian
+from latentzoo.samplers.kernels.draws import bartlett, gaussian
 from latentzoo.samplers.linear.records import DRAW, EXPECT, MEAN, MODE, Parameters, Rows
 
 

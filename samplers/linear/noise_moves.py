@@ -6,8 +6,8 @@ They leave the latents stale, so a sweep draws those next.
 import numpy as np
 from numpy.random import Generator
 
-from latentzoo.samplers.compiling import kernel, leaf
-from latentzoo.samplers.dense import (
+from latentzoo.samplers.drivers.compiling import kernel, leaf
+from latentzoo.samplers.kernels.dense import (
     Array,
     add,
     add_outer,
@@ -21,11 +21,11 @@ from latentzoo.samplers.dense import (
     solve_lower,
     solve_upper,
 )
-from latentzoo.samplers.draws import normals, uniform
+from latentzoo.samplers.kernels.draws import normals, uniform
+from latentzoo.samplers.kernels.scalar import EXCHANGE, RADIUS, VARIANCE, move, slice_within
 from latentzoo.samplers.linear.latents import loading_of, noise_precision, update_latents, weigh
 from latentzoo.samplers.linear.parameters import prior_noise_scale
 from latentzoo.samplers.linear.records import CONJUGATE, MEAN, Parameters, Prior, Rows
-from latentzoo.samplers.scalar import EXCHANGE, RADIUS, VARIANCE, move, slice_within
 
 _REPEATS = 2
 

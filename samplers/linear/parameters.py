@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.random import Generator
 
-from latentzoo.samplers.compiling import entry_point, kernel
-from latentzoo.samplers.dense import (
+from latentzoo.samplers.drivers.compiling import entry_point, kernel
+from latentzoo.samplers.kernels.dense import (
     Array,
     add,
     add_outer,
@@ -15,10 +15,10 @@ from latentzoo.samplers.dense import (
     solve_upper,
     transpose,
 )
-from latentzoo.samplers.draws import gaussian, inverse_chi_square, inverse_wishart, normals
+from latentzoo.samplers.kernels.draws import gaussian, inverse_chi_square, inverse_wishart, normals
+from latentzoo.samplers.kernels.regression import joint_conditional, response_conditional
 from latentzoo.samplers.linear.latents import deviations, noise_precision, residuals, update_latents
 from latentzoo.samplers.linear.records import BY_CHANNEL, CONJUGATE, Parameters, Prior, Rows
-from latentzoo.samplers.regression import joint_conditional, response_conditional
 
 
 @kernel

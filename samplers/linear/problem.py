@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentzoo.samplers.base import LATENTS, State
-from latentzoo.samplers.dense import Array
+from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.linear.records import CONJUGATE, DENSE, Parameters, Prior, Rows
 from latentzoo.samplers.linear.rows import plain_rows
 from latentzoo.samplers.linear.start import Guess, first_guess

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from latentzoo.samplers.dense import Array
+from latentzoo.samplers.kernels.dense import Array
 
 # How the prior covariance of C is structured.
 CONJUGATE, BY_CHANNEL, DENSE = range(3)

@@ -9,8 +9,8 @@ These maps form a group of unit Jacobian, along which the posterior is Gaussian.
 import numpy as np
 from numpy.random import Generator
 
-from latentzoo.samplers.compiling import kernel, leaf
-from latentzoo.samplers.dense import (
+from latentzoo.samplers.drivers.compiling import kernel, leaf
+from latentzoo.samplers.kernels.dense import (
     Array,
     add,
     add_outer,
@@ -24,7 +24,7 @@ from latentzoo.samplers.dense import (
     solve_upper,
     transpose,
 )
-from latentzoo.samplers.draws import normal
+from latentzoo.samplers.kernels.draws import normal
 from latentzoo.samplers.linear.latents import deviations, loading_of, residuals
 from latentzoo.samplers.linear.parameters import prior_noise_scale
 from latentzoo.samplers.linear.records import Parameters, Prior, Rows

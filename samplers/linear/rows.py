@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from latentzoo.samplers.dense import Array
+from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.linear.records import Rows
 
 

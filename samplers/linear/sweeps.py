@@ -5,8 +5,9 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from latentzoo.samplers.base import LATENTS, Ascent, Chain, Sampler, State, Update
-from latentzoo.samplers.compiling import needs_compiling
-from latentzoo.samplers.dense import Array
+from latentzoo.samplers.drivers.compiling import needs_compiling
+from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.kernels.transforms import constrain, unconstrain
 from latentzoo.samplers.linear.cycle import run_chain
 from latentzoo.samplers.linear.density import log_prior_constant, log_prior_kernel
 from latentzoo.samplers.linear.latents import log_likelihood
@@ -14,7 +15,6 @@ from latentzoo.samplers.linear.problem import Problem
 from latentzoo.samplers.linear.records import CONJUGATE, DRAW, EXPECT, MODE, Parameters, Rows
 from latentzoo.samplers.linear.residual_moves import absorbs
 from latentzoo.samplers.linear.rows import compress, private_copy
-from latentzoo.samplers.transforms import constrain, unconstrain
 
 
 def _describe(problem: Problem, how: int) -> tuple[Update, ...]:

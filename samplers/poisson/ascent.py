@@ -6,9 +6,10 @@ from scipy import stats
 from scipy.special import gammaln
 
 from latentzoo.samplers.base import LATENTS, SmoothAscent, State, Update
-from latentzoo.samplers.blocks import block_diagonal, diagonal_blocks
-from latentzoo.samplers.compiling import needs_compiling
-from latentzoo.samplers.dense import Array
+from latentzoo.samplers.drivers.compiling import needs_compiling
+from latentzoo.samplers.kernels.blocks import block_diagonal, diagonal_blocks
+from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.kernels.transforms import constrain, unconstrain
 from latentzoo.samplers.poisson.basis_moves import change_basis
 from latentzoo.samplers.poisson.dynamics import transition_moments, update_blocks, update_dynamics
 from latentzoo.samplers.poisson.neurons import Regressions, stacked, unstacked
@@ -16,7 +17,6 @@ from latentzoo.samplers.poisson.paths import PathPosterior
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters, Paths
 from latentzoo.samplers.poisson.start import first_guess
-from latentzoo.samplers.transforms import constrain, unconstrain
 
 EVERYTHING = (LATENTS, *Parameters._fields)
 

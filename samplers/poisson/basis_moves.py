@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from latentzoo.samplers.blocks import block_diagonal, diagonal_blocks
-from latentzoo.samplers.compiling import entry_point, leaf
-from latentzoo.samplers.dense import Array
-from latentzoo.samplers.draws import normal, uniform
+from latentzoo.samplers.drivers.compiling import entry_point, leaf
+from latentzoo.samplers.kernels.blocks import block_diagonal, diagonal_blocks
+from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.kernels.draws import normal, uniform
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters, Paths
 

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.random import Generator
 
-from latentzoo.samplers.blocks import block_diagonal, diagonal_blocks
-from latentzoo.samplers.compiling import entry_point, kernel
-from latentzoo.samplers.dense import (
+from latentzoo.samplers.drivers.compiling import entry_point, kernel
+from latentzoo.samplers.kernels.blocks import block_diagonal, diagonal_blocks
+from latentzoo.samplers.kernels.dense import (
     Array,
     assign,
     cross,
@@ -15,10 +15,10 @@ from latentzoo.samplers.dense import (
     solve_upper,
     transpose,
 )
-from latentzoo.samplers.draws import gaussian, inverse_wishart
+from latentzoo.samplers.kernels.draws import gaussian, inverse_wishart
+from latentzoo.samplers.kernels.regression import joint_conditional
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters, Paths, Prior
-from latentzoo.samplers.regression import joint_conditional
 
 
 def transition_moments(problem: Problem, paths: Paths) -> Array:

@@ -3,8 +3,17 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from latentzoo.samplers.compiling import entry_point
-from latentzoo.samplers.dense import Array, add, add_outer, apply, inner, invert, product, transpose
+from latentzoo.samplers.drivers.compiling import entry_point
+from latentzoo.samplers.kernels.dense import (
+    Array,
+    add,
+    add_outer,
+    apply,
+    inner,
+    invert,
+    product,
+    transpose,
+)
 
 _LARGEST_UPDATE = 2.0  # in any log rate; the linearisation means nothing further out
 

@@ -17,8 +17,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from latentzoo.samplers.dense import Array
-from latentzoo.samplers.hamiltonian import acceptance, cayley
+from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.kernels.hamiltonian import acceptance, cayley
 from latentzoo.samplers.poisson.basis_moves import in_basis
 from latentzoo.samplers.poisson.paths import PathPrior
 from latentzoo.samplers.poisson.problem import Problem

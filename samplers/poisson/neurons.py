@@ -3,12 +3,12 @@
 import numpy as np
 from numpy.random import Generator
 
-from latentzoo.samplers.blocks import diagonal_blocks
-from latentzoo.samplers.dense import Array
-from latentzoo.samplers.hamiltonian import acceptance
+from latentzoo.samplers.drivers.threads import side_by_side
+from latentzoo.samplers.kernels.blocks import diagonal_blocks
+from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.kernels.hamiltonian import acceptance
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters, Paths
-from latentzoo.samplers.threads import side_by_side
 
 
 def _solve(factor: Array, v: Array) -> Array:

@@ -4,14 +4,14 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from latentzoo.samplers import tridiagonal
-from latentzoo.samplers.dense import Array
-from latentzoo.samplers.hamiltonian import acceptance
+from latentzoo.samplers.drivers.threads import side_by_side
+from latentzoo.samplers.kernels import tridiagonal
+from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.kernels.hamiltonian import acceptance
+from latentzoo.samplers.kernels.tridiagonal import Factor, Nodes
 from latentzoo.samplers.poisson.filtering import filtered_path
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters, Paths
-from latentzoo.samplers.threads import side_by_side
-from latentzoo.samplers.tridiagonal import Factor, Nodes
 
 _MOST_NEWTON_STEPS = 200
 _MOST_LEAPFROGS = 40

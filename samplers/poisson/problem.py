@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentzoo.samplers.base import State
-from latentzoo.samplers.blocks import block_diagonal, diagonal_blocks
-from latentzoo.samplers.dense import Array
+from latentzoo.samplers.kernels.blocks import block_diagonal, diagonal_blocks
+from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.kernels.tridiagonal import Nodes
 from latentzoo.samplers.poisson.records import Parameters, Prior
-from latentzoo.samplers.tridiagonal import Nodes
 
 _LARGEST_LOG_RATE = 100.0
 _PIECE = 100_000  # counts

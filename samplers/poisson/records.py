@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from latentzoo.samplers.dense import Array
+from latentzoo.samplers.kernels.dense import Array
 
 
 class Prior(NamedTuple):

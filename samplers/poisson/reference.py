@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from latentzoo.samplers.blocks import block_diagonal, diagonal_blocks
-from latentzoo.samplers.dense import Array
+from latentzoo.samplers.kernels.blocks import block_diagonal, diagonal_blocks
+from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters
 

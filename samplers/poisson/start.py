@@ -4,8 +4,8 @@ import numpy as np
 from numpy.random import Generator
 from scipy.ndimage import gaussian_filter1d
 
-from latentzoo.samplers.dense import Array
-from latentzoo.samplers.linear.start import principal_axes
+from latentzoo.samplers.kernels.components import principal_axes
+from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters
 

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.random import Generator
 
 from latentzoo.samplers.base import LATENTS, Chain, PythonChain, Sampler, State, Update
-from latentzoo.samplers.compiling import needs_compiling
-from latentzoo.samplers.dense import Array
-from latentzoo.samplers.hamiltonian import StepSize
+from latentzoo.samplers.drivers.compiling import needs_compiling
+from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.kernels.hamiltonian import StepSize
 from latentzoo.samplers.poisson.ascent import EVERYTHING, climb, conjugate_updates
 from latentzoo.samplers.poisson.basis_moves import change_basis
 from latentzoo.samplers.poisson.dynamics import update_blocks, update_dynamics

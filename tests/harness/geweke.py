@@ -11,7 +11,7 @@ import numpy as np
 from scipy import stats
 
 from harness.graph import Graph
-from latentzoo.samplers.threads import single_threaded_blas
+from latentzoo.samplers.drivers.threads import single_threaded_blas
 
 FALSE_ALARM = 1e-3
 

@@ -1,1 +1,0 @@
-"""Checks and readers that turn what a user has into labelled arrays."""

@@ -1,0 +1,282 @@
+"""Tables from files, as people really save them."""
+
+import re
+from collections.abc import Collection, Hashable, Iterable, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from latentzoo.models.common.checks import choice, listing, warn, whole_number
+from latentzoo.models.io.cells import read_grid
+from latentzoo.models.io.layout import split_header
+from latentzoo.models.io.numerals import MISSING, is_number, plain_floats, required_marks, to_floats
+
+_IDENTIFIER = re.compile(
+    r"(?i:(.*[\W_])?(id|uuid)|id[\W_].*|unnamed: 0(\.\d+)?|#|idx|no\.|nr\.?|"
+    r"u?subjid|(p|pt|r|e|s)id|"
+    r"(subject|subj|sub|participant|patient|animal|trial)[\W_]?(id|no|nr|number)?\.?)|.*[a-z](Id|ID)"
+)
+_PERHAPS_IDENTIFIER = re.compile(
+    r"(?i)(sample|record|row|case|obs|observation|index|run|session)[\W_]?(no|nr|number)?\.?"
+)
+_QUANTITY = re.compile(r"[-+$€£<>]? ?[\d.,]+ ?(%|°?[^\W\d_]{1,3})?")
+_DATE = re.compile(r"(.*[\W_])?(date|day|datetime|timestamp|dob)([\W_].*)?", re.IGNORECASE)
+_TIME = re.compile(r"(date|time|timestamp|datetime)( ?[(\[].*|_m?s(ec)?)?", re.IGNORECASE)
+
+
+def _decimal_mark(
+    cells: list[str], in_file: Collection[str], delimiter: str | None, where: str
+) -> str:
+    """Choose between a decimal point and a decimal comma for one column of numbers."""
+    marks = required_marks(cells)
+    if len(marks) == 1:
+        return next(iter(marks))
+    if marks:
+        raise ValueError(
+            f"{where} has both {marks['.']!r} and {marks[',']!r}. Use one decimal mark throughout."
+        )
+    marked = [cell for cell in cells if "," in cell or "." in cell]
+    if not marked or (delimiter is None and "," not in marked[0]):
+        return "."
+    if len(in_file) == 1:
+        return next(iter(in_file))
+    # All that is left is spelled like 1.234 or 1,234.
+    mark = "," if "," in marked[0] else "."
+    usual = delimiter == ";" if mark == "," else delimiter != ";"
+    if all(mark in cell for cell in marked) and (usual or (mark == "." and marked == cells)):
+        return mark
+    raise ValueError(
+        f"{where} has {marked[0]!r}, whose {mark!r} may mark decimals or thousands. Pass "
+        '`decimal="."` or `decimal=","` to `lz.read_table`.'
+    )
+
+
+def _holds_numbers(cells: list[str], lines: Iterable[int], where: str) -> bool:
+    """Tell numbers from text, and refuse numbers with a few words among them."""
+    if plain_floats(cells) is not None:
+        return True
+    words = [(line, cell) for line, cell in zip(lines, cells, strict=True) if not is_number(cell)]
+    if words and 2 * len(words) < len(cells):
+        raise ValueError(
+            f"{where} holds numbers, but {words[0][1]!r} on line {words[0][0]}. Correct it, or "
+            f"pass `missing=[{words[0][1]!r}]` or `text=` to `lz.read_table`; for a line above "
+            "the header, pass `skip_lines=`."
+        )
+    return not words
+
+
+def _is_counter(values: np.ndarray) -> bool:
+    return len(values) > 4 and values[0] % 1 == 0 and bool((np.diff(values) == 1).all())
+
+
+def _find(name: Hashable, names: Sequence[Hashable], argument: str) -> Hashable:
+    for candidates in (
+        [other for other in names if other == name],
+        [other for other in names if str(other).casefold() == str(name).strip().casefold()],
+    ):
+        if len(candidates) == 1:
+            return candidates[0]
+    raise ValueError(f"`{argument}` names {name!r}, but the columns are {listing(names)}.")
+
+
+def _set_labels_aside(frame: pd.DataFrame, spelled: dict[Hashable, Any], source: str) -> Hashable:
+    """Turn numeric identifiers into text, and return the column that labels the rows, if any."""
+    index = None
+    for position, (name, column) in enumerate(list(frame.items()) if frame.shape[1] > 1 else []):
+        numeric, values = column.dtype.kind == "f", column.to_numpy()
+        named = name == "" or bool(_IDENTIFIER.fullmatch(str(name)))
+        whole = numeric and column.notna().any() and bool((column.dropna() % 1 == 0).all())
+        timed = bool(_TIME.fullmatch(str(name))) and (
+            column.is_monotonic_increasing or (numeric and np.mean(np.diff(values) > 0) > 0.8)
+        )
+        timed |= numeric and bool(_DATE.fullmatch(str(name))) and column.min() > 10_000  # serials
+        padded = whole and any(re.fullmatch(r"0\d+", cell or "") for cell in spelled[name])
+        doubtful = whole and bool(_PERHAPS_IDENTIFIER.fullmatch(str(name)))
+        named |= doubtful and column.is_monotonic_increasing
+        guessed = numeric and not (named or timed) and (padded or doubtful or _is_counter(values))
+        if numeric and not ((named and (whole or name == "")) or timed or guessed):
+            continue
+        if guessed:
+            warn(
+                f"{source} has a column {name!r} that looks like an identifier, so it is kept as "
+                "a label. If it is a measurement, pass `index=False` to `lz.read_table`."
+            )
+        unique = column.is_unique and column.notna().all()
+        if not (numeric or named) and all(_QUANTITY.fullmatch(str(cell)) for cell in values[:20]):
+            continue  # numbers with units stay text, which a builder will refuse
+        if index is None and unique and (position == 0 or numeric):
+            index = name
+            frame[name] = column.astype(np.int64) if whole and not padded else column
+        if numeric and (index != name or padded):
+            frame[name] = pd.Series(spelled[name], dtype="str")
+    return index
+
+
+def read_frame(
+    path: str | PathLike[str],
+    argument: str,
+    *,
+    index: Any = None,
+    text: Iterable[Hashable] = (),
+    only: Collection[str] | None = None,
+    header: bool | None = None,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    missing: Iterable[Any] = (),
+    skip_lines: int = 0,
+    keep_blank_rows: bool | None = None,
+) -> pd.DataFrame:
+    """Do the work of `read_table` for a builder's `argument`; `only` these may be numbers."""
+    file = Path(path).expanduser()
+    source = f"`{argument}` ({file.name})"
+    absent = MISSING | {str(code).strip().casefold() for code in missing}
+    grid = read_grid(file, source, sheet, encoding, delimiter, decimal)
+    given, body = split_header(grid, source, header, skip_lines, keep_blank_rows, absent)
+    lines, columns = (
+        np.array([row.line for row in body]),
+        zip(*(r.cells for r in body), strict=True),
+    )
+    found = [(given[j] if given else "", cells) for j, cells in enumerate(columns)]
+    edges = [j for j, (name, cells) in enumerate(found) if name or any(cells)]
+    found = [found[j] for j in edges] if given else found[edges[0] : edges[-1] + 1]
+    names: list[Hashable] = [
+        j if not given else " ".join(name.split()) or ("" if j == 0 else f"column {j + 1}")
+        for j, (name, _) in enumerate(found)
+    ]
+    if len(set(names)) < len(names):
+        repeated = sorted({str(name) for name in names if names.count(name) > 1})
+        raise ValueError(
+            f"{source} has more than one column named {listing(repeated)}. Rename one."
+        )
+    as_text = {_find(name, names, "text") for name in text}
+    as_text |= {name for name in names if only and str(name).casefold() not in only}
+    spelled, present = {}, {}
+    for name, (_, cells) in zip(names, found, strict=True):
+        seen = np.array([cell.casefold() not in absent for cell in cells])
+        values, where = (
+            [c for c, s in zip(cells, seen, strict=True) if s],
+            f"{source}, column {name!r},",
+        )
+        if name not in as_text and _holds_numbers(values, lines[seen], where):
+            present[name] = seen, values, where
+        # Among words, "none" and "-" are words too.
+        unknown = absent if name in present else absent - {"none", "null", ".", "-", "?"}
+        spelled[name] = [None if cell.casefold() in unknown else cell for cell in cells]
+    marks = {mark for _, values, _ in present.values() for mark in required_marks(values[:2000])}
+    data: dict[Hashable, Any] = {}
+    for name in names:
+        if name not in present:
+            data[name] = pd.Series(spelled[name], dtype="str")
+            continue
+        seen, values, where = present[name]
+        plain = plain_floats(values) if "," not in {decimal, *marks} else None
+        if plain is None or (grid.delimiter == ";" and not marks and not decimal):
+            mark = decimal or _decimal_mark(values, marks, grid.delimiter, where)
+            if wrong := [cell for cell in values if not is_number(cell, mark)]:
+                raise ValueError(
+                    f"{where} has {wrong[0]!r}, which is no number if `decimal` is {mark!r}."
+                )
+            plain = to_floats(values, mark)
+        data[name] = np.full(len(body), np.nan)
+        data[name][seen] = plain
+    frame = pd.DataFrame(data)
+    for code in missing:  # -999 also stands for -999.0
+        if is_number(str(code), "."):
+            frame = frame.replace(float(code), np.nan)
+    if index is not False:
+        label = (
+            _set_labels_aside(frame, spelled, source)
+            if index is None
+            else _find(index, names, "index")
+        )
+        if label is not None:
+            frame = frame.set_index(label).rename_axis(label if given and label else None)
+    positional = [str(name) for name in frame] == [str(j) for j in range(frame.shape[1])]
+    return frame.set_axis(range(frame.shape[1]), axis=1) if positional or not given else frame
+
+
+def read_table(
+    path: str | PathLike[str],
+    *,
+    index: Hashable | None = None,
+    text: Iterable[Hashable] = (),
+    header: bool | None = None,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    missing: Iterable[Any] = (),
+    skip_lines: int = 0,
+    keep_blank_rows: bool | None = None,
+) -> pd.DataFrame:
+    """Read a CSV, TSV, whitespace-separated or xlsx file, working out how it was saved.
+
+    Builders call this when they are given a path. Every argument but `path` settles something
+    that is otherwise detected; where a file is ambiguous, the error names the one to pass.
+
+    Parameters
+    ----------
+    path : str or path
+        The file, which may be gzipped.
+    index : label or False, optional
+        The column that labels the rows. By default an identifier or time column does, and other
+        identifiers become text, which no builder fits. False keeps every number a number.
+    text : sequence of labels
+        Columns to keep as text.
+    header : bool, optional
+        Whether the first row below any titles holds the column names.
+    sheet : str or int, optional
+        Needed if a workbook has several that are filled.
+    encoding : str, optional
+        Such as "cp1251".
+    delimiter : str, optional
+        One character; " " stands for any run of spaces and tabs.
+    decimal : {".", ","}, optional
+        The decimal mark.
+    missing : sequence
+        Codes for a missing value, besides empty cells, NA, n/a, NaN, null and the like.
+    skip_lines : int
+        Lines to ignore at the top.
+    keep_blank_rows : bool, optional
+        Whether an empty row inside the table is a row of missing values. By default it is skipped.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Columns of floats with NaN where missing, and columns of text. Dates stay text.
+
+    Examples
+    --------
+    >>> import latentzoo as lz, pathlib, tempfile
+    >>> path = pathlib.Path(tempfile.mkdtemp()) / "assay.csv"
+    >>> _ = path.write_text("An assay\\n\\nID;Dose;Sugar\\na;0,75;96\\nb;1,5;n/a\\n", "utf-16")
+    >>> lz.read_table(path).to_numpy().tolist()
+    [[0.75, 96.0], [1.5, nan]]
+    """
+    if not isinstance(path, str | PathLike):
+        raise TypeError(f"`path` is a {type(path).__name__}. Pass the name of a file.")
+    if delimiter is not None and (not isinstance(delimiter, str) or len(delimiter) != 1):
+        raise ValueError(
+            f'`delimiter` is {delimiter!r}. Pass one character, or " " for whitespace.'
+        )
+    if header is not None and not isinstance(header, bool):
+        raise ValueError(f"`header` is {header!r}. Pass True or False; `skip_lines` skips lines.")
+    return read_frame(
+        path,
+        "path",
+        index=index,
+        text=[text] if isinstance(text, str) else text,
+        header=header,
+        sheet=sheet,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=None if decimal is None else choice(decimal, "decimal", ".,"),
+        missing=[missing] if isinstance(missing, str | int | float) else list(missing),
+        skip_lines=whole_number(skip_lines, "skip_lines", least=0),
+        keep_blank_rows=keep_blank_rows,
+    )

@@ -1,0 +1,47 @@
+"""What fitted parameters say about a table of data."""
+
+import numpy as np
+from scipy import stats
+
+from latentzoo.models.common.specification import Inference
+from latentzoo.samplers.base import LATENTS, State
+from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.linear.serial.latents import Hidden, student_conditional
+from latentzoo.samplers.linear.serial.problem import SerialProblem
+
+_VARIATIONAL_STEPS = 8
+
+
+def _student(problem: SerialProblem, state: State) -> tuple[Hidden, Array]:
+    """Bound each Student density below by a Gaussian; return that model and each row's bound."""
+    df, weights = problem.options.student_df, np.ones((problem.n, problem.m))
+    for _ in range(_VARIATIONAL_STEPS):
+        hidden = Hidden(problem, state, weights)
+        assert hidden.gaussian is not None
+        squares = problem.innovations(state | hidden.values(None)) ** 2
+        squares += hidden.gaussian.rough_variances()[: squares.size].reshape(squares.shape)
+        shape, rate = student_conditional(problem, squares)
+        weights = shape / rate
+    hidden = Hidden(problem, state, weights)
+    touching = stats.t.logpdf(np.sqrt(squares), df) + 0.5 * (weights * squares + np.log(2 * np.pi))
+    return hidden, hidden.log_marginals() + touching.sum(axis=1)
+
+
+def infer_serial(problem: SerialProblem, draws: State) -> Inference:
+    """Condition on the observed entries under every draw; log densities are by row."""
+    count = len(draws["coef"])
+    prediction, latents = np.zeros(problem.gaps.shape), np.zeros((problem.n, problem.m))
+    log_density = np.empty((count, problem.n))
+    for t in range(count):
+        state = {
+            name: array[t] for name, array in draws.items() if name not in {"missing", LATENTS}
+        }
+        if problem.options.sources == "student":
+            hidden, log_density[t] = _student(problem, state)
+        else:
+            hidden = Hidden(problem, state)
+            log_density[t] = hidden.log_marginals()
+        state |= hidden.values(None)
+        prediction += np.where(problem.gaps, problem.filled(state), problem.signal(state)) / count
+        latents += state.get(LATENTS, 0.0) / count
+    return Inference(prediction, latents, log_density)

@@ -1,0 +1,1 @@
+"""What runs a family's kernels: chains, optimisers, workers, threads and the compiler."""

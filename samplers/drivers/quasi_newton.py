@@ -1,0 +1,87 @@
+"""Limited-memory BFGS, preconditioned by a family's own metric or by its sweep of ICM or EM.
+
+A sweep moves by about the gradient times a fixed matrix (Jamshidian and Jennrich 1997). That
+matrix is needed only on differences of gradients, where it gives differences of sweeps.
+"""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from latentzoo.samplers.base import SmoothAscent
+from latentzoo.samplers.kernels.dense import Array
+
+_MEMORY = 40
+
+type Pair = tuple[Array, Array, Array]  # changes in position, minus gradient and minus sweep
+
+
+def _direction(
+    pairs: deque[Pair], gradient: Array, sweep: Array, metric: Callable[[Array], Array] | None
+) -> Array:
+    weights = []
+    for move, change, swept in reversed(pairs):
+        weights.append(move @ gradient / (move @ change))
+        gradient, sweep = gradient - weights[-1] * change, sweep - weights[-1] * swept
+    if metric is not None:
+        move, change = pairs[-1][:2] if pairs else (metric(gradient), gradient)
+        sweep = metric(gradient) * (move @ change) / (change @ metric(change))
+    for (move, change, _), weight in zip(pairs, reversed(weights), strict=True):
+        sweep = sweep + (weight - change @ sweep / (move @ change)) * move
+    return sweep
+
+
+def _search(
+    ascent: SmoothAscent, point: Array, value: float, direction: Array, slope: float
+) -> tuple[Array, float] | None:
+    """Backtrack until the objective rises enough."""
+    length = min(1.0, 1.0 / np.abs(direction).max())
+    slack = ascent.objective_error * max(1.0, abs(value))
+    for _ in range(6):
+        moved = point + length * direction
+        try:
+            with np.errstate(all="ignore"):
+                reached = ascent.objective(moved)
+        except np.linalg.LinAlgError:
+            reached = -np.inf
+        if reached >= value + 1e-4 * length * slope - slack:
+            return moved, reached
+        length *= 0.3
+    return None
+
+
+def _survey(
+    ascent: SmoothAscent, point: Array
+) -> tuple[Array, Array, Callable[[Array], Array] | None]:
+    gradient, metric = ascent.gradient(point), ascent.preconditioner(point)
+    return gradient, ascent.step(point) - point if metric is None else metric(gradient), metric
+
+
+def quasi_newton(ascent: SmoothAscent, point: Array) -> Iterator[tuple[Array, float, float]]:
+    """Yield points, their objective, and their distance from the optimum.
+
+    The distance is in posterior standard deviations, as a root mean square over the parameters. It
+    comes from the quadratic model, or from the last ten iterations' gain if that is larger.
+    """
+    pairs: deque[Pair] = deque(maxlen=_MEMORY)
+    recent = deque([-np.inf], 11)
+    point = ascent.step(point)
+    value, (gradient, sweep, metric) = ascent.objective(point), _survey(ascent, point)
+    while True:
+        direction = _direction(pairs, gradient, sweep, metric)
+        slope = float(gradient @ direction)
+        recent.append(value)
+        left = max(abs(slope), 2.0 * (value - recent[0]))
+        yield point, value, np.sqrt(left / len(point))
+        found = _search(ascent, point, value, direction, slope) if slope > 0 else None
+        if found is None:
+            for _ in range(len(pairs) - len(pairs) // 2):
+                pairs.popleft()
+            moved = ascent.step(point)
+            found = moved, ascent.objective(moved)
+        moved, value = found
+        new_gradient, new_sweep, metric = _survey(ascent, moved)
+        if (moved - point) @ (gradient - new_gradient) > 0:
+            pairs.append((moved - point, gradient - new_gradient, sweep - new_sweep))
+        point, gradient, sweep = moved, new_gradient, new_sweep

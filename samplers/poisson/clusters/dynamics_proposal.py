@@ -1,0 +1,84 @@
+"""A proposal for the couplings, dynamics, noise and initial mean, close to their conditional."""
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+from scipy import stats
+from scipy.special import expit, logit
+
+from latentzoo.samplers.kernels.blocks import block_diagonal, diagonal_blocks
+from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.kernels.responses import update_covariance
+from latentzoo.samplers.poisson.clusters.mixture import Clustered, Mixture
+from latentzoo.samplers.poisson.dynamics import (
+    block_conditionals,
+    initial_conditional,
+    transition_moments,
+)
+from latentzoo.samplers.poisson.records import Paths
+
+
+def _least_squares(mixture: Mixture, moments: Array) -> tuple[Array, Array]:
+    """Return each latent's rough innovation variance, and each block's chance of being coupled."""
+    prior, p, k = mixture.whole.prior, mixture.whole.p, (len(moments) + 1) // 2
+    gram, onward = moments[:k, :k], moments[k:, :k]
+    cov = np.linalg.inv(gram + np.diag(np.diag(gram) + 1.0) / (10.0 + moments[0, 0]) ** 2)
+    coef = onward @ cov
+    squares = np.maximum(np.diag(moments)[k:] - (coef * onward).sum(axis=1), 0.0)
+    noise = (prior.process_scale + squares) / (prior.process_df + max(moments[0, 0] - k, 0.0))
+    error = noise[:, None, None, None] * diagonal_blocks(cov[1:, 1:], p)
+    blocks, fits = coef[:, 1:].reshape(k - 1, -1, p, 1), []
+    for variance in (prior.dynamics_var[0, 0], mixture.prior.uncoupled_var):
+        total = error + variance * np.eye(p)
+        fits.append(
+            (blocks.mT @ np.linalg.solve(total, blocks))[..., 0, 0] + np.linalg.slogdet(total)[1]
+        )
+    odds = 0.5 * (fits[1] - fits[0]).reshape(-1, p, (k - 1) // p).sum(axis=1)
+    return noise, np.clip(expit(odds + logit(mixture.prior.coupling_prob)), 0.01, 0.99)
+
+
+def propose_dynamics(
+    rng: Generator | None, mixture: Mixture, now: Clustered, changed: NDArray[np.bool_]
+) -> tuple[Clustered, float]:
+    """Draw them given the paths, or with no generator leave them; return the log density too.
+
+    Only the couplings of `changed` clusters are drawn.
+    """
+    moments, g = transition_moments(now.problem, Paths(now.x)), now.problem.block
+    guess, chance = _least_squares(mixture, moments)
+    open_links = (changed | changed[:, None]) & ~np.eye(len(changed), dtype=bool)
+    coupled = (
+        now.coupled
+        if rng is None
+        else np.where(open_links, rng.random(chance.shape) < chance, now.coupled)
+    )
+    value = np.log(np.where(coupled, chance, 1.0 - chance))[open_links].sum()
+    problem, state = mixture.problem(now.problem.labels, coupled), now.state
+
+    rough = np.ascontiguousarray(diagonal_blocks(np.diag(guess), g))
+    df, scales = block_conditionals(moments, problem.prior, rough)[2:]
+    noise = (
+        diagonal_blocks(state.process_cov, g).copy()
+        if rng is None
+        else np.array([update_covariance(rng, df, scale, True) for scale in scales])
+    )
+    value += sum(
+        stats.invwishart.logpdf(cov, df, scale) for cov, scale in zip(noise, scales, strict=True)
+    )
+
+    factors, means = block_conditionals(moments, problem.prior, noise)[:2]
+    centre, variance = initial_conditional(problem, now.x)
+    if rng is not None:
+        coef = means + np.linalg.solve(factors.mT, rng.standard_normal((*means.shape, 1)))[..., 0]
+        coef = coef.reshape(problem.size, -1)
+        state = state._replace(
+            dynamics=coef[:, 1:].copy(),
+            drift=coef[:, 0].copy(),
+            process_cov=block_diagonal(noise),
+            initial_mean=rng.normal(centre, np.sqrt(variance)),
+        )
+    offset = np.column_stack([state.drift, state.dynamics]).reshape(means.shape) - means
+    value += np.log(np.einsum("jkk->jk", factors)).sum() - 0.5 * means.size * np.log(2 * np.pi)
+    value -= 0.5 * np.sum((factors.mT @ offset[..., None]) ** 2)
+    value += stats.norm.logpdf(state.initial_mean, centre, np.sqrt(variance)).sum()
+    return Clustered(problem, now.slots, coupled, state, now.x), float(value)

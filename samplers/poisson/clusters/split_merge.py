@@ -1,0 +1,157 @@
+"""Split a cluster, merge two, or deal two out afresh, with new paths and parameters.
+
+Two anchor neurons decide which, and a local search from them guides the allocation (Jain and Neal
+2004). A quick score screens out most proposals before any path is fitted, and the final
+Metropolis-Hastings ratio undoes that screening (Christen and Fox 2005).
+"""
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+from scipy.special import expit
+
+from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.poisson.clusters.affinity import Affinity
+from latentzoo.samplers.poisson.clusters.dynamics_proposal import propose_dynamics
+from latentzoo.samplers.poisson.clusters.mixture import Clustered, Labels, Mixture, columns_of
+from latentzoo.samplers.poisson.clusters.neuron_moves import NeuronProposal
+from latentzoo.samplers.poisson.clusters.path_proposal import PathProposal
+from latentzoo.samplers.poisson.neurons import stacked, unstacked
+
+_MOST_FITS = 100
+_MOST_LAUNCHED = 24
+
+
+def _log_screen(gain: float) -> float:
+    """Return the log chance of going on. New paths cost tens of nats, so small gains seldom do."""
+    return float(np.clip(0.2 * (gain - 20.0), -4.5, 0.0))
+
+
+class SplitMerge:
+    """The move, with the fits that it has made so far. They depend on the counts alone."""
+
+    def __init__(self, mixture: Mixture, score: Affinity, iterations: int = 30) -> None:
+        self.mixture, self.score, self.iterations = mixture, score, iterations
+        self.fits: dict[bytes, PathProposal] = {}
+        allowed = (mixture.given < 0) & ~np.eye(len(mixture.given), dtype=bool)
+        links = allowed * score.links**2
+        self.pairs = np.cumsum(
+            allowed / max(int(allowed.sum()), 1) + links / (links.sum() + 1e-300)
+        )
+
+    def path_proposal(self, members: Labels) -> PathProposal:
+        """Return the proposal for a cluster of these neurons."""
+        key = members.tobytes()
+        if key not in self.fits:
+            self.fits[key] = PathProposal(self.mixture.whole, members, self.iterations)
+        self.fits[key] = self.fits.pop(key)  # the least recently used comes first
+        if len(self.fits) > _MOST_FITS:
+            del self.fits[next(iter(self.fits))]
+        return self.fits[key]
+
+    def _chances(self, rng: Generator, i: int, j: int, members: Labels) -> Array:
+        """Return each member's chance of going with `j`, whatever the present allocation."""
+        score, free = self.score, self.mixture.given[members] < 0
+        movable = [m for m in rng.permutation(members[free]).tolist() if m not in (i, j)]
+        sides = [frozenset([i, *members[~free].tolist()]), frozenset([j])]
+
+        def gain(m: int) -> float:
+            stay, go = (score(side | {m}) - score(side - {m}) for side in sides)
+            return go - stay
+
+        for m in movable[:_MOST_LAUNCHED] * 3:
+            goes = bool(gain(m) > 0)
+            sides[goes], sides[not goes] = sides[goes] | {m}, sides[not goes] - {m}
+        chances = (members == j) * 1.0
+        chances[np.searchsorted(members, movable)] = 0.01 + 0.98 * expit([gain(m) for m in movable])
+        return chances
+
+    def _weight(
+        self, rng: Generator, now: Clustered, changed: list[np.int64], fresh: bool
+    ) -> tuple[Clustered, float]:
+        """Return the log of target over proposal, after drawing the `changed` slots if `fresh`."""
+        problem, x, total = now.problem, now.x.copy(), 0.0
+        flags = np.isin(now.slots, changed)
+        for k in np.flatnonzero(flags):
+            proposal, own, gauge = (
+                self.path_proposal(problem.members[k]),
+                slice(k * problem.p, (k + 1) * problem.p),
+                None,
+            )
+            if fresh:
+                x[:, own], gauge = proposal.draw(rng)
+            total += proposal.log_density(rng, x[:, own], gauge)
+        neurons, beta = np.flatnonzero(flags[problem.labels]), stacked(now.state)
+        regressions = NeuronProposal(problem, x, neurons, problem.labels[neurons])
+        if fresh:
+            beta[neurons] = regressions.draw(rng)
+        total += regressions.log_density(beta[neurons]).sum()
+        now = now._replace(x=x, state=unstacked(now.state, beta))
+        now, value = propose_dynamics(rng if fresh else None, self.mixture, now, flags)
+        return now, self.mixture.log_density(now) - total - value
+
+    def _rearranged(self, now: Clustered, slot_of: Labels) -> Clustered:
+        """Carry paths and couplings over to another partition; a new slot's are arbitrary."""
+        slots, labels = np.unique(slot_of, return_inverse=True)
+        source = np.minimum(np.searchsorted(now.slots, slots), len(now.slots) - 1)
+        coupled, x = (
+            now.coupled[np.ix_(source, source)],
+            now.x[:, columns_of(source, now.problem.p)],
+        )
+        return Clustered(self.mixture.problem(labels, coupled), slots, coupled, now.state, x)
+
+    def __call__(
+        self, rng: Generator, now: Clustered, climb: bool = False
+    ) -> tuple[Clustered, bool]:
+        """Try one such move. With `climb`, which only warm-up may use, also take a better deal."""
+        mixture, slot_of = self.mixture, now.slots[now.problem.labels]
+        if not self.pairs[-1]:
+            return now, False
+        i, j = divmod(int(np.searchsorted(self.pairs, rng.random() * self.pairs[-1])), len(slot_of))
+        empty = np.setdiff1d(np.arange(mixture.whole.clusters), now.slots)
+        splitting = slot_of[i] == slot_of[j]
+        if not len(empty) if splitting else (mixture.given == slot_of[j]).any():
+            return now, False
+        merging = not splitting and rng.random() < 0.5
+        members = np.flatnonzero((slot_of == slot_of[i]) | (slot_of == slot_of[j]))
+        chances = self._chances(rng, i, j, members)
+        old = slot_of[members] != slot_of[i]
+        new = (rng.random(len(members)) < chances) & (not merging)
+
+        def log_choice(apart: NDArray[np.bool_]) -> float:
+            """The log probability of proposing this allocation, and its slot."""
+            if not apart.any():
+                return float(np.log(0.5))
+            slots = len(empty) + merging if splitting or merging else 1
+            return float(np.log(np.where(apart, chances, 1.0 - chances)).sum() - np.log(slots))
+
+        scores = [self.score(members[apart]) + self.score(members[~apart]) for apart in (old, new)]
+        gain = scores[1] - scores[0]
+        if np.array_equal(old, new) or not _log_screen(gain) > -rng.exponential():
+            return now, False
+        changed = [slot_of[i], rng.choice(empty) if splitting else slot_of[j]]
+        slot_of[members] = np.where(new, changed[1], changed[0])
+        try:
+            with np.errstate(all="ignore"):
+                before = self._weight(rng, now, changed, fresh=False)[1]
+                moved, after = self._weight(
+                    rng, self._rearranged(now, slot_of), changed, fresh=True
+                )
+        except (np.linalg.LinAlgError, ValueError):  # a wild proposal, or a fit that cannot be made
+            return now, False
+        ratio = (
+            after
+            - before
+            + log_choice(old)
+            - log_choice(new)
+            + _log_screen(-gain)
+            - _log_screen(gain)
+        )
+        accepted = bool(-rng.exponential() < ratio < np.inf)
+        if climb and not (splitting or merging) and gain > 0 and np.isfinite(ratio):
+            bounds = [
+                sum(self.path_proposal(members[side]).bound for side in (apart, ~apart))
+                for apart in (old, new)
+            ]
+            accepted |= bool(bounds[1] > bounds[0] + 5.0)
+        return moved if accepted else now, accepted

@@ -1,0 +1,148 @@
+"""The sweep with unknown clusters: moves of the labels, then the exact sweep given them."""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.random import Generator
+from scipy.linalg import block_diag
+from scipy.special import expit
+
+from latentzoo.samplers.base import LATENTS, Chain, Sampler, State, Update
+from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.poisson.ascent import EVERYTHING
+from latentzoo.samplers.poisson.clusters.affinity import Affinity, first_partition
+from latentzoo.samplers.poisson.clusters.mixture import Clustered, Labels, Mixture
+from latentzoo.samplers.poisson.clusters.neuron_moves import move_neurons
+from latentzoo.samplers.poisson.clusters.split_merge import SplitMerge
+from latentzoo.samplers.poisson.joint_move import velocity_blocks
+from latentzoo.samplers.poisson.records import Parameters
+from latentzoo.samplers.poisson.reference import Reference
+from latentzoo.samplers.poisson.sweeps import ExactChain, PoissonSampler, laplace_paths
+
+_SPLIT_MERGE_RATE = 0.5  # attempts in a sweep, after warm-up
+
+
+class ClusterChain(ExactChain):
+    """Whatever warm-up learns is kept for each neuron, so that it serves any partition."""
+
+    def __init__(self, sampler: "ClusterSampler", state: State, rng: Generator, tune: int) -> None:
+        self.mixture, self.split_merge = sampler.mixture, sampler.split_merge
+        now = self.mixture.occupied(state)
+        self.slots, self.coupled, fixed = now.slots, now.coupled, sampler.fixed.reference
+        given = now.problem.named(now.state) | ({LATENTS: now.x} if len(now.x) else {})
+        super().__init__(now.problem, fixed, given, rng, tune)
+        self.neuron_curvature = np.outer([1.0, self.problem.n], np.ones(self.problem.neurons))
+        self._framed: Labels | None = None
+
+    @property
+    def now(self) -> Clustered:
+        """The present state."""
+        return Clustered(self.problem, self.slots, self.coupled, self.state, self.x)
+
+    @now.setter
+    def now(self, new: Clustered) -> None:
+        self.problem, self.slots, self.coupled, self.state, self.x = new
+
+    def update_couplings(self) -> None:
+        """Draw which blocks of the dynamics are in the slab."""
+        chance = expit(self.mixture.coupling_odds(self.state.dynamics))
+        coupled = (self.rng.random(chance.shape) < chance) | np.eye(len(chance), dtype=bool)
+        if (coupled != self.coupled).any():
+            self.problem, self.coupled = self.mixture.problem(self.problem.labels, coupled), coupled
+
+    def _update_partition(self, tuning: bool) -> dict[str, float]:
+        accepted, early = 0, tuning and self.tuned < 0.5 * self.tune
+        for _ in range(2 if early else int(self.rng.random() < _SPLIT_MERGE_RATE)):
+            self.now, changed = self.split_merge(self.rng, self.now, climb=early)
+            accepted += changed
+        if accepted and tuning:  # the old rates would mislead the Hamiltonian moves
+            self.tuned_since = 0
+        self.now, moved = move_neurons(self.rng, self.mixture, self.now)
+        self.update_couplings()
+        return {"splits_and_merges": accepted, "neurons_moved": moved}
+
+    def sweep(self, tuning: bool) -> State:
+        statistics, problem = self._update_partition(tuning), self.problem
+        if self._framed is None or not np.array_equal(self._framed, problem.labels):
+            self._framed, self.blocks = problem.labels, velocity_blocks(problem)
+            self.reference = Reference.from_rates(
+                problem, self.reference.log_rates, self.reference.rates
+            )
+        sums = [
+            np.bincount(problem.labels, row) / problem.cluster_sizes
+            for row in self.neuron_curvature
+        ]
+        self.curvature = np.append(sums, 1.0)
+        learning = tuning and self.tuned < 0.8 * self.tune
+        record = super().sweep(tuning)
+        if learning:
+            self.neuron_curvature = self.curvature[:-1].reshape(2, -1)[:, problem.labels]
+            self._framed = None
+        return record | {name: np.asarray(value, dtype=float) for name, value in statistics.items()}
+
+    def named(self) -> State:
+        return self.mixture.filled(self.rng, self.now)
+
+
+class ClusterSampler(Sampler):
+    """Each chain starts from its own search for a partition, unless one is given."""
+
+    holds_gil, default_tune, discrete = True, 300, ("cluster", "coupled")
+
+    def __init__(self, mixture: Mixture, initial: Labels | None) -> None:
+        self.mixture, self.initial, self.shapes = mixture, initial, mixture.shapes()
+        whole = mixture.whole
+        self.fixed = PoissonSampler(
+            mixture.problem(np.zeros(whole.neurons, np.int64), np.ones((1, 1), bool)), "gibbs"
+        )
+        self.statistics = (*self.fixed.statistics, "splits_and_merges", "neurons_moved")
+        self.updates = (
+            Update("split or merge", ("cluster", "coupled", *EVERYTHING), "Metropolis-Hastings"),
+            Update(
+                "single neurons",
+                ("cluster", "baseline", "loading"),
+                "Metropolis-Hastings from Laplace fits",
+            ),
+            Update("couplings", ("coupled",), "Bernoulli draw"),
+            *self.fixed.updates,
+        )
+
+    @cached_property
+    def split_merge(self) -> SplitMerge:
+        """The move, whose fits the chains share."""
+        return SplitMerge(self.mixture, Affinity(self.mixture.whole))
+
+    def start(self, rng: Generator) -> State:
+        mixture, slot_of = self.mixture, self.initial
+        if slot_of is None:
+            slot_of = first_partition(
+                self.split_merge.score, mixture.given, mixture.whole.clusters, rng
+            )
+        slots, labels = np.unique(slot_of, return_inverse=True)
+        coupled = np.eye(len(slots), dtype=bool)
+        problem = mixture.problem(labels, coupled)
+        fits = [self.split_merge.path_proposal(members).state for members in problem.members]
+        order = np.argsort(np.concatenate(problem.members))
+        baseline, loading, dynamics, drift, noise, initial = zip(*fits, strict=True)
+        state = Parameters(
+            np.concatenate(baseline)[order],
+            np.concatenate(loading)[order],
+            block_diag(*dynamics),
+            np.concatenate(drift),
+            block_diag(*noise),
+            np.concatenate(initial),
+        )
+        x = laplace_paths(rng, problem, state, None)
+        return mixture.filled(rng, Clustered(problem, slots, coupled, state, x))
+
+    def chain(self, state: State, rng: Generator, tune: int) -> Chain:
+        return ClusterChain(self, state, rng, tune)
+
+    def monitored(self, draws: State) -> Array:
+        return draws["baseline"]
+
+    def is_placeholder(self, state: State) -> bool:
+        return self.fixed.is_placeholder(state)
+
+    def needs_compiling(self) -> bool:
+        return self.fixed.needs_compiling()
