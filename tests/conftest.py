@@ -2,8 +2,11 @@ import os
 from pathlib import Path
 
 import matplotlib
+import pytensor
 import pytest
 
+# PyTensor would spend a second of C++ on each operation of graphs that run for microseconds.
+pytensor.config.cxx = ""
 matplotlib.use("Agg")
 pytest.register_assert_rewrite("harness")
 
@@ -15,6 +18,17 @@ def real_data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("LATENTZOO_DATA does not name the folder of real recordings")
     return Path(folder)
+
+
+@pytest.fixture(autouse=True)
+def _interpret_marked_tests(request):
+    if request.node.get_closest_marker("interpreted") is None:
+        yield
+        return
+    from harness.graph import INTERPRETED
+
+    with pytensor.config.change_flags(mode=INTERPRETED):
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -154,6 +154,7 @@ def test_fmri_maps_of_noise_are_modest(seed, n, p, tr, power, duration):
     assert abs(lz.activation_map(idata).get_fdata()).max() < 6
 
 
+@pytest.mark.slow
 @settings(seeded, max_examples=30)
 @given(
     seeds,

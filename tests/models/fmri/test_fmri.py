@@ -121,6 +121,7 @@ def test_a_saved_result_stands_alone(fitted, tmp_path):
     assert "voxels at fdr 0.05" in lz.plot.activation(loaded, "face").get_suptitle()
 
 
+@pytest.mark.interpreted
 def test_pymc_samples_and_simulates_the_model():
     model = lz.fmri_activation(scans()[:2, :2], EVENTS, 2.0)
     with model:

@@ -87,6 +87,7 @@ def test_peak_and_width_of_a_known_curve():
 
 @short_chains
 @pytest.mark.parametrize("hrf", ["double_gamma", "smooth", None])
+@pytest.mark.interpreted
 def test_pymc_and_arviz_tools_work(hrf, tmp_path):
     runs = [
         pd.DataFrame(run, columns=list("abcdef")) for run in (SCANS.bold[0, :40], SCANS.bold[1, :5])

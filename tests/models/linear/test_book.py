@@ -62,6 +62,7 @@ def test_applicants_icm():
     assert_table(z, "applicants_z_icm", 1e-4)
 
 
+@pytest.mark.slow
 def test_applicants_gibbs_with_the_books_degrees_of_freedom():
     coef, noise, z = fit_applicants("gibbs", extra_df=2 * 16)
     assert_table(coef, "applicants_coef_gibbs", 0.2, slice(1))

@@ -24,6 +24,7 @@ def test_applicants_converge_with_defaults():
     assert_converged(quick_fit(lz.factor_analysis(RATINGS, 4)))
 
 
+@pytest.mark.slow
 def test_brain_regions_converge_with_defaults(real_data):
     table = pd.read_csv(real_data / "nitime_fmri_roi" / "fmri_timeseries.csv")
     assert_converged(quick_fit(lz.factor_analysis(table.drop(columns=["WM", "Vent", "Brain"]), 6)))

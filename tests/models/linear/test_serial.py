@@ -115,6 +115,7 @@ def test_delayed_source_is_recovered_and_predicts():
     ],
     ids=lambda options: str(next(iter(options.values()))),
 )
+@pytest.mark.interpreted
 def test_pymc_and_arviz_tools_work(options, tmp_path):
     model = lz.source_separation(DATA.mask(DATA > 2.5), 2, np.arange(20.0), **options)
     fast = {"compile_kwargs": {"mode": INTERPRETED}}

@@ -297,6 +297,7 @@ def test_splits_and_merges_reach_the_right_number(clusters, start):
     assert adjusted_rand_score(summary["partition"], made.clusters) == 1
 
 
+@pytest.mark.interpreted
 def test_pymc_uses_the_step():
     with tiny() as model:
         raw = pm.sample(

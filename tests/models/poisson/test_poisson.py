@@ -68,6 +68,7 @@ def test_draws_ignore_cores_start_method_and_dtype(monkeypatch):
 
 @short_chains
 @pytest.mark.parametrize("noise", NOISES)
+@pytest.mark.interpreted
 def test_pymc_and_arviz_tools_work(noise, tmp_path):
     model, fast = build(noise), {"compile_kwargs": {"mode": INTERPRETED}}
     with model:

@@ -72,7 +72,7 @@ def test_precisions_from_draws_are_unbiased_and_know_their_error(truncated):
 @pytest.mark.parametrize(
     ("sites", "options"),
     [
-        (1, {}),
+        pytest.param(1, {}, marks=pytest.mark.interpreted),
         (2, {"tilted": "nuts"}),
         (2, {"schedule": "serial"}),
         (2, {"damping": 0.6, "tolerance": 1e-9}),
@@ -106,6 +106,7 @@ def weak_data(y):
     return model
 
 
+@pytest.mark.slow
 def test_a_prior_of_any_family_counts_once():
     parts = [(2, 0), (1, 0), (4, 2)]
     idata = ep(weak_data, parts, ["rate", "shares", "tilt"], draws=5000)
@@ -315,6 +316,7 @@ def test_bad_sites_are_explained(second, shared, message):
         ep(varied, [{"y": [1.0]}, second], shared)
 
 
+@pytest.mark.interpreted
 def test_sites_may_reuse_one_model_and_reveal_no_data():
     with pm.Model() as model:
         y = pm.Data("y", np.zeros((1, 3)))
