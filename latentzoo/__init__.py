@@ -32,6 +32,7 @@ from latentzoo.models.poisson.clusters.summary import cluster_summary
 from latentzoo.models.poisson.coupling import coupling
 from latentzoo.models.poisson.prediction import co_smoothing, forecast
 from latentzoo.models.poisson.prior import PoissonPrior
+from latentzoo.models.poisson.shares import activity_shares
 from latentzoo.prediction import add_log_likelihood, predict, score, transform, z_scores
 from latentzoo.results import align
 from latentzoo.samplers.ep.site import SiteError
@@ -55,6 +56,7 @@ __all__ = [
     "PoissonPrior",
     "SiteError",
     "activation_map",
+    "activity_shares",
     "add_log_likelihood",
     "align",
     "closed_form",

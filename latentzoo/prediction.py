@@ -37,7 +37,7 @@ def require_aligned(idata: xr.DataTree) -> xr.DataTree:
 
 def _infer(
     idata: xr.DataTree, data: Any, inputs: dict[str, Any], max_draws: int | None
-) -> tuple[Specification, Table, Inference]:
+) -> tuple[Specification, Table, Inference, dict[str, Any]]:
     spec = saved_specification(idata)
     table, inputs = new_data(spec, data, inputs)
     if max_draws is None and spec.inference_draws is None:
@@ -50,7 +50,7 @@ def _infer(
         "Select fewer draws or rows.",
     )
     with single_threaded_blas():
-        return spec, table, spec.infer(draws, table, inputs)
+        return spec, table, spec.infer(draws, table, inputs), inputs
 
 
 def predict(
@@ -73,7 +73,7 @@ def predict(
         Average over at most this many evenly spaced draws. The default depends on the family.
     **inputs
         For the new rows, whichever of `covariates`, `confounds`, `source_mean`, `x` and `group`
-        the model has. A new row with a gap in these is predicted as NaN. An empty fitted row that
+        the model has, and `evoked`, each trial's condition. A new row with a gap in these is predicted as NaN. An empty fitted row that
         had one is predicted at that input's mean.
 
     Returns
@@ -89,15 +89,15 @@ def predict(
     >>> lz.predict(idata, ratings[40:].assign(drive=np.nan)).sel(channel="drive").shape
     (8,)
     """
-    _, table, inference = _infer(idata, data, inputs, max_draws)
+    _, table, inference, inputs = _infer(idata, data, inputs, max_draws)
     if not np.isfinite(inference.prediction).all():
         warn(
             "Some predictions overflowed, as happens far into a gap in all channels when a draw's "
             "dynamics are unstable. Shorten the gap, or use the quantiles of `lz.forecast`."
         )
     lacking = np.zeros(len(table.values), dtype=bool)
-    for name in inputs.keys() - {"group"}:
-        lacking |= rows_with_gaps(inputs[name], table, name)
+    for name, value in inputs.items():
+        lacking |= rows_with_gaps(value, table, name)
     if lacking.any():
         warn(
             f"{lacking.sum()} rows have a missing input, so their predictions are NaN. Fill it in."
@@ -131,7 +131,7 @@ def transform(
     """
     if "latent" not in saved_specification(idata).coords():
         raise ValueError("`idata` is from a model with no latents. Use `predict`.")
-    spec, table, inference = _infer(require_aligned(idata), data, inputs, max_draws)
+    spec, table, inference, _ = _infer(require_aligned(idata), data, inputs, max_draws)
     return table.like(inference.latents, LATENTS, "latent", spec.coords()["latent"])
 
 
@@ -167,7 +167,7 @@ def score(
     >>> lz.score(idata, ratings[40:], pointwise=True).shape
     (8,)
     """
-    spec, table, inference = _infer(idata, data, inputs, max_draws)
+    spec, table, inference, _ = _infer(idata, data, inputs, max_draws)
     terms = logsumexp(inference.log_density, axis=0) - np.log(len(inference.log_density))
     if not pointwise:
         return float(terms.sum())
@@ -206,7 +206,7 @@ def add_log_likelihood(idata: xr.DataTree) -> xr.DataTree:
     posterior = idata["posterior"].to_dataset()
     numbering = {dim: posterior[dim].to_numpy() for dim in ("chain", "draw")}
     chains, draws = map(len, numbering.values())
-    spec, table, inference = _infer(idata, None, {}, chains * draws)
+    spec, table, inference, _ = _infer(idata, None, {}, chains * draws)
     unit = "obs" if spec.independent_rows else "trial"
     values = inference.log_density.reshape(chains, draws, -1)
     group = labelled(spec, {OBSERVED: (("chain", "draw", unit), values)}).assign_coords(numbering)

@@ -90,6 +90,9 @@ def _finish_chains(
     mean = {name: array.mean(axis=(0, 1)) for name, array in aligned.items() if name != LATENTS}
     if fault := spec.review(mean, request.method):
         warn(fault, ConvergenceWarning)
+    last = {name: array[0, -1] for name, array in aligned.items() if name != LATENTS}
+    for omission in spec.review_residuals(last, request.method):
+        warn(omission)
     if not request.align:
         groups = posterior_groups(spec, draws, stride)
     if stats.data_vars:
@@ -185,6 +188,8 @@ def run_optimiser(spec: Specification, request: Request) -> xr.DataTree:
         )
     if fault := spec.review(best.state, request.method):
         warn(fault, ConvergenceWarning)
+    for omission in spec.review_residuals(best.state, request.method):
+        warn(omission)
     draws = {name: np.asarray(value)[None, None] for name, value in best.state.items()}
     point = ("chain", "draw")
     stats = {

@@ -38,15 +38,7 @@ def _select(spec: Specification, chosen: np.ndarray) -> tuple[Any, dict[str, Any
     rows = np.flatnonzero(chosen)
     trial = np.repeat(np.arange(len(spec.table.lengths)), spec.table.lengths)[rows]
     runs = np.split(rows, np.flatnonzero((np.diff(rows) > 1) | (np.diff(trial) > 0)) + 1)
-
-    def take(values: np.ndarray, columns: np.ndarray) -> Any:
-        if spec.independent_rows:
-            return pd.DataFrame(values[rows], columns=columns)
-        return [pd.DataFrame(values[run], columns=columns) for run in runs]
-
-    labels = spec.coords()
-    inputs = {name: take(a, labels[dim]) for name, (dim, a) in spec.row_inputs().items()}
-    return take(spec.table.values, spec.table.columns), inputs
+    return spec.select(spec.table.values, spec.table.columns, runs), spec.select_inputs(runs)
 
 
 def cross_validate(

@@ -1,10 +1,13 @@
 """Tiny Poisson models."""
 
+from dataclasses import replace
+
 import numpy as np
 
 import latentzoo as lz
 
 NOISES = ["diagonal", "block", "full"]
+OPTIONS = ["n_shared", "evoked", "covariates", "observation"]
 PRIOR = lz.PoissonPrior(
     baseline_mean=[0.5, 1.0, 0.0, 0.8, 0.3],
     baseline_var=0.2,
@@ -17,11 +20,43 @@ PRIOR = lz.PoissonPrior(
     initial_mean_var=0.3,
     initial_var=0.6,
 )
+FIELDS = {
+    "n_shared": {"shared_loading_var": 0.1},
+    "covariates": {"coef_var": 0.06},
+    "evoked": {"evoked_terms": 2, "evoked_df": 8.0, "evoked_scale": 0.5, "evoked_latent_var": 0.2},
+    "observation": {"dispersion_median": 0.3, "dispersion_spread": 0.5},
+}
 
 
-def build(noise, lengths=(4, 1, 0, 3)):
+def arguments(options, lengths, prior=PRIOR):
+    """The builder's arguments for some options, with a firm prior on what they add."""
+    trials = len(lengths)
+    every = {
+        "n_shared": 1,
+        "evoked": (["u", "v", "w", "u"] * trials)[:trials],
+        "covariates": np.random.default_rng(1).normal([2.0, 0.0], [3.0, 0.5], (sum(lengths), 2)),
+        "observation": "negative_binomial",
+    }
+    fields = {name: value for option in options for name, value in FIELDS[option].items()}
+    return {option: every[option] for option in options} | {"prior": replace(prior, **fields)}
+
+
+def build(noise, options=(), lengths=(4, 1, 0, 3), prior=PRIOR, clusters="babab"):
     """Two interleaved clusters of two latents; unequal trials, one of them empty; gaps."""
-    counts = np.random.default_rng(0).poisson(2.0, (sum(lengths), 5)).astype(float)
+    counts = np.random.default_rng(0).poisson(2.0, (sum(lengths), len(clusters))).astype(float)
     counts[1, 2] = counts[6] = np.nan
     trials = np.split(counts, np.cumsum(lengths)[:-1])
-    return lz.poisson_lds(trials, 2, list("babab"), noise, prior=PRIOR)
+    return lz.poisson_lds(trials, 2, list(clusters), noise, **arguments(options, lengths, prior))
+
+
+CASES = {noise: (noise, ()) for noise in NOISES}
+CASES |= {option: ("diagonal", [option]) for option in OPTIONS}
+CASES |= {f"all-{noise}": (noise, OPTIONS) for noise in NOISES}
+
+
+def joint_move(spec):
+    """The move that a short warm-up ends with."""
+    rng, sampler = np.random.default_rng(0), spec.sampler("gibbs")
+    chain = sampler.chain(sampler.start(rng), rng, 60)
+    chain.advance(np.zeros(60, dtype=bool), 1, True)
+    return chain.move

@@ -5,16 +5,20 @@ from latentzoo.plot.bold import kernels, time_courses
 from latentzoo.plot.clusters import co_clustering
 from latentzoo.plot.factors import loadings, sources
 from latentzoo.plot.propagation import rounds
+from latentzoo.plot.spike_parts import activity_shares, evoked, neurons
 from latentzoo.plot.spikes import coupling, raster, trajectories
 from latentzoo.plot.varying import coefficients
 
 __all__ = [
     "activation",
+    "activity_shares",
     "co_clustering",
     "coefficients",
     "coupling",
+    "evoked",
     "kernels",
     "loadings",
+    "neurons",
     "raster",
     "references",
     "rounds",

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from latentzoo.models.poisson.clusters.summary import cluster_summary
-from latentzoo.models.poisson.coupling import poisson_specification
 from latentzoo.models.poisson.labels import neuron_labels
+from latentzoo.models.poisson.specification import poisson_specification
 from latentzoo.plot.common import group_ticks, panels, text
 
 if TYPE_CHECKING:

@@ -1,5 +1,6 @@
 """What the figures share."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -83,3 +84,20 @@ def channel_ticks(ax: Any, labels: Any, **style: Any) -> None:
 def group_ticks(names: Any, sizes: np.ndarray) -> tuple[Array, list[str]]:
     """Return a tick and a name for the middle of each run of channels."""
     return np.cumsum(sizes) - (sizes + 1) / 2, [text(name) for name in names]
+
+
+def channel_intervals(
+    figure: Any, channels: Any, titles: list[str], summary: Sequence[Array], sharex: bool = True
+) -> "Figure":
+    """Draw a panel for each column of some (channel, column) means and ends of intervals."""
+    (mean, low, high), y = summary, np.arange(len(channels))
+    size = (max(6.0, 1.8 + 1.7 * len(titles)), 1.6 + 0.22 * min(len(y), MOST_LABELS))
+    figure, axes = panels(figure, 1, len(titles), size, sharex=sharex, sharey=True)
+    for k, (ax, title) in enumerate(zip(axes, titles, strict=True)):
+        ax.axvline(0, color="0.7", linewidth=0.8)
+        ax.hlines(y, low[:, k], high[:, k], color="C0", alpha=0.6)
+        ax.plot(mean[:, k], y, "o", color="C0", markersize=3.5)
+        ax.set_title(title, fontsize="medium")
+    channel_ticks(axes[0], channels)
+    axes[0].set(ylim=(len(y) - 0.5, -0.5), ylabel="channel")
+    return figure

@@ -7,9 +7,8 @@ import xarray as xr
 
 from latentzoo.models.common.storage import latents_of, saved_specification
 from latentzoo.plot.common import (
-    MOST_LABELS,
     caption,
-    channel_ticks,
+    channel_intervals,
     latent_name,
     panels,
     row_axis,
@@ -95,18 +94,13 @@ def loadings(idata: xr.DataTree, *, prob: float = 0.9, figure: Any = None) -> "F
     draws = posterior["loading"]
     if "obs" in draws.dims:
         raise ValueError("`idata` has loadings that change over time. Use `lz.plot.coefficients`.")
+    names = [latent_name(label) for label in draws[draws.dims[-1]].to_numpy()]
     mean, low, high = summarise(draws, prob)
-    p, count = mean.shape
-    size = (max(6.0, 1.8 + 1.7 * count), 1.6 + 0.22 * min(p, MOST_LABELS))
-    figure, axes = panels(figure, 1, count, size, sharex=True, sharey=True)
-    y = np.arange(p)
-    for k, (ax, label) in enumerate(zip(axes, draws[draws.dims[-1]].to_numpy(), strict=True)):
-        ax.axvline(0, color="0.7", linewidth=0.8)
-        ax.hlines(y, low[:, k], high[:, k], color="C0", alpha=0.6)
-        ax.plot(mean[:, k], y, "o", color="C0", markersize=3.5)
-        ax.set_title(latent_name(label), fontsize="medium")
-    channel_ticks(axes[0], draws["channel"].to_numpy())
-    axes[0].set(ylim=(p - 0.5, -0.5), ylabel="channel")
+    if "shared_loading" in posterior:
+        names += [f"shared {label}" for label in posterior["shared_component"].to_numpy()]
+        shared = summarise(posterior["shared_loading"], prob)
+        mean, low, high = map(np.hstack, zip((mean, low, high), shared, strict=True))
+    figure = channel_intervals(figure, draws["channel"].to_numpy(), names, (mean, low, high))
     unit = saved_specification(idata).loading_unit
     figure.supxlabel(f"loading ({unit} per unit of the latent)", fontsize="medium")
     figure.suptitle(f"Loadings: {caption(draws, prob)}")

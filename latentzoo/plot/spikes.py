@@ -8,7 +8,11 @@ import xarray as xr
 
 from latentzoo.models.common.storage import chain_draws, draws_with_latents, latents_of
 from latentzoo.models.poisson import coupling as summaries
-from latentzoo.models.poisson.specification import PoissonSpecification
+from latentzoo.models.poisson.specification import (
+    SHARED,
+    PoissonSpecification,
+    poisson_specification,
+)
 from latentzoo.plot.common import (
     caption,
     group_ticks,
@@ -31,8 +35,7 @@ def _mean_rates(idata: xr.DataTree, spec: PoissonSpecification, rows: slice) -> 
     chosen = range(0, len(draws["baseline"]), -(-len(draws["baseline"]) // _MOST_DRAWS))
     total = np.zeros(spec.table.values[rows].shape)
     for t in chosen:
-        loading = spec.loading_matrices({name: array[t] for name, array in draws.items()})
-        total += np.exp(draws["baseline"][t] + draws["latents"][t, rows] @ loading.T)
+        total += np.exp(spec.log_rates({name: array[t] for name, array in draws.items()}, rows))
     return total / len(chosen)
 
 
@@ -61,7 +64,7 @@ def raster(idata: xr.DataTree, trial: Any = None, *, figure: Any = None) -> "Fig
     """
     from matplotlib import colormaps, colors
 
-    spec = summaries.poisson_specification(idata)
+    spec = poisson_specification(idata)
     rows, time, axis_label = trial_rows(spec.table, trial)
     labels = spec.partition(chain_draws(idata, spec))
     order, (used, sizes) = np.argsort(labels, kind="stable"), np.unique(labels, return_counts=True)
@@ -93,7 +96,7 @@ def raster(idata: xr.DataTree, trial: Any = None, *, figure: Any = None) -> "Fig
 def trajectories(
     idata: xr.DataTree, trial: Any = None, *, prob: float = 0.9, figure: Any = None
 ) -> "Figure":
-    """Plot each cluster's latents through one trial, with pointwise bands.
+    """Plot each cluster's latents, and the shared ones, through one trial, with pointwise bands.
 
     Only the prior settles the latents' offset and size, so each draw is first standardised over
     the whole recording. The bands then show what is uncertain about the shape.
@@ -116,7 +119,7 @@ def trajectories(
     >>> idata = lz.fit(lz.poisson_lds(spikes.counts, 2, spikes.clusters), "em", progressbar=False)
     >>> figure = lz.plot.trajectories(idata)
     """
-    spec = summaries.poisson_specification(idata)
+    spec = poisson_specification(idata)
     rows, time, axis_label = trial_rows(spec.table, trial)
     draws = latents_of(require_aligned(idata))
     draws = draws.isel(draw=slice(None, None, -(-draws.sizes["draw"] // _MOST_DRAWS)))
@@ -125,17 +128,20 @@ def trajectories(
     shown = (draws.isel(obs=rows) - watched.mean("obs")) / spread.where(spread > 0, 1.0)
     mean, low, high = summarise(shown, prob)
     used = np.unique(spec.partition(chain_draws(idata, spec)))
-    count, p = len(used), spec.n_latents
-    figure, axes = panels(figure, count, 1, (9, 1.5 + 1.7 * count), sharex=True)
-    for place, k in enumerate((used[:, None] * p + np.arange(p)).ravel()):
-        ax, colour = axes[place // p], f"C{k % p}"
-        ax.fill_between(time, low[:, k], high[:, k], color=colour, alpha=0.25, linewidth=0)
-        ax.plot(time, mean[:, k], color=colour, linewidth=1.1, label=latent_name(k % p))
-        ax.set_ylabel(
-            (f"cluster {text(spec.cluster_names[k // p])}\n" if count > 1 else "")
-            + "standard deviations"
-        )
-    axes[0].legend(ncols=min(p, 6), frameon=False, loc="lower right", bbox_to_anchor=(1, 0.97))
+    names = [f"cluster {text(spec.cluster_names[j])}" for j in used] + [SHARED] * bool(
+        spec.n_shared
+    )
+    blocks = [spec.problem.blocks[j] for j in [*used, -1][: len(names)]]
+    figure, axes = panels(figure, len(names), 1, (9, 1.5 + 1.7 * len(names)), sharex=True)
+    for ax, name, block in zip(axes, names, blocks, strict=True):
+        for c, k in enumerate(range(block.start, block.stop)):
+            ax.fill_between(time, low[:, k], high[:, k], color=f"C{c}", alpha=0.25, linewidth=0)
+            ax.plot(time, mean[:, k], color=f"C{c}", linewidth=1.1, label=latent_name(c))
+        ax.set_ylabel(f"{name}\n" * (len(names) > 1) + "standard deviations")
+    lines = max((ax.lines for ax in axes), key=len)
+    axes[0].legend(
+        handles=list(lines), ncols=6, frameon=False, loc="lower right", bbox_to_anchor=(1, 0.97)
+    )
     axes[-1].set_xlabel(axis_label)
     figure.suptitle(f"Latent trajectories: {caption(draws, prob)}")
     return figure
@@ -147,7 +153,7 @@ def coupling(idata: xr.DataTree, *, prob: float = 0.9, figure: Any = None) -> "F
     Parameters
     ----------
     idata, prob, figure
-        As in `trajectories`. A star marks a pair whose ``p_none`` is below ``1 - prob``.
+        As in `trajectories`. A star marks a pair whose ``p_corrected`` is below ``1 - prob``.
 
     Returns
     -------
@@ -169,7 +175,7 @@ def coupling(idata: xr.DataTree, *, prob: float = 0.9, figure: Any = None) -> "F
     for (source, target), row in table.iterrows():
         label = f"{row['strength']:.2g}"
         if "p_none" in row:
-            label += "*" * bool(row["p_none"] < 1 - prob)
+            label += "*" * bool(row["p_corrected"] < 1 - prob)
             label += f"\n{row['lower']:.2g} to {row['upper']:.2g}" * (len(names) <= 5)
         colour = "white" if row["strength"] > 0.6 * np.nanmax(matrix) else "black"
         position = names.get_loc(source), names.get_loc(target)
@@ -178,7 +184,7 @@ def coupling(idata: xr.DataTree, *, prob: float = 0.9, figure: Any = None) -> "F
     ax.set_xticks(*ticks)
     ax.set_yticks(*ticks)
     ax.set(xlabel="source", ylabel="target")
-    star = f"\n* told from none, p < {1 - prob:.2g}" * ("p_none" in table)
+    star = f"\n* told from none, corrected p < {1 - prob:.2g}" * ("p_none" in table)
     ax.set_title(f"Coupling: {caption(latents_of(idata), prob)}{star}", fontsize="medium")
     figure.colorbar(image, ax=ax, label="push on the target's log rates, per bin", shrink=0.8)
     return figure

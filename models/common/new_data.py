@@ -19,16 +19,14 @@ def new_data(
         raise TypeError(f"The model was fitted without {unknown}. Leave that argument out.")
     if data is None and not inputs:
         return spec.table, {name: values for name, (_, values) in own.items()}
-    if lacking := sorted(own.keys() - inputs.keys()):
-        raise ValueError(
-            f"The model was fitted with `{lacking[0]}`, so new data need it too. Pass "
-            f"`{lacking[0]}=`, with one row for each new row."
-        )
+    if lacking := spec.lacking_input(data, inputs):
+        raise ValueError(lacking)
     if data is None:
         name = next(iter(own))
         rows = as_table(inputs[name], name)
         nothing = np.full((len(rows.values), len(columns)), np.nan)
-        return replace(rows, values=nothing, columns=columns), inputs
+        table = replace(rows, values=nothing, columns=columns)
+        return table, spec.pair_inputs(table, inputs)
     table = match_columns(as_table(data), columns, "data", "the fitted data")
     if not spec.independent_rows:
         screen_spacing(table, "data")
@@ -39,4 +37,4 @@ def new_data(
                 f"`data` has rows {steps[0]:g} apart but the fitted data had {steps[1]:g}, and the "
                 "model holds only at that spacing. Bin or sample the new data in the same way."
             )
-    return table, inputs
+    return table, spec.pair_inputs(table, inputs)

@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 import xarray as xr
@@ -85,6 +86,33 @@ class Specification(ABC):
         """Turn a user's arguments for new rows into the form of `row_inputs`."""
         return inputs
 
+    def lacking_input(self, data: Any, inputs: dict[str, Any]) -> str | None:
+        """Describe what new data and their encoded inputs still need, if anything."""
+        if lacking := sorted(self.row_inputs().keys() - inputs.keys()):
+            return (
+                f"The model was fitted with `{lacking[0]}`, so new data need it too. Pass "
+                f"`{lacking[0]}=`, with one row for each new row."
+            )
+        return None
+
+    def pair_inputs(self, table: Table, inputs: dict[str, Any]) -> dict[str, Any]:
+        """Finish `encode_inputs` where that takes the new data, as inputs by trial do."""
+        return inputs
+
+    def select_inputs(self, runs: list[np.ndarray]) -> dict[str, Any]:
+        """Return the builder's arguments that go with some unbroken runs of rows."""
+        labels = self.coords()
+        return {
+            name: self.select(values, labels[dim], runs)
+            for name, (dim, values) in self.row_inputs().items()
+        }
+
+    def select(self, values: Array, columns: np.ndarray, runs: list[np.ndarray]) -> Any:
+        """Return some runs of rows as one table or, in a time series, as a list of trials."""
+        if self.independent_rows:
+            return pd.DataFrame(values[np.concatenate(runs)], columns=columns)
+        return [pd.DataFrame(values[run], columns=columns) for run in runs]
+
     @abstractmethod
     def add_variables(self, containers: Mapping[str, Any]) -> None:
         """Add the random variables to the model in context."""
@@ -142,6 +170,10 @@ class Specification(ABC):
     def review(self, state: State, method: str) -> str | None:
         """Describe what is wrong with an optimum or a posterior mean, if anything is."""
         return None
+
+    def review_residuals(self, state: State, method: str) -> list[str]:
+        """Describe what the data show, at one draw or an optimum, and the model leaves out."""
+        return []
 
     def review_chains(self, draws: State) -> str | None:
         """Describe what R-hat would miss in aligned (chain, draw, ...) arrays, if anything."""

@@ -117,7 +117,8 @@ def chain_draws(
     if not isinstance(idata, xr.DataTree) or "posterior" not in idata.children:
         raise TypeError("`idata` has no posterior. Pass the result of `lz.fit(model)`.")
     posterior, labels, draws = idata["posterior"].to_dataset(), spec.coords(), {}
-    thinned = set(idata[THINNED].data_vars) - {LATENTS} if THINNED in idata.children else set()
+    thinned = set(idata[THINNED].data_vars) if THINNED in idata.children else set()
+    thinned &= spec.dims().keys() - {LATENTS}
     if thinned and line_up:
         posterior = _with_thinned(idata)
     for name, dims in spec.dims().items():

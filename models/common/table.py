@@ -254,7 +254,8 @@ def match_columns(table: Table, columns: np.ndarray, argument: str, reference: s
     return replace(table, columns=columns)
 
 
-def _paired(value: Any, table: Table, argument: str) -> Table:
+def paired(value: Any, table: Table, argument: str, data: str = "data") -> Table:
+    """Check a table that has one row for each row of `table`, which errors call `data`."""
     if value is None:
         return replace(table, values=np.empty((len(table.values), 0)), columns=np.arange(0))
     listed = isinstance(value, list | tuple) and table.trials is not None
@@ -263,12 +264,12 @@ def _paired(value: Any, table: Table, argument: str) -> Table:
     other = as_table(value, argument, allow_no_columns=True)
     if other.trials is not None and table.trials is not None and other.lengths != table.lengths:
         raise ValueError(
-            f"`{argument}` has trials of {listing(other.lengths)} rows but `data` has "
+            f"`{argument}` has trials of {listing(other.lengths)} rows but `{data}` has "
             f"{listing(table.lengths)}. Give one row for each row of the data."
         )
     if len(other.values) != len(table.values):
         raise ValueError(
-            f"`{argument}` has {len(other.values)} rows but `data` has {len(table.values)}. Give "
+            f"`{argument}` has {len(other.values)} rows but `{data}` has {len(table.values)}. Give "
             "one row for each row of the data, with observations down the rows."
         )
     comparable = other.indexed and table.indexed and other.lengths == table.lengths
@@ -278,8 +279,8 @@ def _paired(value: Any, table: Table, argument: str) -> Table:
         mine, theirs, positional = pd.Index(a), pd.Index(b), _is_positional(a) or _is_positional(b)
         if not mine.equals(theirs) and (mine.isin(theirs).all() or not positional):
             raise ValueError(
-                f"`{argument}` and `data` label their rows differently. Reorder with "
-                f"`{argument}.loc[data.index]`, or pass `{argument}.to_numpy()` to pair rows by "
+                f"`{argument}` and `{data}` label their rows differently. Reorder with "
+                f"`{argument}.loc[{data}.index]`, or pass `{argument}.to_numpy()` to pair rows by "
                 "position."
             )
     return other
@@ -287,12 +288,12 @@ def _paired(value: Any, table: Table, argument: str) -> Table:
 
 def rows_with_gaps(value: Any, table: Table, argument: str) -> np.ndarray:
     """Flag the rows that `companion` would fill in."""
-    return np.isnan(_paired(value, table, argument).values).any(axis=1)
+    return np.isnan(paired(value, table, argument).values).any(axis=1)
 
 
 def companion(value: Any, table: Table, argument: str) -> Table:
     """Check a complete table that has one row for each row of `table`, such as covariates."""
-    other = _paired(value, table, argument)
+    other = paired(value, table, argument)
     # Where the data have nothing, a missing value has no effect on the fit.
     blank = np.isnan(other.values) & ~table.observed_rows[:, None]
     if blank.any() and table.observed_rows.any():

@@ -1,4 +1,4 @@
-"""Align draws of the Poisson LDS, one cluster at a time."""
+"""Align draws of the Poisson LDS, one block of latents at a time."""
 
 from typing import Any
 
@@ -6,30 +6,34 @@ import numpy as np
 
 from latentzoo.models.common.symmetry import Block, aligning_rotations, signed_permutations
 from latentzoo.samplers.base import LATENTS, State
-from latentzoo.samplers.kernels.blocks import block_diagonal
+from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.poisson.basis_moves import in_basis
 from latentzoo.samplers.poisson.problem import Problem
 
 
+def _turns(problem: Problem, loadings: Array) -> Array:
+    """Diagonal noise allows only reordering and sign flips."""
+    if problem.process_noise == "diagonal":
+        return signed_permutations(loadings)
+    return aligning_rotations(loadings, [Block(np.eye(loadings.shape[-1]), rotates=True)])
+
+
 def align_draws(problem: Problem, draws: State, latent_stride: int, labels: Any = None) -> State:
-    """Rotate each cluster's latents; diagonal noise allows only reordering and sign flips."""
+    """Rotate each cluster's latents, and the shared ones."""
     shape, p = draws["baseline"].shape[:2], problem.p
     # Weighted so that nearly silent neurons, whose loadings are mostly prior, have little say.
-    weight = np.sqrt(np.minimum(problem.counts.sum(axis=0), 100.0) + 1.0)[:, None]
-    loadings = draws["loading"].reshape(-1, problem.neurons, p) * weight
-    each = np.broadcast_to(
-        problem.labels if labels is None else labels, (*shape, problem.neurons)
-    ).reshape(len(loadings), -1)
-    turns = [np.tile(np.eye(p), (len(loadings), 1, 1)) for _ in range(problem.clusters)]
+    weight = np.sqrt(np.minimum(problem.data.counts.sum(axis=0), 100.0) + 1.0)[:, None]
+    loadings = problem.joined_loading(draws).reshape(-1, problem.neurons, p + problem.q) * weight
+    each = np.broadcast_to(problem.labels if labels is None else labels, (*shape, problem.neurons))
+    each = each.reshape(len(loadings), -1)
+    change = np.tile(np.eye(problem.size), (len(loadings), 1, 1))
     for j in np.unique(each):
         present, members = (each == j).any(axis=1), (each == j).any(axis=0)
-        own = (loadings * (each == j)[..., None])[present][:, members]
-        turns[j][present] = (
-            signed_permutations(own)
-            if problem.process_noise == "diagonal"
-            else aligning_rotations(own, [Block(np.eye(p), rotates=True)])
-        )
-    change = block_diagonal(np.stack(turns, axis=1)).reshape(*shape, problem.size, problem.size)
+        own = (loadings[..., :p] * (each == j)[..., None])[present][:, members]
+        change[present, problem.blocks[j], problem.blocks[j]] = _turns(problem, own)
+    if problem.q:
+        change[:, problem.own :, problem.own :] = _turns(problem, loadings[..., p:])
+    change = change.reshape(*shape, problem.size, problem.size)
     aligned = problem.named(in_basis(problem, problem.parameters(draws), change, labels))
     if LATENTS in draws:
         aligned[LATENTS] = draws[LATENTS] @ change[:, ::latent_stride]

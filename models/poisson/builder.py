@@ -8,11 +8,18 @@ import pymc as pm
 from latentzoo.models.common.checks import choice, listing, require_order, warn, whole_number
 from latentzoo.models.common.table import Table, as_table, require_observed, screen_spacing
 from latentzoo.models.poisson.clusters.specification import ClusterSpecification
+from latentzoo.models.poisson.inputs import KnownInputs, read_covariates, read_evoked
 from latentzoo.models.poisson.labels import neuron_labels
-from latentzoo.models.poisson.prior import PoissonPrior, resolve_cluster_prior, resolve_prior
-from latentzoo.models.poisson.specification import PoissonSpecification, require_counts
+from latentzoo.models.poisson.prior import (
+    PoissonPrior,
+    require_used,
+    resolve_cluster_prior,
+    resolve_prior,
+)
+from latentzoo.models.poisson.specification import SHARED, PoissonSpecification, require_counts
 from latentzoo.samplers.drivers.memory import require_memory
 from latentzoo.samplers.poisson.clusters.mixture import Labels
+from latentzoo.samplers.poisson.layout import Layout
 
 
 def _slots(given: Labels, names: np.ndarray, max_clusters: Any) -> np.ndarray:
@@ -54,12 +61,17 @@ def poisson_lds(
     prior: PoissonPrior | str | None = None,
     max_clusters: int | None = None,
     initial_clusters: Any = None,
+    n_shared: int = 0,
+    evoked: Any = False,
+    covariates: Any = None,
+    observation: str = "poisson",
 ) -> pm.Model:
     """Build a Poisson linear dynamical system, in which clusters of neurons drive one another.
 
     Each cluster has its own latents. All of them evolve together, as
     ``latents[t + 1] = dynamics latents[t] + drift + noise``, and a neuron's log rate is its
-    ``baseline`` plus its ``loading`` times its own cluster's latents.
+    ``baseline`` plus its ``loading`` times its own cluster's latents. Real recordings usually
+    also need `n_shared` and `evoked`; `fit` warns if the residuals show it.
 
     Parameters
     ----------
@@ -82,6 +94,17 @@ def poisson_lds(
         8 to 24, beyond any given ones.
     initial_clusters : array_like, optional
         Labels from which inference starts. By default each chain searches for its own.
+    n_shared : int
+        Further latents, of the same linear system, on which every neuron loads.
+    evoked : bool or array_like
+        True gives each log rate a smooth mean that is locked to the trials' first bins. A label for
+        each trial gives each condition its own, shrunk towards their mean.
+    covariates : array_like, DataFrame, DataArray or list, optional
+        Known inputs of the log rates. For each bin they are shaped like `counts`, or (trial, time)
+        for a single one. For each trial they are (trial,) or (trial, covariate); make that a
+        DataFrame if it has as many columns as a trial has bins.
+    observation : {"poisson", "negative_binomial"}
+        With the second, a count's variance is ``rate + dispersion * rate**2``.
 
     Returns
     -------
@@ -90,10 +113,14 @@ def poisson_lds(
         (latent, latent_bis; the column drives the row), ``drift``, ``initial_mean``,
         ``process_cov`` and ``latents`` (obs, latent), in which trials are stacked. Inferred
         clusters add ``cluster`` (channel), a position in ``cluster_name``, and ``coupled``.
+        `n_shared` adds ``shared_loading``, and the last of ``latents``, which are also
+        ``shared_latents``. `evoked` adds ``evoked`` (condition, time, channel), made of
+        ``evoked_latent``, and ``evoked_weight`` with variances ``evoked_var``. `covariates` add
+        ``coef`` (channel, covariate), and the negative binomial ``dispersion`` (channel).
 
     See Also
     --------
-    coupling, cluster_summary, co_smoothing, forecast
+    coupling, activity_shares, cluster_summary, co_smoothing, forecast
 
     Examples
     --------
@@ -105,19 +132,35 @@ def poisson_lds(
     """
     n_latents = whole_number(n_latents, "n_latents")
     choice(process_noise, "process_noise", ["diagonal", "block", "full"])
+    n_shared = whole_number(n_shared, "n_shared", least=0)
+    choice(observation, "observation", ["poisson", "negative_binomial"])
     table = as_table(counts, "counts")
     require_observed(table, "counts")
     screen_spacing(table, "counts")
     require_counts(table, "counts")
     labels, names = neuron_labels(clusters, table, "clusters")
     inferred = bool((labels < 0).any())
-    size = n_latents * max(len(names), 2 * inferred)
+    size = n_latents * max(len(names), 2 * inferred) + n_shared
     require_memory(
         48.0 * len(table.values) * size**2 + 24.0 * (process_noise == "full") * size**4,
         f"{size:,} latents over {len(table.values):,} bins",
         "Lower `n_latents`, merge clusters, or use wider bins.",
     )
-    cluster_prior = resolve_cluster_prior(prior, inferred)
+    if n_shared and SHARED in names.astype(str):
+        raise ValueError(
+            f"`clusters` has the label {SHARED!r}, which names the latents of `n_shared`. Rename it."
+        )
+    terms = getattr(prior, "evoked_terms", None)
+    terms = None if terms is None else whole_number(terms, "prior.evoked_terms")
+    inputs = KnownInputs(read_covariates(covariates, table), read_evoked(evoked, table, terms))
+    used = {
+        'clusters="infer"': inferred,
+        "n_shared": n_shared > 0,
+        "covariates": covariates is not None,
+        "evoked": inputs.evoked is not None,
+        'observation="negative_binomial"': observation != "poisson",
+    }
+    require_used(prior, used)
     if not inferred and (max_clusters is not None or initial_clusters is not None):
         raise ValueError(
             '`max_clusters` and `initial_clusters` need `clusters="infer"`. Leave them out.'
@@ -129,9 +172,9 @@ def poisson_lds(
             "with full noise one cluster can copy another's latents, so nothing would tell them "
             "apart."
         )
-    block = {"diagonal": 1, "block": n_latents, "full": n_latents * len(names)}[process_noise]
+    layout = Layout(np.maximum(labels, 0), max(len(names), 1), n_latents, n_shared, process_noise)
     require_order(getattr(prior, "baseline_mean", None), table.columns, "prior.baseline_mean")
-    resolved = resolve_prior(prior, table.values, n_latents, process_noise, block)
+    resolved = resolve_prior(prior, table.values, layout, used["evoked"])
     active = np.bincount(labels * (not inferred), np.nansum(table.values, axis=0) > 0)
     if (active < n_latents).any():
         where = f" in cluster {listing(names[active < n_latents])}" if len(active) > 1 else ""
@@ -145,7 +188,7 @@ def poisson_lds(
             "`counts` has one bin in each trial, so the dynamics come from the prior alone. Check "
             "that its axes are (trial, time, neuron)."
         )
-    options = (n_latents, process_noise, resolved)
+    options = (n_latents, process_noise, resolved, n_shared, observation, inputs)
     if not inferred:
         return PoissonSpecification(table, labels, names, *options).build()
     names = _slots(labels, names, max_clusters)
@@ -154,4 +197,5 @@ def poisson_lds(
         if initial_clusters is None
         else _initial_slots(initial_clusters, table, labels, len(names))
     )
+    cluster_prior = resolve_cluster_prior(prior)
     return ClusterSpecification(table, labels, names, *options, cluster_prior, initial).build()

@@ -8,19 +8,11 @@ import xarray as xr
 from scipy import stats
 
 from latentzoo.models.common.checks import probability
-from latentzoo.models.common.storage import chain_draws, draws_with_latents, specification_of
-from latentzoo.models.poisson.specification import PoissonSpecification
+from latentzoo.models.common.storage import chain_draws, draws_with_latents
+from latentzoo.models.poisson.specification import poisson_specification
 from latentzoo.samplers.base import LATENTS
 from latentzoo.samplers.kernels.blocks import diagonal_blocks
 from latentzoo.samplers.kernels.dense import Array
-
-
-def poisson_specification(idata: xr.DataTree) -> PoissonSpecification:
-    """Return the specification of a result that has to be from `poisson_lds`."""
-    spec = specification_of(idata) if isinstance(idata, xr.DataTree) else None
-    if not isinstance(spec, PoissonSpecification):
-        raise TypeError("`idata` must be the result of `lz.fit(lz.poisson_lds(...))`.")
-    return spec
 
 
 def _leading(loading: Array, cov: Array) -> Array:
@@ -38,11 +30,24 @@ def _tail_at_zero(draws: Array) -> float:
     return float(stats.chi2.sf(distance, size))
 
 
+def _holm(p_values: pd.Series) -> pd.Series:
+    """Correct for the number of tests, whatever their dependence (Holm 1979)."""
+    ordered = p_values.sort_values()
+    return (ordered * np.arange(len(ordered), 0, -1)).cummax().clip(upper=1.0)
+
+
+def _net_of_shared(cov: Array, own: int) -> Array:
+    """Return the covariance of the clusters' latents that the shared ones do not account for."""
+    with_shared, shared = cov[:, own:, :own], cov[:, own:, own:]
+    return cov[:, :own, :own] - with_shared.mT @ np.linalg.pinv(shared) @ with_shared
+
+
 def coupling(idata: xr.DataTree, *, prob: float = 0.9) -> pd.DataFrame:
     """Summarise how each cluster of a Poisson LDS drives each other.
 
     The push of a source on a target is the part of the target's next log rates that comes from
     the source's present latents, ``loading[target] dynamics[target, source] latents[source]``.
+    With `n_shared`, `evoked` or `covariates` in the model, it is net of what those explain.
 
     Parameters
     ----------
@@ -59,8 +64,9 @@ def coupling(idata: xr.DataTree, *, prob: float = 0.9) -> pd.DataFrame:
         ``lower`` and ``upper`` bound it. A strength is never negative, so its interval never
         holds zero. ``p_none`` answers that question: it is the posterior mass, in a normal
         approximation, that lies further out than no coupling at all, and is small when there is
-        coupling. A point estimate has ``strength`` alone. Inferred clusters are those of the
-        representative partition, and add ``p_coupled``, the posterior probability of coupling.
+        coupling. ``p_corrected`` allows for the number of pairs, by Holm's method. A point estimate
+        has ``strength`` alone. Inferred clusters are those of the representative partition, and add
+        ``p_coupled``, the posterior probability of coupling.
 
     Examples
     --------
@@ -88,6 +94,7 @@ def coupling(idata: xr.DataTree, *, prob: float = 0.9) -> pd.DataFrame:
         x[watched] - x[watched].mean(axis=0) for x in itertools.compress(draws[LATENTS], whole)
     )
     cov, labels = np.array([x.T @ x / len(x) for x in centred]), labels[whole]
+    cov = _net_of_shared(cov, spec.problem.own)
     loadings = {
         j: (draws["loading"][whole] * (labels == j)[..., None])[:, (labels == j).any(axis=0)]
         for j in shown
@@ -117,4 +124,6 @@ def coupling(idata: xr.DataTree, *, prob: float = 0.9) -> pd.DataFrame:
             f"`idata` has latents for {len(cov)} draws, and a test of coupling needs "
             f"{10 * p * p}. Raise `draws` or `latent_budget`."
         )
+    if "p_none" in table:
+        table["p_corrected"] = _holm(table["p_none"])
     return table

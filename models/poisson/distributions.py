@@ -113,3 +113,38 @@ class LogPoisson(Continuous):
         seen, count = observed_residual(value, 0.0)
         log_rate = seen * log_rate
         return count * log_rate - seen * pt.exp(log_rate) - pt.gammaln(count + 1.0)
+
+
+class LogNegativeBinomialRV(SymbolicRV):
+    name = "log_negative_binomial"
+    extended_signature = "[rng],[size],(),()->[rng],()"
+    _print_name = ("NegativeBinomial", "\\operatorname{NegativeBinomial}")
+    core_dims: ClassVar[list[int]] = [0, 0]
+
+    @staticmethod
+    def forward(rng: Any, batch: tuple[Any, ...], *params: Any) -> tuple[Any, TensorVariable]:
+        log_rate, dispersion = params
+        rng, gain = pt.random.gamma(
+            1.0 / dispersion, scale=dispersion, size=batch, rng=rng, return_next_rng=True
+        )
+        return LogPoissonRV.forward(rng, batch, log_rate + pt.log(gain))
+
+
+class LogNegativeBinomial(Continuous):
+    """Counts with a given log mean, and variance ``mean + dispersion * mean**2``; NaN is missing."""
+
+    rv_type = LogNegativeBinomialRV
+    rv_op = LogNegativeBinomialRV.rv_op
+
+    @classmethod
+    def dist(cls, log_rate: Any, dispersion: Any, **kwargs: Any) -> TensorVariable:
+        return super().dist([log_rate, dispersion], **kwargs)
+
+    def support_point(rv: Any, size: Any, log_rate: Any, dispersion: Any) -> TensorVariable:
+        return pt.floor(pt.exp(log_rate))
+
+    def logp(value: Any, log_rate: Any, dispersion: Any) -> TensorVariable:
+        (seen, count), shape = observed_residual(value, 0.0), 1.0 / dispersion
+        log_odds = seen * log_rate + pt.log(dispersion)
+        ways = pt.gammaln(count + shape) - pt.gammaln(shape) - pt.gammaln(count + 1.0)
+        return seen * (ways + count * log_odds - (count + shape) * pt.softplus(log_odds))

@@ -10,15 +10,21 @@ from scipy.special import xlogy
 from latentzoo.models.common.checks import checked_seed, listing, probability, whole_number
 from latentzoo.models.common.new_data import new_data
 from latentzoo.models.common.storage import chosen_draws
-from latentzoo.models.poisson.coupling import poisson_specification
-from latentzoo.models.poisson.specification import require_counts
+from latentzoo.models.common.table import Table, match_columns
+from latentzoo.models.poisson.inputs import covariate_rows
+from latentzoo.models.poisson.specification import (
+    PoissonSpecification,
+    poisson_specification,
+    require_counts,
+)
 from latentzoo.samplers.drivers.threads import single_threaded_blas
+from latentzoo.samplers.poisson.design import Design
 
 _FORECAST_PATHS = 1000
 
 
 def co_smoothing(
-    idata: xr.DataTree, counts: Any, held_out: Any, *, max_draws: int | None = None
+    idata: xr.DataTree, counts: Any, held_out: Any, *, max_draws: int | None = None, **inputs: Any
 ) -> float:
     """Score how well some neurons are predicted from the others, in bits per spike.
 
@@ -33,7 +39,7 @@ def co_smoothing(
         Test trials.
     held_out : array_like
         The labels of the neurons to predict, or a boolean mask in the order of the fit.
-    max_draws : int, optional
+    max_draws, **inputs
         As in `predict`.
 
     Returns
@@ -50,7 +56,7 @@ def co_smoothing(
     True
     """
     spec = poisson_specification(idata)
-    table = new_data(spec, counts, {})[0]
+    table, inputs = new_data(spec, counts, inputs)
     require_counts(table, "counts")
     chosen, columns = np.atleast_1d(held_out), pd.Index(table.columns)
     if chosen.dtype == bool and chosen.shape == columns.shape:
@@ -72,10 +78,36 @@ def co_smoothing(
         )
     masked = table.with_values(np.where(hidden, np.nan, table.values))
     with single_threaded_blas():
-        rates = spec.infer(chosen_draws(idata, spec, max_draws), masked, {}).prediction[:, hidden]
+        rates = spec.infer(chosen_draws(idata, spec, max_draws), masked, inputs).prediction[
+            :, hidden
+        ]
     flat = np.nansum(truth, axis=0) / np.maximum((~np.isnan(truth)).sum(axis=0), 1)
     gain = xlogy(truth, rates) - rates - xlogy(truth, flat) + flat
     return float(gain[~np.isnan(truth)].sum() / np.nansum(truth) / np.log(2.0))
+
+
+def _design_ahead(spec: PoissonSpecification, steps: int, future: Any) -> Design:
+    """Return the known inputs of the next `steps` bins of each trial that has any."""
+    data, table, inputs = spec.problem.data, spec.table, spec.inputs
+    last, lengths = data.starts + data.lengths - 1, (steps,) * len(data.lengths)
+    rows = {k: np.repeat(a[last], steps, axis=0) for k, (_, a) in spec.row_inputs().items()}
+    trials = None if table.trials is None else table.trials[np.flatnonzero(table.lengths)]
+    unseen = np.zeros((steps * len(last), 1))
+    ahead = Table(unseen, np.arange(1), np.tile(np.arange(steps), len(last)), lengths, trials)
+    values, columns = inputs.covariates.values, inputs.covariates.columns
+    if future is not None:
+        if not len(columns):
+            raise TypeError(
+                "The model was fitted without covariates. Leave `future_covariates` out."
+            )
+        given = covariate_rows(future, ahead, "future_covariates")
+        rows["covariates"] = match_columns(given, columns, "future_covariates", "the fit").values
+    elif (values != np.repeat(values[last], data.lengths, axis=0)).any():
+        raise ValueError(
+            "The model has covariates that change from bin to bin, so a forecast needs their next "
+            f"values. Pass `future_covariates`, with {steps} rows for each trial."
+        )
+    return inputs.with_rows(ahead, rows).design(lengths, data.lengths)
 
 
 def forecast(
@@ -86,6 +118,8 @@ def forecast(
     prob: float = 0.9,
     max_draws: int | None = None,
     random_seed: int | np.random.Generator | None = None,
+    future_covariates: Any = None,
+    **inputs: Any,
 ) -> xr.Dataset:
     """Forecast every neuron's rate beyond the end of each trial.
 
@@ -103,6 +137,12 @@ def forecast(
         As in `predict`.
     random_seed : int or numpy.random.Generator, optional
         The forecast comes from about 1,000 simulated continuations.
+    future_covariates : array_like, optional
+        The covariates of the bins ahead, shaped as for trials of `steps` bins. Those that never
+        change within a trial carry on without this.
+    **inputs
+        As in `predict`, for `counts`. Past the longest fitted trial, an evoked response stays at
+        its last value.
 
     Returns
     -------
@@ -122,27 +162,32 @@ def forecast(
     """
     spec, steps = poisson_specification(idata), whole_number(steps, "steps")
     prob, rng = probability(prob, "prob"), np.random.default_rng(checked_seed(random_seed))
-    table = new_data(spec, counts, {})[0]
+    table, inputs = new_data(spec, counts, inputs)
     require_counts(table, "counts")
-    problem, draws = spec.problem_for(table), chosen_draws(idata, spec, max_draws)
-    count, last = len(draws["baseline"]), problem.starts + problem.lengths - 1
+    new, draws = spec.with_data(table, inputs), chosen_draws(idata, spec, max_draws)
+    problem, ahead = new.problem, _design_ahead(new, steps, future_covariates)
+    count, last = len(draws["baseline"]), problem.data.starts + problem.data.lengths - 1
     repeats = -(-_FORECAST_PATHS // count)
     ends, systems = [], []
     with single_threaded_blas():
-        for _, system, paths, _ in spec.approximations(table, draws):
-            assert paths.cov is not None
+        for _, system, paths, _ in new.approximations(draws):
+            assert paths.spread is not None
             shock = rng.standard_normal((len(last), repeats, system.problem.size))
-            ends.append(paths.mean[last, None] + shock @ np.linalg.cholesky(paths.cov[last]).mT)
+            ends.append(paths.mean[last, None] + shock @ np.linalg.cholesky(paths.spread.ends).mT)
             systems.append(system)
+    tables = [ahead.table(state.baseline, own.folded(state).effects) for own, state, _ in systems]
     out, rates = (
         np.empty((4, len(last), steps, problem.neurons)),
         np.empty((len(last), len(systems), repeats, problem.neurons)),
     )
     for step in range(steps):
+        cell, covariates = ahead.cell[step::steps], ahead.covariates[step::steps]
         for t, (own, state, _) in enumerate(systems):
             shock = rng.standard_normal(ends[t].shape) @ np.linalg.cholesky(state.process_cov).T
             ends[t] = ends[t] @ state.dynamics.T + state.drift + shock
-            rates[:, t] = np.exp(np.minimum(own.log_rates(state, ends[t]), 100.0))
+            known = tables[t][cell] + covariates @ state.effects[:, : ahead.n_covariates].T
+            log_rates = known[:, None] + ends[t] @ own.spread(state.loading).T
+            rates[:, t] = np.exp(np.minimum(log_rates, 100.0))
         out[0, :, step] = rates.mean(axis=(1, 2))
         out[1:, :, step] = np.quantile(rates, [0.5, (1 - prob) / 2, (1 + prob) / 2], axis=(1, 2))
     names, dims = ("rate", "median", "lower", "upper"), ("trial", "step", "channel")

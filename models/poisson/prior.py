@@ -1,6 +1,7 @@
 """The prior of the Poisson LDS."""
 
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,7 +9,16 @@ from numpy.typing import ArrayLike
 from latentzoo.models.common.checks import finite_array, positive_number, probability
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.poisson.clusters.mixture import ClusterPrior
+from latentzoo.samplers.poisson.layout import Layout
 from latentzoo.samplers.poisson.records import Prior
+
+_OPTION_FIELDS = {
+    'clusters="infer"': ClusterPrior._fields,
+    "n_shared": ("shared_loading_var",),
+    "covariates": ("coef_var",),
+    "evoked": ("evoked_terms", "evoked_df", "evoked_scale", "evoked_latent_var"),
+    'observation="negative_binomial"': ("dispersion_median", "dispersion_spread"),
+}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -18,7 +28,8 @@ class PoissonPrior:
     Parameters
     ----------
     baseline_mean : float or array_like, optional
-        Prior mean of each neuron's baseline, in log spikes per bin: the log of its mean count.
+        Prior mean of each neuron's baseline, in log spikes per bin at the covariates' mean: the
+        log of its mean count.
     baseline_var : float, optional
         Prior variance of the baselines: 4.
     loading_var : float, optional
@@ -27,12 +38,12 @@ class PoissonPrior:
         Each entry of ``dynamics`` is normal around ``dynamics_mean`` times the identity: 0.9 and
         0.0625.
     drift_var : float, optional
-        Of each entry of ``drift``, around zero: 0.25.
+        Of each entry of ``drift``, around zero: 0.25, or 1e-8 with `evoked`.
     process_df, process_scale : float, optional
         Each block of the process noise is inverse Wishart with these degrees of freedom and this
         multiple of the identity as its scale: the block's dimension, and 0.003.
     initial_mean_var : float, optional
-        Of each entry of ``initial_mean``, around zero: 1.
+        Of each entry of ``initial_mean``, around zero: 1, or 1e-4 with `evoked`.
     initial_var : float, optional
         The known variance of a trial's first latents around ``initial_mean``: 1.
     concentration : float, optional
@@ -40,6 +51,20 @@ class PoissonPrior:
     coupling_prob, uncoupled_var : float, optional
         With inferred clusters, one drives another with probability 0.1. Otherwise that block of
         ``dynamics`` has variance 1e-4 in place of `dynamics_var`.
+    shared_loading_var : float, optional
+        Of each loading on a shared latent: ``0.5 / n_shared``.
+    coef_var : float, optional
+        Of each ``coef`` times its covariate's standard deviation: 0.25.
+    evoked_terms : int, optional
+        How many cosines make up an evoked response: 40, or one fewer than the longest trial's bins.
+    evoked_df, evoked_scale : float, optional
+        The weights of cosine ``k`` share a variance, which is inverse gamma with shape
+        ``evoked_df / 2`` and scale ``evoked_scale / (2 k^2)``: 1 and 0.01.
+    evoked_latent_var : float, optional
+        Over ``k``, the variance of the weights by which cosine ``k`` acts through the loadings: 0.5.
+    dispersion_median, dispersion_spread : float, optional
+        Each dispersion is log-normal with this median, and this standard deviation of its log:
+        0.1 and 1.5.
 
     Examples
     --------
@@ -61,6 +86,14 @@ class PoissonPrior:
     concentration: float | None = None
     coupling_prob: float | None = None
     uncoupled_var: float | None = None
+    shared_loading_var: float | None = None
+    coef_var: float | None = None
+    evoked_terms: int | None = None
+    evoked_df: float | None = None
+    evoked_scale: float | None = None
+    evoked_latent_var: float | None = None
+    dispersion_median: float | None = None
+    dispersion_spread: float | None = None
 
 
 def _reference(process_noise: str, block: int) -> PoissonPrior:
@@ -79,23 +112,55 @@ def _reference(process_noise: str, block: int) -> PoissonPrior:
     )
 
 
+def _defaults(counts: Array, layout: Layout, evoked: bool) -> Prior:
+    # Half a spike keeps the baseline of a silent neuron finite.
+    mean_count = (np.nansum(counts, axis=0) + 0.5) / (~np.isnan(counts)).sum(axis=0)
+    # Latents with a mean time course of their own would compete with the evoked response, and
+    # would bend their coupling to imitate it.
+    return Prior(
+        baseline_mean=np.log(mean_count),
+        baseline_var=4.0,
+        loading_var=0.5 / layout.p,
+        dynamics_mean=0.9,
+        dynamics_var=0.0625,
+        drift_var=1e-8 if evoked else 0.25,
+        process_df=float(layout.noise_sizes[0]),
+        process_scale=0.003,
+        initial_mean_var=1e-4 if evoked else 1.0,
+        initial_var=1.0,
+        shared_loading_var=0.5 / max(layout.q, 1),
+        coef_var=0.25,
+        evoked_df=1.0,
+        evoked_scale=0.01,
+        evoked_latent_var=0.5,
+        dispersion_median=0.1,
+        dispersion_spread=1.5,
+    )
+
+
+def require_used(prior: Any, options: dict[str, bool]) -> None:
+    """Refuse fields that belong to an option that the model does not have."""
+    for option, names in _OPTION_FIELDS.items():
+        stated = [name for name in names if getattr(prior, name, None) is not None]
+        if stated and not options[option]:
+            raise ValueError(
+                f"`prior` sets {sorted(stated)}, which only `{option}` uses. Leave them out."
+            )
+
+
 def resolve_prior(
-    prior: PoissonPrior | str | None, counts: Array, n_latents: int, process_noise: str, block: int
+    prior: PoissonPrior | str | None, counts: Array, layout: Layout, evoked: bool
 ) -> Prior:
-    """Check a prior and complete it; `block` is the dimension of a block of the process noise."""
+    """Check a prior and complete it."""
+    process_noise, block = layout.process_noise, int(layout.noise_sizes[0])
     if isinstance(prior, str) and prior == "reference":
         prior = _reference(process_noise, block)
     if not (prior is None or isinstance(prior, PoissonPrior)):
         raise TypeError(f'`prior` is {prior!r}. Pass a `PoissonPrior`, None, or "reference".')
-    # Half a spike keeps the baseline of a silent neuron finite.
-    mean_count = (np.nansum(counts, axis=0) + 0.5) / (~np.isnan(counts)).sum(axis=0)
-    default = Prior(
-        np.log(mean_count), 4.0, 0.5 / n_latents, 0.9, 0.0625, 0.25, float(block), 0.003, 1.0, 1.0
-    )
-    values = default._asdict()
+    values = _defaults(counts, layout, evoked)._asdict()
     for field in fields(prior) if prior else ():
         name, value = field.name, getattr(prior, field.name)
-        if value is None or name in ClusterPrior._fields:
+        if value is None or name not in values:
             continue
         if not name.endswith("_mean"):
             values[name] = positive_number(value, f"prior.{name}")
@@ -113,14 +178,10 @@ def resolve_prior(
     return Prior(**values)
 
 
-def resolve_cluster_prior(prior: PoissonPrior | str | None, inferred: bool) -> ClusterPrior:
+def resolve_cluster_prior(prior: PoissonPrior | str | None) -> ClusterPrior:
     """Check and complete the fields that only inferred clusters use."""
     stated = {name: getattr(prior, name, None) for name in ClusterPrior._fields}
     stated = {name: value for name, value in stated.items() if value is not None}
-    if stated and not inferred:
-        raise ValueError(
-            f'`prior` sets {sorted(stated)}, which only `clusters="infer"` uses. Leave them out.'
-        )
     checked = {
         name: (probability if name == "coupling_prob" else positive_number)(value, f"prior.{name}")
         for name, value in stated.items()

@@ -22,8 +22,11 @@ _SHARED = (
     "drivers/deferred.py",
     "kernels/dense.py",
     "kernels/draws.py",
+    "kernels/lanes.py",
+    "kernels/padded.py",
     "kernels/regression.py",
     "kernels/scalar.py",
+    "kernels/tridiagonal.py",
 )
 
 

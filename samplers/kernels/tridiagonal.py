@@ -2,6 +2,7 @@
 
 The factor has diagonal blocks ``L`` and blocks ``M`` below them. It is stored by node. Usually each
 row is a node, but rows whose blocks are the same, as in trials of one design, may share one.
+Blocks are padded to (d, whole vectors), and are kept both ways round so that rows do all the work.
 """
 
 from typing import NamedTuple
@@ -9,8 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from latentzoo.samplers.drivers.compiling import entry_point, leaf
-from latentzoo.samplers.kernels.dense import Array, factorise
+from latentzoo.samplers.drivers.compiling import entry_point, kernel, leaf
+from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.kernels.lanes import WIDTH, filled, load, repeat, store
+from latentzoo.samplers.kernels.padded import accumulate, clear, padded, trimmed
 
 
 class Nodes(NamedTuple):
@@ -18,35 +21,34 @@ class Nodes(NamedTuple):
 
     of_row: NDArray[np.int64]
     parent: NDArray[np.int64]
+    order: NDArray[np.int64]  # of the rows; taking turns among paths lets their steps overlap
 
 
 class Factor(NamedTuple):
-    """The block Cholesky factor, as (node, d, d) arrays."""
+    """The block Cholesky factor, as (node, d, padded d) arrays."""
 
     nodes: Nodes
-    diagonal: Array  # L
+    upper: Array  # L'
     inverse: Array  # L^-1
+    inverse_t: Array
     below: Array  # M, linking a node to its parent
+    below_t: Array
 
     def whiten(self, v: Array) -> Array:
         """Multiply a (row, d) array by the factor's inverse."""
-        return _forward(*self.nodes, self.inverse, self.below, v)
+        return _solved(self, v, False)
 
     def colour(self, v: Array) -> Array:
         """Multiply by the inverse of the transpose, which gives white noise the covariance."""
-        return _backward(*self.nodes, self.inverse, self.below, v)
+        return _solved(self, v, True)
 
     def unwhiten(self, x: Array) -> Array:
         """Invert `colour`."""
-        return _times_transpose(*self.nodes, self.diagonal, self.below, x)
+        return _times_transpose(self, x)
 
     def half_log_determinants(self) -> Array:
         """Return each row's share of half the precision's log determinant."""
-        return np.log(np.einsum("kii->ki", self.diagonal)).sum(axis=1)[self.nodes.of_row]
-
-    def covariances(self) -> tuple[Array, Array]:
-        """Return each row's covariance, and the sum of ``cov(x[t + 1], x[t])``; rows are nodes."""
-        return _selected_inverse(self.nodes.parent, self.inverse, self.below)
+        return np.log(self.upper.diagonal(axis1=1, axis2=2)).sum(axis=1)[self.nodes.of_row]
 
     def pull_back(self, x: Array, a: Array, u: Array, v: Array) -> tuple[Array, Array]:
         """Differentiate ``f(x) - log det(factor)`` with respect to the precision's blocks.
@@ -54,181 +56,198 @@ class Factor(NamedTuple):
         Here ``a = whiten(h)`` and ``x = colour(a + noise)`` for fixed ``h`` and noise, while
         ``u = whiten(grad f)`` and ``v = colour(u)``, which is the derivative with respect to ``h``.
         """
-        return _reverse(*self.nodes, self.diagonal, self.inverse, self.below, x, a, u, v)
+        d_diagonal, d_block = _reverse(self, x, a, u, v)
+        return d_diagonal[..., : x.shape[1]], d_block[:, : x.shape[1]]
 
 
-def factor(nodes: Nodes, diagonal: Array, below: Array) -> Factor:
-    """Factorise in place the precision with these diagonal blocks and this block below them."""
-    return Factor(nodes, diagonal, *_factor(nodes.parent, diagonal, np.ascontiguousarray(below)))
-
-
-@entry_point
-def _factor(parent: NDArray[np.int64], diagonal: Array, block: Array) -> tuple[Array, Array]:
-    d = block.shape[0]
-    inverse, below = np.zeros(diagonal.shape), np.zeros(diagonal.shape)
-    for k in range(parent.shape[0]):
-        before = parent[k]
-        if before >= 0:
-            for i in range(d):
-                for j in range(d):
-                    total = 0.0
-                    for c in range(j + 1):
-                        total += block[i, c] * inverse[before, j, c]
-                    below[k, i, j] = total
-                for j in range(i + 1):
-                    total = 0.0
-                    for c in range(d):
-                        total += below[k, i, c] * below[k, j, c]
-                    diagonal[k, i, j] -= total
-        if not factorise(diagonal[k]):
-            raise np.linalg.LinAlgError("Matrix is not positive definite.")
-        for i in range(d):
-            scale = 1.0 / diagonal[k, i, i]
-            inverse[k, i, i] = scale
-            for j in range(i):
-                total = 0.0
-                for c in range(j, i):
-                    total -= diagonal[k, i, c] * inverse[k, c, j]
-                inverse[k, i, j] = total * scale
-    return inverse, below
+@kernel
+def unfilled(nodes: Nodes, diagonal: Array) -> Factor:
+    """Return room for the factor of a precision with these padded diagonal blocks."""
+    shape = diagonal.shape
+    return Factor(
+        nodes, diagonal, np.zeros(shape), np.zeros(shape), np.zeros(shape), np.zeros(shape)
+    )
 
 
 @entry_point
-def _forward(
-    of_row: NDArray[np.int64], parent: NDArray[np.int64], inverse: Array, below: Array, v: Array
-) -> Array:
-    n, d = v.shape
-    out, rest = np.empty((n, d)), np.empty(d)
-    for t in range(n):
-        k = of_row[t]
-        for i in range(d):
-            total = v[t, i]
-            if parent[k] >= 0:
-                for c in range(d):
-                    total -= below[k, i, c] * out[t - 1, c]
-            rest[i] = total
-            total = 0.0
-            for c in range(i + 1):
-                total += inverse[k, i, c] * rest[c]
-            out[t, i] = total
-    return out
-
-
-@entry_point
-def _backward(
-    of_row: NDArray[np.int64], parent: NDArray[np.int64], inverse: Array, below: Array, v: Array
-) -> Array:
-    n, d = v.shape
-    out, rest = np.empty((n, d)), np.empty(d)
-    for t in range(n - 1, -1, -1):
-        k, after = of_row[t], of_row[min(t + 1, n - 1)]
-        linked = t + 1 < n and parent[after] >= 0
-        for i in range(d - 1, -1, -1):
-            total = v[t, i]
-            if linked:
-                for c in range(d):
-                    total -= below[after, c, i] * out[t + 1, c]
-            rest[i] = total
-            total = 0.0
-            for c in range(i, d):
-                total += inverse[k, c, i] * rest[c]
-            out[t, i] = total
-    return out
-
-
-@entry_point
-def _times_transpose(
-    of_row: NDArray[np.int64], parent: NDArray[np.int64], diagonal: Array, below: Array, x: Array
-) -> Array:
-    n, d = x.shape
-    out = np.zeros((n, d))
-    for t in range(n):
-        k = of_row[t]
-        for c in range(d):
-            for i in range(c + 1):
-                out[t, i] += diagonal[k, c, i] * x[t, c]
-            if parent[k] >= 0:
-                for i in range(d):
-                    out[t - 1, i] += below[k, c, i] * x[t, c]
+def factor(nodes: Nodes, diagonal: Array, block_t: Array) -> Factor:
+    """Factorise in place, given the padded diagonal blocks and transposed block below them."""
+    out = unfilled(nodes, diagonal)
+    if not factorise_blocks(out, block_t):
+        raise np.linalg.LinAlgError("Matrix is not positive definite.")
     return out
 
 
 @leaf
-def _multiply(out: Array, weight: float, a: Array, transposed: bool, b: Array) -> None:
-    """Add ``weight * a b``, or ``weight * a' b``, to `out`."""
-    d = out.shape[0]
-    for i in range(d):
-        for c in range(d):
-            scale = weight * (a[c, i] if transposed else a[i, c])
-            if scale != 0.0:
-                for j in range(d):
-                    out[i, j] += scale * b[c, j]
+def _eliminate(upper: Array, inverse: Array) -> bool:
+    """Reduce ``[S | I]`` to ``[L' | L^-1]`` by row operations."""
+    d, width = upper.shape
+    clear(inverse)
+    for j in range(d):
+        inverse[j, j] = 1.0
+    for j in range(d):
+        if not upper[j, j] > 0.0:
+            return False
+        scale, own = 1.0 / np.sqrt(upper[j, j]), j - j % WIDTH
+        for c in range(own, width, WIDTH):
+            store(upper, (j, c), scale * load(upper, (j, c)))
+        for c in range(own, width, WIDTH):
+            row = load(upper, (j, c))
+            for i in range(j + 1, d):
+                store(upper, (i, c), load(upper, (i, c)) - repeat(upper, (j, i)) * row)
+        for c in range(0, own + 1, WIDTH):
+            row = scale * load(inverse, (j, c))
+            store(inverse, (j, c), row)
+            for i in range(j + 1, d):
+                store(inverse, (i, c), load(inverse, (i, c)) - repeat(upper, (j, i)) * row)
+    return True
+
+
+@leaf
+def factorise_blocks(factor: Factor, block_t: Array) -> bool:
+    """Fill a factor whose `upper` holds the diagonal blocks; False if not positive definite."""
+    nodes, upper, inverse, inverse_t, below, below_t = factor
+    d = block_t.shape[0]
+    for k in range(nodes.parent.shape[0]):
+        clear(below_t[k])
+        if nodes.parent[k] >= 0:
+            accumulate(below_t[k], 1.0, inverse[nodes.parent[k]], block_t)
+            accumulate(upper[k], -1.0, below_t[k].T, below_t[k])
+        if not _eliminate(upper[k], inverse[k]):
+            return False
+        for i in range(d):
+            for j in range(d):
+                below[k, i, j] = below_t[k, j, i]
+            for j in range(i + 1):
+                inverse_t[k, j, i] = inverse[k, i, j]
+            for j in range(i):
+                upper[k, i, j] = 0.0
+    return True
+
+
+@leaf
+def _row_product(v: Array, t: int, blocks: Array, k: int, j: int) -> object:
+    """Return one vector of ``v[t] blocks[k]``."""
+    d, even, odd = blocks.shape[1], filled(0.0), filled(0.0)
+    for c in range(0, d - 1, 2):
+        even = even + repeat(v, (t, c)) * load(blocks, (k, c, j))
+        odd = odd + repeat(v, (t, c + 1)) * load(blocks, (k, c + 1, j))
+    if d % 2:
+        even = even + repeat(v, (t, d - 1)) * load(blocks, (k, d - 1, j))
+    return even + odd
+
+
+@leaf
+def solve_blocks(factor: Factor, v: Array, transposed: bool) -> None:
+    """Multiply a padded array in place by the factor's inverse, or by that of its transpose."""
+    of_row, parent, order = factor.nodes
+    n, width = v.shape
+    links = factor.below if transposed else factor.below_t
+    inverse = factor.inverse if transposed else factor.inverse_t
+    for place in range(n):
+        t = order[n - 1 - place] if transposed else order[place]
+        solved, later = (t + 1, t + 1) if transposed else (t - 1, t)
+        if later < n and parent[of_row[later]] >= 0:
+            for j in range(0, width, WIDTH):
+                link = _row_product(v, solved, links, of_row[later], j)
+                store(v, (t, j), load(v, (t, j)) - link)
+        # The inverse is triangular, so in this order no entry is needed once it is overwritten.
+        for step in range(0, width, WIDTH):
+            j = step if transposed else width - WIDTH - step
+            store(v, (t, j), _row_product(v, t, inverse, of_row[t], j))
 
 
 @entry_point
-def _selected_inverse(
-    parent: NDArray[np.int64], inverse: Array, below: Array
-) -> tuple[Array, Array]:
-    n, d = inverse.shape[:2]
-    cov, lagged = np.zeros((n, d, d)), np.zeros((d, d))
-    gain, lag = np.empty((d, d)), np.empty((d, d))
-    for t in range(n - 1, -1, -1):
-        _multiply(cov[t], 1.0, inverse[t], True, inverse[t])
-        if t + 1 < n and parent[t + 1] >= 0:
-            gain.fill(0.0)
-            lag.fill(0.0)
-            _multiply(gain, -1.0, below[t + 1], False, inverse[t])
-            _multiply(lag, 1.0, cov[t + 1], False, gain)
-            _multiply(cov[t], 1.0, gain, True, lag)
-            for i in range(d):
-                for j in range(d):
-                    lagged[i, j] += lag[i, j]
-    return cov, lagged
+def _solved(factor: Factor, v: Array, transposed: bool) -> Array:
+    out = padded(v)
+    solve_blocks(factor, out, transposed)
+    return out if out.shape == v.shape else trimmed(out, v.shape[1])
 
 
 @entry_point
-def _reverse(
-    of_row: NDArray[np.int64],
-    parent: NDArray[np.int64],
-    diagonal: Array,
-    inverse: Array,
-    below: Array,
-    x: Array,
-    a: Array,
-    u: Array,
-    v: Array,
-) -> tuple[Array, Array]:
-    """Run the factorisation backwards (Murray 2016, "Differentiation of the Cholesky ...")."""
+def _times_transpose(factor: Factor, x: Array) -> Array:
     n, d = x.shape
-    d_diagonal, d_below = np.zeros(diagonal.shape), np.zeros(diagonal.shape)
+    out = np.zeros((n, d))
+    for t in range(n):
+        k = factor.nodes.of_row[t]
+        for i in range(d):
+            own, earlier = 0.0, 0.0
+            for c in range(d):
+                own += factor.upper[k, i, c] * x[t, c]
+                earlier += factor.below_t[k, i, c] * x[t, c]
+            out[t, i] = own
+            if factor.nodes.parent[k] >= 0:
+                out[t - 1, i] += earlier
+    return out
+
+
+@leaf
+def path_covariances(factor: Factor, cov: Array, work: Array) -> None:
+    """Fill `cov` for one path whose rows are its nodes.
+
+    Of the three blocks of `work`, the first is left holding the sum of ``cov(x[t + 1], x[t])``.
+    """
+    lagged, gain, lag = work[0], work[1], work[2]
+    n = factor.nodes.of_row.shape[0]
+    clear(lagged)
+    for t in range(n - 1, -1, -1):
+        clear(cov[t])
+        accumulate(cov[t], 1.0, factor.inverse_t[t], factor.inverse[t])
+        if t + 1 < n:
+            clear(gain)
+            clear(lag)
+            accumulate(gain, -1.0, factor.below[t + 1], factor.inverse[t])
+            accumulate(lag, 1.0, cov[t + 1], gain)
+            accumulate(cov[t], 1.0, gain.T, lag)
+            for i in range(lag.shape[0]):
+                for j in range(0, lag.shape[1], WIDTH):
+                    store(lagged, (i, j), load(lagged, (i, j)) + load(lag, (i, j)))
+
+
+@leaf
+def _subtract_outers(
+    out: Array, x: Array, v: Array, t: int, u: Array, a: Array, other: int
+) -> None:
+    """Subtract ``x[t] u[other]' + v[t] a[other]'``."""
+    for j in range(0, out.shape[1], WIDTH):
+        first, second = load(u, (other, j)), load(a, (other, j))
+        for i in range(out.shape[0]):
+            both = repeat(x, (t, i)) * first + repeat(v, (t, i)) * second
+            store(out, (i, j), load(out, (i, j)) - both)
+
+
+@entry_point
+def _reverse(factor: Factor, x: Array, a: Array, u: Array, v: Array) -> tuple[Array, Array]:
+    """Run the factorisation backwards (Murray 2016, "Differentiation of the Cholesky ...")."""
+    (of_row, parent, _), upper, inverse, inverse_t, below, _ = factor
+    n, d = x.shape
+    a, u = padded(a), padded(u)
+    d_diagonal, d_below = np.zeros(upper.shape), np.zeros(upper.shape)
     uses = np.zeros(parent.shape[0])
     for t in range(n):
         k = of_row[t]
         uses[k] += 1.0
-        for i in range(d):
-            xi, vi = x[t, i], v[t, i]
-            for j in range(i + 1):
-                d_diagonal[k, i, j] -= xi * u[t, j] + vi * a[t, j]
-            if parent[k] >= 0:
-                for j in range(d):
-                    d_below[k, i, j] -= xi * u[t - 1, j] + vi * a[t - 1, j]
-    d_block, first, second = np.zeros((d, d)), np.empty((d, d)), np.empty((d, d))
-    for k in range(parent.shape[0] - 1, -1, -1):
-        for i in range(d):
-            for j in range(i + 1):
-                total = -uses[k] if i == j else 0.0
-                for c in range(i, d):
-                    total += diagonal[k, c, i] * d_diagonal[k, c, j]
-                first[i, j] = first[j, i] = 0.5 * total
-        second.fill(0.0)
-        d_diagonal[k].fill(0.0)
-        _multiply(second, 1.0, first, False, inverse[k])
-        _multiply(d_diagonal[k], 1.0, inverse[k], True, second)
+        _subtract_outers(d_diagonal[k], x, v, t, u, a, t)
         if parent[k] >= 0:
-            _multiply(d_below[k], -2.0, d_diagonal[k], False, below[k])
-            first.fill(0.0)
-            _multiply(first, 1.0, d_below[k], False, inverse[parent[k]])
-            _multiply(d_diagonal[parent[k]], -1.0, first, True, below[k])
+            _subtract_outers(d_below[k], x, v, t, u, a, t - 1)
+    shape = upper.shape[1:]
+    d_block, first, second = np.zeros(shape), np.zeros(shape), np.zeros(shape)
+    for k in range(parent.shape[0] - 1, -1, -1):
+        clear(first)
+        accumulate(first, 0.5, upper[k], d_diagonal[k])
+        for i in range(d):
+            first[i, i] -= 0.5 * uses[k]
+            for j in range(i):
+                first[j, i] = first[i, j]
+        clear(second)
+        clear(d_diagonal[k])
+        accumulate(second, 1.0, first, inverse[k])
+        accumulate(d_diagonal[k], 1.0, inverse_t[k], second)
+        if parent[k] >= 0:
+            accumulate(d_below[k], -2.0, d_diagonal[k], below[k])
+            clear(first)
+            accumulate(first, 1.0, d_below[k], inverse[parent[k]])
+            accumulate(d_diagonal[parent[k]], -1.0, first.T, below[k])
             for i in range(d):
                 for j in range(d):
                     d_block[i, j] += first[i, j]

@@ -1,64 +1,67 @@
 """ICM and EM for the Poisson LDS."""
 
+from functools import cached_property
+
 import numpy as np
 from numpy.random import Generator
-from scipy import stats
-from scipy.special import gammaln
 
 from latentzoo.samplers.base import LATENTS, SmoothAscent, State, Update
 from latentzoo.samplers.drivers.compiling import needs_compiling
-from latentzoo.samplers.kernels.blocks import block_diagonal, diagonal_blocks
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.kernels.transforms import constrain, unconstrain
+from latentzoo.samplers.poisson import effects
 from latentzoo.samplers.poisson.basis_moves import change_basis
-from latentzoo.samplers.poisson.dynamics import transition_moments, update_blocks, update_dynamics
-from latentzoo.samplers.poisson.neurons import Regressions, stacked, unstacked
+from latentzoo.samplers.poisson.density import log_prior
+from latentzoo.samplers.poisson.dynamics import transition_moments, update_dynamics
+from latentzoo.samplers.poisson.latent_effects import Division, LatentEffects
+from latentzoo.samplers.poisson.likelihood import Sums
+from latentzoo.samplers.poisson.neurons import Dispersions, Regressions
 from latentzoo.samplers.poisson.paths import PathPosterior
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters, Paths
+from latentzoo.samplers.poisson.slide import slide
+from latentzoo.samplers.poisson.smoothing import smooth
 from latentzoo.samplers.poisson.start import first_guess
-
-EVERYTHING = (LATENTS, *Parameters._fields)
-
-
-def conjugate_updates(verb: str) -> tuple[Update, ...]:
-    """Describe the updates that every method shares."""
-    return (
-        Update("dynamics", ("drift", "dynamics"), f"Gaussian {verb}"),
-        Update("process noise", ("process_cov",), f"inverse-Wishart {verb}"),
-        Update("initial mean", ("initial_mean",), f"Gaussian {verb}"),
-        Update("change of basis", EVERYTHING, f"{verb} along each orbit"),
-    )
+from latentzoo.samplers.poisson.updates import conjugate_updates, neuron_updates
 
 
-def log_prior(problem: Problem, state: Parameters) -> float:
-    """Return the log prior density of the parameters."""
-    prior = problem.prior
-    normals = [
-        (state.baseline - prior.baseline_mean, prior.baseline_var),
-        (state.loading, prior.loading_var),
-        (state.dynamics - prior.dynamics_mean * np.eye(problem.size), prior.dynamics_var),
-        (state.drift, prior.drift_var),
-        (state.initial_mean, prior.initial_mean_var),
-    ]
-    total = -0.5 * sum(np.sum(a * a / v + np.log(2 * np.pi * v)) for a, v in normals)
-    blocks = diagonal_blocks(state.process_cov, problem.block).transpose(1, 2, 0)
-    scale = prior.process_scale * np.eye(problem.block)
-    return float(total + np.sum(stats.invwishart.logpdf(blocks, prior.process_df, scale)))
+def _dispersions(problem: Problem, state: Parameters, paths: Paths, cores: int) -> Dispersions:
+    block = Dispersions(problem, state, paths, cores)
+    block.natural = paths.spread is None  # EM takes the mode of the log
+    return block
 
 
 def climb(
-    problem: Problem, state: Parameters, paths: Paths, beta: Array | None = None
-) -> tuple[Parameters, Paths]:
+    problem: Problem, state: Parameters, paths: Paths, cores: int = 1, known: Sums | None = None
+) -> tuple[Parameters, Array]:
     """Raise the parameters' density given the latents, or on average over them.
 
-    `beta` is the neurons' next value, if that is known already.
+    `known` are the derivatives of the neurons' regressions. The latents' mean is returned too.
     """
     unused_rng = np.random.default_rng(0)
-    beta = Regressions(problem, paths).climb(stacked(state), 1)[0] if beta is None else beta
-    state = unstacked(state, beta)
+    state = Regressions(problem, state, paths, cores).climb(1, known)
+    if problem.dispersed:
+        state = _dispersions(problem, state, paths, cores).climb()
+    if problem.design.size:
+        state = effects.Effects(problem, state, paths, cores).climb()
+    if problem.design.terms:
+        state = LatentEffects(problem, state, paths, cores).climb()
+        state = Division(problem, problem.folded(state)).draw(None)
+        state = effects.update_variances(None, problem, state, paths.spread is not None)
+    if problem.design.size:
+        state, x = slide(unused_rng, problem, state, paths.mean, False)
+        paths = paths._replace(mean=x)
     state = update_dynamics(unused_rng, problem, state, paths, False)
     return change_basis(unused_rng, problem, state, paths, False)
+
+
+def rough_fit(problem: Problem, rng: Generator | None, steps: int) -> tuple[Parameters, Array]:
+    """Take some plain steps of EM from the first guess, which a generator perturbs."""
+    (state, x), paths = first_guess(problem, rng), None
+    for _ in range(steps):
+        paths = PathPosterior(problem, state).gaussian(paths, 1.0)[0]
+        state, x = climb(problem, state, paths)
+        paths = Paths(x)
+    return state, x
 
 
 class PoissonAscent(SmoothAscent):
@@ -70,49 +73,61 @@ class PoissonAscent(SmoothAscent):
         how = "Gaussian approximation" if self.integrate else "mode"
         self.updates = (
             Update("latents", (LATENTS,), f"{how} by Newton's method"),
-            Update("neurons", ("baseline", "loading"), "Newton step"),
-            *conjugate_updates("mode"),
+            *neuron_updates(problem, "Newton step", "Newton step"),
+            *conjugate_updates(problem, "mode"),
         )
-        self._constant = -float(gammaln(problem.counts + 1.0).sum())
+        self._lower = np.nonzero(np.tril(problem.noise_mask))
         self._solved: tuple[Array, Paths, float] | None = None
-        self._warm: Paths | None = None
-        self._neurons: tuple[Regressions, tuple[Array, Array, Array]] | None = None
+        self._sums: Sums | None = None
 
     def start(self, rng: Generator | None) -> State:
         return self.problem.named(first_guess(self.problem, rng)[0])
 
+    @cached_property
+    def _shapes(self) -> list[tuple[int, ...]]:
+        return [a.shape for a in self._unconstrained(self.problem.blank())]
+
+    def _unconstrained(self, state: Parameters) -> Parameters:
+        root = np.linalg.cholesky(state.process_cov)
+        np.fill_diagonal(root, np.log(np.diag(root)))
+        return state._replace(
+            process_cov=root[self._lower],
+            evoked_var=np.log(state.evoked_var),
+            dispersion=np.log(state.dispersion),
+        )
+
     def _pack(self, state: Parameters) -> Array:
-        blocks = diagonal_blocks(state.process_cov, self.problem.block)
-        packed = state._replace(process_cov=unconstrain("cholesky-cov", blocks))
-        return np.concatenate([part.ravel() for part in packed])
+        return np.concatenate([part.ravel() for part in self._unconstrained(state)])
 
     def _unpack(self, vector: Array) -> Parameters:
-        problem, g = self.problem, self.problem.block
-        shapes = problem.shapes() | {"process_cov": (problem.size // g, g * (g + 1) // 2)}
-        ends = np.cumsum([np.prod(shapes[name]) for name in Parameters._fields])
-        parts = zip(np.split(vector, ends[:-1]), Parameters._fields, strict=True)
-        state = Parameters(*(part.reshape(shapes[name]) for part, name in parts))
+        parts = np.split(vector, np.cumsum([np.prod(shape) for shape in self._shapes])[:-1])
+        state = Parameters(*map(np.reshape, parts, self._shapes))
+        root = np.zeros(state.dynamics.shape)
+        root[self._lower] = state.process_cov
+        np.fill_diagonal(root, np.exp(np.diag(root)))
         return state._replace(
-            process_cov=block_diagonal(constrain("cholesky-cov", state.process_cov))
+            process_cov=root @ root.T,
+            evoked_var=np.exp(state.evoked_var),
+            dispersion=np.exp(state.dispersion),
         )
 
     def _solve(self, vector: Array) -> tuple[Paths, float]:
         """Return the latents and the objective. The last solution only speeds up the next."""
-        if self._solved is None or not np.array_equal(self._solved[0], vector):
-            problem, state, warm = self.problem, self._unpack(vector), self._warm
-            posterior = PathPosterior(problem, state)
-            if self.integrate:
-                paths, bounds = posterior.gaussian(warm, 1e-9 * problem.counts.size, self.cores)
-                value = bounds.sum()
-            else:
-                paths = Paths(posterior.mode(None if warm is None else warm.mean)[0])
-                value = (
-                    posterior.evaluate(paths.mean)[0] + posterior.prior.log_normalisers()
-                ).sum()
-                value += (problem.counts @ state.baseline).sum()
-                value -= 0.5 * paths.mean.size * np.log(2 * np.pi)
-            self._warm, self._neurons = paths, None
-            self._solved = vector, paths, float(value) + self._constant + log_prior(problem, state)
+        if self._solved is not None and np.array_equal(self._solved[0], vector):
+            return self._solved[1:]
+        problem, state = self.problem, self._unpack(vector)
+        posterior, warm = PathPosterior(problem, state), self._solved and self._solved[1]
+        if self.integrate:
+            paths, bounds = posterior.gaussian(warm, 1e-9 * problem.data.counts.size, self.cores)
+            value = bounds.sum() + problem.constants(state)[0].sum()
+            value += np.log(state.dispersion).sum()
+            if problem.design.terms:
+                value += 0.5 * np.log(effects.weight_uncertainty(problem, state)).sum()
+        else:
+            paths = Paths(posterior.mode(warm and warm.mean, cores=self.cores))
+            value = posterior.log_joint(paths.mean)
+        value += log_prior(problem, state) - problem.data.log_factorials.sum()
+        self._solved, self._sums = (vector, paths, float(value)), None
         return self._solved[1:]
 
     def pack(self, state: State) -> Array:
@@ -121,41 +136,56 @@ class PoissonAscent(SmoothAscent):
     def unpack(self, vector: Array) -> State:
         return self.problem.named(self._unpack(vector)) | {LATENTS: self._solve(vector)[0].mean}
 
-    def _regressions(self, vector: Array) -> tuple[Regressions, tuple[Array, Array, Array]]:
+    def _regressions(self, vector: Array) -> tuple[Regressions, Sums]:
         """Return the neurons' regressions and their derivatives, which step and gradient share."""
-        paths = self._solve(vector)[0]
-        if self._neurons is None:
-            regressions = Regressions(self.problem, paths, self.cores)
-            self._neurons = regressions, regressions.evaluate(stacked(self._unpack(vector)))
-        return self._neurons
+        block = Regressions(self.problem, self._unpack(vector), self._solve(vector)[0], self.cores)
+        self._sums = self._sums or block.derivatives(block.beta)
+        return block, self._sums
 
     def step(self, vector: Array) -> Array:
-        state, (regressions, known) = self._unpack(vector), self._regressions(vector)
-        beta = regressions.climb(stacked(state), 1, known)[0]
-        return self._pack(climb(self.problem, state, regressions.paths, beta)[0])
+        block, sums = self._regressions(vector)
+        paths = self._solve(vector)[0]
+        return self._pack(climb(self.problem, block.state, paths, self.cores, sums)[0])
+
+    def _option_gradients(self, state: Parameters, paths: Paths, sums: Sums) -> list[Array]:
+        problem, out = self.problem, [np.empty(0)] * 4
+        if problem.design.size:
+            block = effects.Effects(problem, state, paths)
+            out[0] = block.gradient(block.beta, sums)[:, 1:]
+        if problem.design.terms:
+            df = effects.variance_conditional(problem, state)[0]
+            best = effects.update_variances(None, problem, state, self.integrate).evoked_var
+            out[1] = 0.5 * (df + 2.0) * (best / state.evoked_var - 1.0)
+            out[3] = LatentEffects(problem, state, paths).gradient(state.latent_effects, sums)
+        if problem.dispersed:
+            dispersions = _dispersions(problem, state, paths, self.cores)
+            out[2] = dispersions.gradient(dispersions.beta, sums)
+        return out
 
     def gradient(self, vector: Array) -> Array:
         # The latents are at their optimum, so they can be held still.
-        problem, state, paths = self.problem, self._unpack(vector), self._solve(vector)[0]
-        prior, d, g = problem.prior, problem.size, problem.block
-        beta = self._regressions(vector)[1][1]
-        residual = np.column_stack([-state.drift, -state.dynamics, np.eye(d)])
+        block, sums = self._regressions(vector)
+        problem, state, paths = self.problem, block.state, self._solve(vector)[0]
+        prior, d, beta = problem.prior, problem.size, block.gradient(block.beta, sums)
+        identity = np.eye(d)
+        residual = np.column_stack([-state.drift, -state.dynamics, identity])
         moments = residual @ transition_moments(problem, paths)
         coef = np.linalg.solve(state.process_cov, moments[:, : d + 1])
-        root = np.linalg.cholesky(diagonal_blocks(state.process_cov, g))
+        root = np.linalg.cholesky(state.process_cov)
         unroot = np.linalg.inv(root)
-        scale = diagonal_blocks(moments @ residual.T, g) + prior.process_scale * np.eye(g)
-        exponent = problem.transitions + prior.process_df + g + 1.0
-        noise = unroot.mT @ (unroot @ scale @ unroot.mT - exponent * np.eye(g))
-        noise *= np.where(np.eye(g, dtype=bool), root, 1.0)  # the diagonal is packed as its log
-        start = (paths.mean[problem.starts] - state.initial_mean).sum(axis=0)
+        scale = moments @ residual.T * problem.noise_mask + prior.process_scale * identity
+        exponent = problem.data.transitions + problem.process_dfs + problem.noise_sizes + 1.0
+        noise = unroot.T @ (unroot @ scale @ unroot.T - np.diag(exponent))
+        np.fill_diagonal(noise, np.diag(noise) * np.diag(root))  # which is packed as its log
+        start = (paths.mean[problem.data.starts] - state.initial_mean).sum(axis=0)
         parts = Parameters(
             beta[:, 0],
             beta[:, 1:],
-            coef[:, 1:] - (state.dynamics - prior.dynamics_mean * np.eye(d)) / prior.dynamics_var,
+            coef[:, 1:] - (state.dynamics - prior.dynamics_mean * identity) / prior.dynamics_var,
             coef[:, 0] - state.drift / prior.drift_var,
-            noise[:, *np.tril_indices(g)],
+            noise[self._lower],
             start / prior.initial_var - state.initial_mean / prior.initial_mean_var,
+            *self._option_gradients(state, paths, sums),
         )
         return np.concatenate([part.ravel() for part in parts])
 
@@ -163,4 +193,4 @@ class PoissonAscent(SmoothAscent):
         return self._solve(vector)[1]
 
     def needs_compiling(self) -> bool:
-        return needs_compiling(update_blocks)
+        return needs_compiling(smooth)

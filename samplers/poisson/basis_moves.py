@@ -10,11 +10,10 @@ import numpy as np
 from numpy.random import Generator
 
 from latentzoo.samplers.drivers.compiling import entry_point, leaf
-from latentzoo.samplers.kernels.blocks import block_diagonal, diagonal_blocks
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.kernels.draws import normal, uniform
 from latentzoo.samplers.poisson.problem import Problem
-from latentzoo.samplers.poisson.records import Parameters, Paths
+from latentzoo.samplers.poisson.records import Indices, Parameters, Paths
 
 _PASSES = 3
 
@@ -67,13 +66,17 @@ def _flow(terms: Terms, a: int, b: int, diagonal: bool, t: float) -> float:
 
 
 @entry_point
-def _explore(rng: Generator, terms: Terms, powers: Array, diagonal: bool, draw: bool) -> None:
-    """Visit every pair of latents in every cluster; `powers` are those of ``det H``."""
-    p = terms.sd.shape[0] // powers.shape[0]
+def _explore(
+    rng: Generator, terms: Terms, block_of: Indices, powers: Array, diagonal: bool, draw: bool
+) -> None:
+    """Visit every pair of latents in every block; `powers` are those of ``det H``."""
+    d = block_of.shape[0]
     for _ in range(_PASSES):
-        for a in range(terms.sd.shape[0]):
-            for b in range(a - a % p, a + 1 if diagonal else a - a % p + p):
-                power = powers[a // p] if a == b else 0.0
+        for a in range(d):
+            for b in range(a + 1 if diagonal else d):
+                if block_of[a] != block_of[b]:
+                    continue
+                power = powers[a] if a == b else 0.0
                 value = _flow(terms, a, b, diagonal, 0.0)
                 if draw:
                     t = normal(rng) * np.exp(-3.0 * uniform(rng))
@@ -95,20 +98,14 @@ def _explore(rng: Generator, terms: Terms, powers: Array, diagonal: bool, draw: 
 def in_basis(problem: Problem, state: Parameters, change: Array, labels: Any = None) -> Parameters:
     """Return the parameters for the latents ``H^-1 x``. All may have leading axes."""
     undo = np.linalg.inv(change)
-    blocks = diagonal_blocks(change, problem.p)
-    blocks = (
-        blocks[..., problem.labels, :, :]
-        if labels is None
-        else np.take_along_axis(blocks, labels[..., None, None], -3)
-    )
     noise = undo @ state.process_cov @ undo.mT
-    return Parameters(
-        state.baseline,
-        (state.loading[..., None, :] @ blocks)[..., 0, :],
-        undo @ state.dynamics @ change,
-        (undo @ state.drift[..., None])[..., 0],
-        block_diagonal(diagonal_blocks(0.5 * (noise + noise.mT), problem.block)),
-        (undo @ state.initial_mean[..., None])[..., 0],
+    return state._replace(
+        loading=problem.gather(problem.spread(state.loading, labels) @ change, labels),
+        dynamics=undo @ state.dynamics @ change,
+        drift=(undo @ state.drift[..., None])[..., 0],
+        process_cov=0.5 * (noise + noise.mT) * problem.noise_mask,
+        initial_mean=(undo @ state.initial_mean[..., None])[..., 0],
+        latent_effects=state.latent_effects @ undo.mT,
     )
 
 
@@ -124,8 +121,8 @@ def shift_conditional(problem: Problem, state: Parameters) -> tuple[Array, Array
 
 def change_basis(
     rng: Generator, problem: Problem, state: Parameters, paths: Paths, draw: bool
-) -> tuple[Parameters, Paths]:
-    """Shift the latents, then change each cluster's basis."""
+) -> tuple[Parameters, Array]:
+    """Shift the latents, then change each block's basis. Their new mean is returned too."""
     prior, loading = problem.prior, problem.spread(state.loading)
     precision, linear = shift_conditional(problem, state)
     if draw:
@@ -138,14 +135,13 @@ def change_basis(
         initial_mean=state.initial_mean + shift,
     )
 
-    start = x[problem.starts] - state.initial_mean
-    scatter = start.T @ start + (
-        0.0 if paths.cov is None else paths.cov[problem.starts].sum(axis=0)
-    )
+    start = x[problem.data.starts] - state.initial_mean
+    scatter = start.T @ start + (0.0 if paths.spread is None else paths.spread.opening)
     terms = Terms(
-        loading.T @ loading / prior.loading_var
+        loading.T @ loading * problem.within / problem.latent_loading_vars
         + prior.process_scale * np.linalg.inv(state.process_cov),
         scatter / prior.initial_var
+        + state.latent_effects.T @ (state.latent_effects / problem.latent_effect_vars)
         + np.outer(state.drift, state.drift) / prior.drift_var
         + np.outer(state.initial_mean, state.initial_mean) / prior.initial_mean_var,
         np.ascontiguousarray(state.dynamics / np.sqrt(prior.dynamics_var)),
@@ -154,16 +150,10 @@ def change_basis(
         np.sqrt(np.diag(state.process_cov)),
     )
     # Jacobians count for what is integrated over: everything in Gibbs, x in EM, nothing in ICM.
-    powers = np.full(problem.clusters, problem.transitions + prior.process_df + problem.block + 1.0)
-    if draw or paths.cov is not None:
+    powers = problem.data.transitions + problem.process_dfs + problem.noise_sizes + 1.0
+    if draw or paths.spread is not None:
         powers -= problem.n
     if draw:
-        powers += problem.cluster_sizes - 3.0 - problem.block
-    _explore(rng, terms, powers, problem.block == 1, draw)
-
-    undo = np.linalg.inv(terms.change)
-    if paths.cov is None or paths.lagged is None:
-        moved = Paths(x @ undo.T)
-    else:
-        moved = Paths(x @ undo.T, undo @ paths.cov @ undo.T, undo @ paths.lagged @ undo.T)
-    return in_basis(problem, state, terms.change), moved
+        powers += problem.loaders - 3.0 - problem.noise_sizes - len(state.latent_effects)
+    _explore(rng, terms, problem.block_of, powers, problem.process_noise == "diagonal", draw)
+    return in_basis(problem, state, terms.change), x @ np.linalg.inv(terms.change).T

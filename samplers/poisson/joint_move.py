@@ -1,206 +1,217 @@
-"""Move the dynamics and their noise together with the latents.
+"""Hamiltonian dynamics on every parameter and the latents' noise at once.
 
-Given the latents, ``Q`` is known to ``1 / sqrt(n)``, although the counts say far less about it.
-Here the latents are written as ``mean + factor^-T noise`` under a Gaussian approximation that
-depends on the parameters. Holding that noise fixed, the latents follow the parameters, and
-Hamiltonian dynamics can move the parameters about as far as if the latents were integrated out.
-The approximation affects only how far: acceptance uses the exact density.
-
-The trajectory is followed in the basis of the starting latents. There ``Q = (H U)(H U)'``, with
-``U`` the upper triangular root of the model's own ``Q``, and ``H`` an upper triangular change of
-each cluster's basis that the loadings take up at the end. So diagonal noise stays diagonal while
-its axes tilt. Every drift is a flow that preserves volume, apart from a power of ``det H``.
+The neurons' parameters are split in two. What the gauge decodes from them is "collective": it
+stretches, shears or shifts all the latents, so it is as uncertain as the dynamics and correlated
+with them. The collective part and the dynamics share a dense metric, measured by differencing the
+gradient. The rest is nearly independent from neuron to neuron. In the whitened coordinates the
+posterior is about standard normal, whose flow is a rotation and is done exactly.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.random import Generator
 
+from latentzoo.samplers.kernels.blocks import factorise_each, solve_each
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.kernels.hamiltonian import acceptance, cayley
-from latentzoo.samplers.poisson.basis_moves import in_basis
-from latentzoo.samplers.poisson.paths import PathPrior
-from latentzoo.samplers.poisson.problem import Problem
-from latentzoo.samplers.poisson.records import Parameters
+from latentzoo.samplers.kernels.hamiltonian import acceptance
+from latentzoo.samplers.poisson.effects import Effects
+from latentzoo.samplers.poisson.gauge import Density, Gauge, Position
+from latentzoo.samplers.poisson.neurons import Dispersions
+from latentzoo.samplers.poisson.recording import weighted_grams
+from latentzoo.samplers.poisson.records import Parameters, Paths
 from latentzoo.samplers.poisson.reference import Reference
 
-
-class Point(NamedTuple):
-    """A position on the trajectory."""
-
-    coef: Array  # (b, A) in the starting basis
-    change: Array  # H
-    root: Array  # U
+_DIFFERENCE = 1e-6
+_WIDEST = 0.5  # standard deviation of any collective coordinate, relative to its typical size
 
 
-def velocity_blocks(problem: Problem) -> np.ndarray:
-    """Label the entries of a velocity, (D, 2 D + 1), by the block that shares a scale; -1 is still.
+def _neuron_factors(
+    gauge: Gauge, reference: Reference, state: Parameters, x: Array
+) -> list[tuple[slice, Array]]:
+    """Return the factors of each neuron's curvature given the latents, by group of columns."""
+    problem, width = gauge.problem, gauge.width
+    inputs, known = Effects(problem, state, Paths(x)), problem.data.input_matrices[0]
+    x = problem.absorbed(state, x)[1]
+    size = width + known.shape[1]
+    gram = np.empty((problem.neurons, size, size))
+    for members in problem.members:
+        design = np.hstack([x[:, problem.columns[members[0]]], known])
+        gram[members] = weighted_grams(reference.weights[:, members], design)
+    gram += np.diag(np.append(1.0 / problem.loading_vars, inputs.precision[: known.shape[1]]))
+    factors = [(slice(0, size), factorise_each(gram))]
+    if len(problem.design.groups) > 1:
+        factors += [(slice(c.start + width, c.stop + width), f) for c, f in inputs.factors[1:]]
+    if problem.dispersed:
+        # The likelihood steepens as a dispersion grows, so take its curvature further up.
+        dispersions = Dispersions(problem, state, Paths(x))
+        factors.append((slice(-1, None), np.sqrt(dispersions.curvature(dispersions.beta + 0.5))))
+    units = np.ones(gauge.position(state).neurons.shape)
+    units[:, gauge.evoked] = gauge.weight_units(state)
+    return [(columns, units[:, columns, None] * factor) for columns, factor in factors]
 
-    The first ``D + 1`` columns move ``(b, A)``. Of the rest, the upper triangle moves ``H`` within
-    a cluster and, under full noise, ``U`` between clusters.
+
+class JointMove:
+    """The move, with its geometry measured on some states of the warm-up.
+
+    `recent` are a few of them with their latents. Nothing here changes afterwards.
     """
-    d, count = problem.size, problem.clusters
-    cluster = np.arange(d) // problem.p
-    between = 2 * count if problem.process_noise == "full" else -1
-    basis = np.where(cluster[:, None] == cluster, count + cluster, between)
-    basis[np.tril_indices(d, -1)] = -1
-    return np.hstack([np.repeat(cluster[:, None], d + 1, axis=1), basis])
 
+    def __init__(
+        self,
+        reference: Reference,
+        states: Sequence[Parameters],
+        covs: Sequence[Array],
+        recent: Sequence[tuple[Parameters, Array]],
+    ) -> None:
+        self.problem = problem = reference.problem
+        self.gauge = gauge = Gauge(problem, reference.evidence, states, covs)
+        positions = [gauge.position(gauge.turned(state, gauge.turn(state))) for state in states]
+        self.centre = Position(*(np.mean(part, axis=0) for part in zip(*positions, strict=True)))
+        turns = [gauge.turn(state) for state, _ in recent]
+        recent = [(gauge.turned(s, t), x @ t) for (s, x), t in zip(recent, turns, strict=True)]
+        self.factors = _neuron_factors(gauge, reference, *recent[-1])
 
-class Trajectory:
-    """The density along a trajectory that starts from one state."""
+        # Entry (a, b) is what decoder row a makes of latent b's loadings, or last of the baselines.
+        d = problem.size
+        self.whole = np.arange(d + 1) >= problem.own
+        decoded = np.column_stack([problem.within, np.ones(d, dtype=bool)]) | self.whole
+        self.free = np.nonzero(decoded & ~np.pad(np.triu(problem.within, 1), [(0, 0), (0, 1)]))
+        self.span = self._decoded_span(decoded)
+        self.count = len(self.centre.system) + len(self.free[0])
+        self.root = self._collective_root([gauge.position(*pair) for pair in recent])
+        self.unroot = np.linalg.inv(self.root)
 
-    def __init__(self, problem: Problem, state: Parameters, x: Array, reference: Reference) -> None:
-        self.problem, self.state, self.x = problem, state, x
-        self.nodes, self.continues = problem.shared_nodes
-        self.loading = problem.spread(state.loading)
-        self.drive = problem.counts @ self.loading
-        self.information = problem.information(state.loading, reference.node_rates)
-        offset = (reference.node_rates * state.baseline) @ self.loading
-        self.linear = reference.node_drive @ self.loading - offset[self.nodes.of_row]
-        self.whitener = reference.whitener(state)
-        cluster = np.arange(problem.size) // problem.p
-        self.within = cluster[:, None] == cluster
-        self.powers = problem.cluster_sizes[cluster] - 2.0  # from c, less b and x0
-        self.kinds = np.stack([self.nodes.parent < 0, self.nodes.parent >= 0, self.continues]) * 1.0
-        self.row_kinds = self.kinds[:, self.nodes.of_row]
-        root = np.triu(np.linalg.inv(np.linalg.cholesky(np.linalg.inv(state.process_cov))).T)
-        coef = np.column_stack([state.drift, state.dynamics])
-        self.start = Point(coef, np.eye(problem.size), root)
-        self.noise: Array | None = None
+    def _matrix(self, neurons: Array) -> Array:
+        """Return the (N, D + 1) loadings and baselines among the neurons' parameters."""
+        width = self.gauge.width
+        return np.column_stack([self.problem.spread(neurons[:, :width]), neurons[:, width]])
 
-    def _unchanged_basis(self, point: Point) -> Parameters:
-        root = point.change @ point.root
-        coef = point.coef
-        return self.state._replace(
-            dynamics=coef[:, 1:], drift=coef[:, 0], process_cov=root @ root.T
+    def _columns(self, matrix: Array) -> Array:
+        """Invert `_matrix`, without the other parameters."""
+        return np.column_stack([self.problem.gather(matrix), matrix[:, -1]])
+
+    def _solve(self, rows: Array, transposed: bool) -> Array:
+        parts = [solve_each(f, rows[:, columns].copy(), transposed) for columns, f in self.factors]
+        return np.hstack(parts)
+
+    def _decoded_span(self, decoded: Array) -> Array:
+        """Return orthonormal rows for what is decoded, in the first group's whitened columns."""
+        gauge, factor, rows = self.gauge, self.factors[0][1], []
+        for a, b in zip(*np.nonzero(decoded), strict=True):
+            matrix, row = np.zeros((len(factor), len(self.whole))), np.zeros(factor.shape[:2])
+            matrix[:, b] = (gauge.dual if self.whole[b] else gauge.decoder)[a]
+            row[:, : gauge.width + 1] = self._columns(matrix)
+            rows.append(solve_each(factor, row, False).ravel())
+        return np.ascontiguousarray(np.linalg.qr(np.transpose(rows))[0].T)
+
+    def _undecoded(self, white: Array) -> Array:
+        """Remove, in place, what the collective coordinates stand for."""
+        first = white[:, self.factors[0][0]]
+        first -= (self.span @ first.ravel() @ self.span).reshape(first.shape)
+        return white
+
+    def _collective_shift(self, collective: Array) -> tuple[Array, Array]:
+        """Return what some collective coordinates add to the neurons and to the system."""
+        count, entries = len(self.centre.system), np.zeros((self.problem.size, len(self.whole)))
+        entries[self.free] = collective[count:]
+        neurons = np.zeros(self.centre.neurons.shape)
+        neurons[:, : self.gauge.width + 1] = self._columns(self.gauge.basis @ entries)
+        return neurons, collective[:count]
+
+    def _collective_slope(self, gradient: Position) -> Array:
+        entries = self.gauge.basis.T @ self._matrix(gradient.neurons)
+        return np.concatenate([gradient.system, entries[self.free]])
+
+    def _collective_root(self, positions: Sequence[Position]) -> Array:
+        """Return a square root of the inverse curvature, averaged over some positions."""
+        gauge, curvature = self.gauge, np.zeros((self.count, self.count))
+        for at in positions:
+            base = self._collective_slope(gauge.density(at).gradient)
+            for k, row in enumerate(curvature):
+                neurons, system = self._collective_shift(_DIFFERENCE * (np.arange(self.count) == k))
+                moved = at._replace(neurons=at.neurons + neurons, system=at.system + system)
+                row += base - self._collective_slope(gauge.density(moved).gradient)
+        curvature = (curvature + curvature.T) / (2.0 * _DIFFERENCE * len(positions))
+        # Far from its mean a posterior need not be concave, so signs go and there is a floor.
+        scale = np.sqrt(np.abs(np.diag(curvature)) + 1e-12)
+        values, vectors = np.linalg.eigh(curvature / np.outer(scale, scale))
+        vectors *= scale[:, None]
+        sizes = np.ones(self.count)
+        typical = np.sqrt(self.problem.prior.loading_var * self.gauge.evidence.mean_weights.sum())
+        sizes[len(self.centre.system) :] = typical
+        positive = vectors * np.abs(values) @ vectors.T + np.diag((_WIDEST * sizes) ** -2.0)
+        return np.linalg.inv(np.linalg.cholesky(positive)).T
+
+    def whiten(self, at: Position) -> Array:
+        """Return the whitened coordinates as one vector: collective, neurons, noise."""
+        gauge, neurons = self.gauge, at.neurons - self.centre.neurons
+        matrix = self._matrix(neurons)
+        entries = np.where(self.whole, gauge.dual @ matrix, gauge.decoder @ matrix)
+        collective = np.concatenate([at.system - self.centre.system, entries[self.free]])
+        rest = neurons - self._collective_shift(collective)[0]
+        white = np.hstack([(rest[:, None, c] @ factor)[:, 0] for c, factor in self.factors])
+        return np.concatenate([self.unroot @ collective, white.ravel(), at.noise.ravel()])
+
+    def _split(self, vector: Array) -> tuple[Array, Array, Array]:
+        middle = self.count + self.centre.neurons.size
+        neurons = vector[self.count : middle].reshape(self.centre.neurons.shape)
+        return vector[: self.count], neurons, vector[middle:].reshape(self.problem.n, -1)
+
+    def random_direction(self, rng: Generator) -> Array:
+        """Return a standard normal vector in the whitened coordinates."""
+        problem = self.problem
+        size = self.count + self.centre.neurons.size + problem.n * problem.size
+        vector = rng.standard_normal(size)
+        self._undecoded(self._split(vector)[1])
+        return vector
+
+    def evaluate(self, vector: Array, contrasts: Array) -> tuple[Density, Array]:
+        """Return the density at whitened coordinates, and its gradient in them."""
+        collective, white, noise = self._split(vector)
+        neurons, system = self._collective_shift(self.root @ collective)
+        neurons += self.centre.neurons + self._solve(white, True)
+        density = self.gauge.density(
+            Position(neurons, self.centre.system + system, contrasts, noise)
         )
+        gradient = density.gradient
+        own = self._undecoded(self._solve(gradient.neurons, False))
+        slope = self._collective_slope(gradient) @ self.root
+        return density, np.concatenate([slope, own.ravel(), gradient.noise.ravel()])
 
-    def finish(self, point: Point, x: Array) -> tuple[Parameters, Array]:
-        """Return the model's parameters and latents at a point."""
-        state = in_basis(self.problem, self._unchanged_basis(point), point.change)
-        return state, x @ np.linalg.inv(point.change).T
+    def __call__(
+        self, rng: Generator, state: Parameters, x: Array, angle: float, steps: int
+    ) -> tuple[Parameters, Array, float, float]:
+        """Return the parameters, the latents, and the chance of acceptance.
 
-    def drift(self, point: Point, velocity: Array) -> Point:
-        """Follow the three flows in an order that reads the same backwards."""
-        coef, change, root = point
-        d, full = self.problem.size, self.problem.process_noise == "full"
-        push, turn = 0.5 * velocity[:, : d + 1] @ self.whitener, velocity[:, d + 1 :]
-        tilt = cayley(0.5 * turn * ~self.within) if full else np.eye(d)
-        coef = coef + change @ root @ push
-        root = root @ tilt
-        own = root * self.within
-        change = change @ own @ cayley(turn * self.within) @ np.linalg.inv(own)
-        root = root @ tilt
-        return Point(coef + change @ root @ push, change, root)
-
-    def _data_terms(self, state: Parameters, initial: Array) -> tuple[float, Array, list[Array]]:
-        """Return the log density of counts and whitened latents, the latents, and derivatives.
-
-        Those are with respect to ``(b, A)``, the log of ``Q^-1`` and the log of `initial`, the
-        first bin's precision, as ``precision @ gradient``.
+        The last value is that chance with the poles blurred, which is all a step size can alter.
         """
-        problem, a, b = self.problem, state.dynamics, state.drift
-        prior, d = PathPrior(problem, state, initial), problem.size
-        factor = prior.factor(self.information.copy(), self.nodes, self.continues)
-        precision, pushed = prior.precision, prior.precision @ b
-        constants = np.stack([initial @ state.initial_mean, pushed, -a.T @ pushed])
-        centre = factor.whiten(self.linear + self.row_kinds.T @ constants)
-        if self.noise is None:
-            self.noise = factor.unwhiten(self.x) - centre
-        x = factor.colour(centre + self.noise)
-
-        log_rates = x @ self.loading.T
-        log_rates += state.baseline
-        rates, innovations = problem.rates(log_rates), prior.innovations(x)
-        weighted = prior.weighted(innovations)
-        value = np.vdot(self.drive, x) - rates.sum() - 0.5 * np.vdot(innovations, weighted)
-        value += prior.log_normalisers().sum() - factor.half_log_determinants().sum()
-
-        u = factor.whiten(self.drive - rates @ self.loading + prior.gradient(weighted))
-        v = factor.colour(u)
-        d_diagonal, d_below = factor.pull_back(x, centre, u, v)
-        at_first, at_later, at_onward = (self.kinds @ d_diagonal.reshape(-1, d * d)).reshape(
-            3, d, d
-        )
-        v_first, v_later, v_onward = self.row_kinds @ v
-        opening = innovations[problem.starts]
-        innovations[problem.starts] = 0.0
-        through_mean = v_later - a @ v_onward
-        d_drift = self.row_kinds[1] @ innovations + through_mean
-        d_dynamics = (
-            innovations[1:].T @ x[:-1] - np.outer(b, v_onward) + 2 * a @ at_onward - d_below
-        )
-        d_precision = at_later + (a @ at_onward - d_below) @ a.T + np.outer(through_mean, b)
-        d_precision -= 0.5 * innovations.T @ innovations
-        d_initial = at_first + np.outer(v_first, state.initial_mean) - 0.5 * opening.T @ opening
-        half = 0.5 * np.eye(d)
-        derivatives = [
-            precision @ np.column_stack([d_drift, d_dynamics]),
-            0.5 * precision @ (d_precision + d_precision.T) + problem.transitions * half,
-            0.5 * initial @ (d_initial + d_initial.T) + len(problem.starts) * half,
-        ]
-        return float(value), x, derivatives
-
-    def evaluate(self, point: Point) -> tuple[float, Array, Array]:
-        """Return the log density, its derivative along each entry of a velocity, and the latents.
-
-        The first call must be at `start`, and fixes the noise.
-        """
-        prior, change, root = self.problem.prior, point.change, point.root
-        undo, unroot = np.linalg.inv(change), np.linalg.inv(root)
-        state = self._unchanged_basis(point)
-        value, x, (d_coef, d_noise, d_initial) = self._data_terms(
-            state, undo.T @ undo / prior.initial_var
-        )
-
-        # The priors are on the parameters in the new basis.
-        dynamics, drift = undo @ state.dynamics @ change, undo @ state.drift
-        initial_mean, loading = undo @ state.initial_mean, self.loading @ change
-        offset = dynamics - prior.dynamics_mean * np.eye(len(drift))
-        grows = loading.T @ loading / prior.loading_var
-        shrinks = np.outer(drift, drift) / prior.drift_var
-        shrinks += np.outer(initial_mean, initial_mean) / prior.initial_mean_var
-        wishart = prior.process_scale * unroot @ unroot.T
-        value -= 0.5 * (
-            np.trace(grows + shrinks + wishart) + np.vdot(offset, offset / prior.dynamics_var)
-        )
-        value += self.powers @ np.log(np.diag(change))
-        pull = offset / prior.dynamics_var
-        d_coef -= undo.T @ np.column_stack([drift / prior.drift_var, pull @ change.T])
-        d_change = shrinks - grows + np.diag(self.powers) + pull @ dynamics.T - dynamics.T @ pull
-        d_change -= 2.0 * change.T @ (d_noise + d_initial) @ undo.T
-
-        own, total = root * self.within, change @ root
-        along_change = own.T @ (d_change * self.within) @ np.linalg.inv(own).T
-        along_root = wishart - 2.0 * total.T @ d_noise @ (unroot @ undo).T
-        turn = np.where(self.within, along_change, along_root)
-        return value, np.hstack([total.T @ d_coef @ self.whitener.T, turn]), x
-
-
-def joint_move(
-    rng: Generator, trajectory: Trajectory, scales: Array, step_size: float, steps: int
-) -> tuple[Parameters, Array, float, Array]:
-    """Return the parameters, the latents, the acceptance probability and the starting force."""
-    point = trajectory.start
-    value, first_force, x = trajectory.evaluate(point)
-    momentum, force = rng.standard_normal(scales.shape), first_force
-    before, step = 0.5 * np.vdot(momentum, momentum) - value, step_size * scales
-    energy = np.inf
-    with np.errstate(all="ignore"):
-        try:
-            for _ in range(steps):
-                momentum += 0.5 * step * force
-                point = trajectory.drift(point, step * momentum)
-                value, force, x = trajectory.evaluate(point)
-                momentum += 0.5 * step * force
-                if not np.isfinite(value):
-                    break
-            energy = 0.5 * np.vdot(momentum, momentum) - value
-        except np.linalg.LinAlgError:
-            pass
-        chance = float(acceptance(before - energy))
-    if rng.random() < chance:
-        return *trajectory.finish(point, x), chance, first_force
-    return trajectory.state, trajectory.x, chance, first_force
+        gauge, turn = self.gauge, self.gauge.turn(state, rng)
+        start = gauge.position(gauge.turned(state, turn), x @ turn)
+        position = self.whiten(start)
+        momentum = self.random_direction(rng)
+        first, force = self.evaluate(position, start.contrasts)
+        last, gain = first, 0.5 * momentum @ momentum - first.value
+        cos, sin = np.cos(angle), np.sin(angle)
+        with np.errstate(all="ignore"):
+            try:
+                for step in range(steps):
+                    momentum += (angle if step else 0.5 * angle) * (force + position)
+                    position, momentum = (
+                        cos * position + sin * momentum,
+                        cos * momentum - sin * position,
+                    )
+                    last, force = self.evaluate(position, start.contrasts)
+                    if not np.isfinite(last.value):
+                        break
+                momentum += 0.5 * angle * (force + position)
+                gain += last.value - 0.5 * momentum @ momentum
+            except np.linalg.LinAlgError:
+                gain = -np.inf
+            smooth, chance = acceptance(np.array([gain, gain + last.poles - first.poles]))
+        if rng.random() < chance:
+            back = gauge.way_back(last.state, turn)
+            state, x = gauge.turned(last.state, back), last.x @ back
+            state = state._replace(process_cov=state.process_cov * self.problem.noise_mask)
+            state = Parameters(*(np.array(part, order="C") for part in state))
+        return state, x, chance, smooth

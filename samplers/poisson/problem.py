@@ -1,202 +1,278 @@
-"""A recording's arrays, and the index arithmetic that every update needs."""
-
-from copy import copy
-from functools import cached_property
+"""A recording's arrays, and the translation between named variables and kernel records."""
 
 import numpy as np
-from numpy.typing import NDArray
+from scipy.special import digamma, gammaln
 
-from latentzoo.samplers.base import State
+from latentzoo.samplers.base import LATENTS, State
+from latentzoo.samplers.drivers.threads import side_by_side
 from latentzoo.samplers.kernels.blocks import block_diagonal, diagonal_blocks
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.kernels.tridiagonal import Nodes
-from latentzoo.samplers.poisson.records import Parameters, Prior
+from latentzoo.samplers.kernels.padded import pad, thin_product
+from latentzoo.samplers.poisson.design import Design
+from latentzoo.samplers.poisson.layout import Layout
+from latentzoo.samplers.poisson.likelihood import Sums, sum_counts
+from latentzoo.samplers.poisson.recording import Recording
+from latentzoo.samplers.poisson.records import Indices, Parameters, Paths, Prior, Tuning
 
-_LARGEST_LOG_RATE = 100.0
-_PIECE = 100_000  # counts
-_TRANSIENT = 100  # bins after which the paths' factor is treated as steady
+_LARGEST_LOG_RATE = 90.0
+_NO_PRODUCTS = np.empty((2, 0), dtype=np.int64)
 
 
-class Problem:
-    """Counts (NaN where missing), trial lengths, cluster labels, sizes and the prior."""
+class Problem(Layout):
+    """A recording, the layout of its latents, and the prior."""
 
-    def __init__(
-        self,
-        counts: Array,
-        lengths: tuple[int, ...],
-        labels: NDArray[np.int64],
-        n_clusters: int,
-        n_latents: int,
-        process_noise: str,
-        prior: Prior,
-    ) -> None:
-        self.prior, self.p, self.process_noise = prior, n_latents, process_noise
-        self._set_clusters(labels, np.full((n_clusters * n_latents,) * 2, prior.dynamics_var))
-        gaps = np.isnan(counts)
-        self.counts, self.seen = (
-            np.ascontiguousarray(np.where(gaps, 0.0, counts)),
-            np.ascontiguousarray(~gaps) if gaps.any() else None,
+    def __init__(self, data: Recording, layout: Layout, dispersed: bool, prior: Prior) -> None:
+        super().__init__(layout.labels, layout.clusters, layout.p, layout.q, layout.process_noise)
+        self.data, self.design, self.dispersed = data, data.design, dispersed
+        self.prior = prior._replace(dynamics_var=np.full((self.size,) * 2, prior.dynamics_var))
+        self.n = data.n
+        self.coef_variances = np.column_stack(  # of (b, A)
+            [np.full(self.size, prior.drift_var), self.prior.dynamics_var]
         )
-        self.lengths = np.array([length for length in lengths if length])
-        self.starts = np.cumsum(self.lengths) - self.lengths
-        self.n, self.neurons = counts.shape
-        self.transitions = self.n - len(self.starts)
-        self.first = np.zeros(self.n, dtype=bool)
-        self.first[self.starts] = True
-        self.continues = np.append(~self.first[1:], False)
-        self.row_nodes = Nodes(np.arange(self.n), np.where(self.first, -1, np.arange(self.n) - 1))
+        self.loading_vars = np.repeat(
+            [prior.loading_var, prior.shared_loading_var], [self.p, self.q]
+        )
+        self.latent_loading_vars = np.repeat(
+            [prior.loading_var, prior.shared_loading_var], [self.own, self.q]
+        )
+        frequency = np.tile(np.arange(1.0, data.design.terms + 1), len(data.design.parts))
+        self.latent_effect_vars = prior.evoked_latent_var / frequency[:, None]
+        # A shared block of another size keeps the same degrees of freedom beyond its dimension.
+        self.process_dfs = prior.process_df + self.noise_sizes - self.noise_sizes[0]
 
-    def _set_clusters(self, labels: NDArray[np.int64], dynamics_var: Array) -> None:
-        self.labels, self.prior = labels, self.prior._replace(dynamics_var=dynamics_var)
-        self.size, self.clusters = len(dynamics_var), len(dynamics_var) // self.p
-        self.block = {"diagonal": 1, "block": self.p, "full": self.size}[self.process_noise]
-        self.members = [np.flatnonzero(labels == j) for j in range(self.clusters)]
-        self.cluster_sizes = np.array([len(members) for members in self.members])
-
-    def relabelled(self, labels: NDArray[np.int64], dynamics_var: Array) -> "Problem":
+    def relabelled(self, labels: Indices, clusters: int, dynamics_var: Array) -> "Problem":
         """Return the same counts with other clusters, and (D, D) variances for their dynamics."""
-        _, pieces, other = self.shared_nodes, self.pieces, copy(self)
-        other._set_clusters(labels, dynamics_var)
-        other.pieces = [
-            (rows, other if piece is self else piece.relabelled(labels, dynamics_var))
-            for rows, piece in pieces
+        layout = Layout(labels, clusters, self.p, self.q, self.process_noise)
+        prior = self.prior._replace(dynamics_var=dynamics_var)
+        return Problem(self.data, layout, self.dispersed, prior)
+
+    def subset(self, neurons: Indices, layout: Layout, design: Design | None = None) -> "Problem":
+        """Return the problem of some neurons, in another layout and perhaps another design."""
+        prior = self.prior._replace(
+            baseline_mean=self.prior.baseline_mean[neurons],
+            dynamics_var=self.prior.dynamics_var[0, 0],
+        )
+        data = Recording(self.data.values[:, neurons], self.data.lengths, design or self.design)
+        return Problem(data, layout, self.dispersed, prior)
+
+    def folded(self, state: Parameters) -> Parameters:
+        """Return parameters with the same rates, whose `effects` hold all of the evoked response."""
+        if not state.latent_effects.any():
+            return state
+        effects = state.effects.copy()
+        effects[:, self.design.n_covariates :] += (
+            self.spread(state.loading) @ state.latent_effects.T
+        )
+        return state._replace(effects=effects, latent_effects=0.0 * state.latent_effects)
+
+    def absorbed(self, state: Parameters, x: Array) -> tuple[Parameters, Array]:
+        """Likewise, with latents that hold the part that runs through the loadings."""
+        if not state.latent_effects.any():
+            return state, x
+        waves = self.design.waves(state.latent_effects).reshape(-1, self.size)
+        return state._replace(latent_effects=0.0 * state.latent_effects), x + waves[
+            self.design.cell
         ]
-        return other
 
-    def subset(
-        self, neurons: NDArray[np.int64], labels: NDArray[np.int64], n_clusters: int
-    ) -> "Problem":
-        """Return the problem of some neurons, with other clusters."""
-        counts, prior = self.counts[:, neurons], self.prior
-        counts = counts if self.seen is None else np.where(self.seen[:, neurons], counts, np.nan)
-        prior = prior._replace(
-            baseline_mean=prior.baseline_mean[neurons], dynamics_var=prior.dynamics_var[0, 0]
+    def kept_information(self, state: Parameters) -> Array:
+        """Return about the share of a Poisson count's information that each neuron's keep."""
+        if not self.dispersed:
+            return np.ones(self.neurons)
+        dispersion = state.dispersion
+        return (1.0 + dispersion) / (1.0 + dispersion + dispersion * self.data.busy_counts)
+
+    def tuning(self, state: Parameters, spread: bool = False) -> Tuning:
+        """Lay the neurons' parameters out for the kernels; `spread` adds what covariances need."""
+        loading, (row, col) = self.spread(state.loading), self.pairs[:, : None if spread else 0]
+        products = loading[:, row] * loading[:, col]
+        width = self.data.padded.values.shape[1]
+        loading_t, pairs_t = (pad(pad(a.T).T) for a in (loading, products))
+        return Tuning(
+            pad(self.design.table(state.baseline, self.folded(state).effects)),
+            pad(state.effects[:, : self.design.n_covariates].T),
+            pad(loading.T),
+            loading_t,
+            pad((products * np.where(row == col, 0.5, 1.0)).T),
+            pairs_t,
+            pad(state.dispersion, 1.0)[: width * self.dispersed],
         )
-        return Problem(
-            counts, tuple(self.lengths), labels, n_clusters, self.p, self.process_noise, prior
+
+    def sums(
+        self,
+        tuning: Tuning,
+        paths: Paths,
+        *,
+        latents: bool = False,
+        neurons: bool = False,
+        products: Indices = _NO_PRODUCTS,
+        cores: int = 0,
+    ) -> Sums:
+        """Pass over the counts. With `cores` it is done in pieces, the same for any number."""
+        entries = np.empty((self.n, 0)) if paths.spread is None else paths.spread.entries
+        counts, wanted = self.data.padded, (latents, neurons, products)
+        if not cores or len(self.data.pieces) == 1:
+            return sum_counts(counts, tuning, paths.mean, entries, *wanted)
+        pieces = [
+            (
+                counts._make(a[rows] for a in counts),
+                tuning,
+                paths.mean[rows],
+                entries[rows],
+                *wanted,
+            )
+            for rows in (slice(edges[0], edges[-1]) for edges in self.data.pieces)
+        ]
+        parts = zip(Sums._fields, *side_by_side(sum_counts, pieces, cores), strict=True)
+        by_row = {"by_bin", "to_latents"}
+        return Sums(*(np.concatenate(a) if name in by_row else np.sum(a, 0) for name, *a in parts))
+
+    def constants(self, state: Parameters) -> tuple[Array, Array]:
+        """Return each neuron's terms that hold no log rate, and their slope in log dispersion.
+
+        The counts' log factorials are left out.
+        """
+        if not self.dispersed:
+            return np.zeros(self.neurons), np.zeros(self.neurons)
+        neuron, count, times = self.data.histogram
+        shape = 1.0 / state.dispersion[neuron]
+        value = gammaln(count + shape) - gammaln(shape) - count * np.log(shape)
+        slope = count - shape * (digamma(count + shape) - digamma(shape))
+        return (
+            np.bincount(neuron, times * value, self.neurons),
+            np.bincount(neuron, times * slope, self.neurons),
         )
 
-    @cached_property
-    def shared_nodes(self) -> tuple[Nodes, NDArray[np.bool_]]:
-        """Nodes shared by the bins at one position in their trials, and which nodes continue."""
-        position = np.minimum(np.arange(self.n) - np.repeat(self.starts, self.lengths), _TRANSIENT)
-        keys, of_row = np.unique(position + (_TRANSIENT + 1) * ~self.continues, return_inverse=True)
-        return Nodes(of_row, keys % (_TRANSIENT + 1) - 1), keys <= _TRANSIENT
+    def bin_constants(self, state: Parameters) -> Array:
+        """Return each bin's terms that hold no log rate, with the log factorials."""
+        if not self.dispersed:
+            return -self.data.log_factorials
+        row, neuron = np.nonzero(self.data.counts)
+        count, shape = self.data.counts[row, neuron], 1.0 / state.dispersion[neuron]
+        value = gammaln(count + shape) - gammaln(shape) - count * np.log(shape)
+        return np.bincount(row, value, self.n) - self.data.log_factorials
 
-    @cached_property
-    def pieces(self) -> list[tuple[slice, "Problem"]]:
-        """Groups of whole trials that are small enough to work on within the cache."""
-        count = self.n * self.neurons // _PIECE + 1
-        group = self.starts * (count + (count > 1) * (count % 2)) // self.n  # even, for two cores
-        if not group[-1]:
-            return [(slice(None), self)]
-        counts = self.counts if self.seen is None else np.where(self.seen, self.counts, np.nan)
-        options, pieces = (self.labels, self.clusters, self.p, self.process_noise, self.prior), []
-        for trials in np.split(np.arange(len(group)), np.flatnonzero(np.diff(group)) + 1):
-            lengths, first = tuple(self.lengths[trials]), self.starts[trials[0]]
-            rows = slice(first, first + sum(lengths))
-            pieces.append((rows, Problem(counts[rows], lengths, *options)))
-        return pieces
-
-    def by_trial(self, per_bin: Array) -> Array:
-        """Sum over the bins of each trial that has any."""
-        return np.add.reduceat(per_bin, self.starts)
-
-    def spread(self, loading: Array, labels: NDArray[np.int64] | None = None) -> Array:
-        """Return the (..., N, D) loading matrix, zero outside each neuron's cluster."""
-        if labels is not None:  # which may differ from draw to draw
-            member = labels[..., None, None] == np.arange(self.clusters)[:, None]
-            return (member * loading[..., None, :]).reshape(*loading.shape[:-1], self.size)
-        out = np.zeros((*loading.shape[:-1], self.clusters, self.p))
-        out[..., np.arange(self.neurons), self.labels, :] = loading
-        return out.reshape(*loading.shape[:-1], self.size)
+    def known_part(self, state: Parameters) -> Array:
+        """Return the (n, N) log rates without the latents."""
+        design = self.design
+        out = design.table(state.baseline, self.folded(state).effects)[design.cell]
+        if design.n_covariates:
+            out += design.covariates @ state.effects[:, : design.n_covariates].T
+        return out
 
     def log_rates(self, state: Parameters, x: Array) -> Array:
         """Return the (n, N) log rates."""
-        out = x @ self.spread(state.loading).T
-        out += state.baseline
+        out = self.known_part(state)
+        out += x @ self.spread(state.loading).T
         return out
 
-    def rates(self, log_rates: Array) -> Array:
-        """Exponentiate without overflow, with zero where counts are missing."""
-        out = np.minimum(log_rates, _LARGEST_LOG_RATE)
-        np.exp(out, out=out)
-        if self.seen is not None:
-            out *= self.seen
-        return out
-
-    def information(self, loading: Array, weights: Array) -> Array:
-        """Return ``C' diag(w) C`` for each row of weights, as (row, D, D)."""
-        row, col, place = self._triangle
-        outer, out = (
-            loading[:, row] * loading[:, col],
-            np.empty((len(weights), self.clusters, len(row))),
-        )
-        for j, members in enumerate(self.members):
-            out[:, j] = self.columns(weights, j) @ outer[members]
-        blocks = out.take(place, axis=-1)
-        return blocks[:, 0] if self.clusters == 1 else block_diagonal(blocks)
-
-    @cached_property
-    def _triangle(self) -> tuple[NDArray[np.int64], ...]:
-        """The upper triangle of a cluster's block, and each entry's place in it."""
-        row, col = np.triu_indices(self.p)
-        place = np.empty((self.p, self.p), dtype=np.int64)
-        place[row, col] = place[col, row] = np.arange(len(row))
-        return row, col, place
-
-    def half_variances(self, loading: Array, cov: Array) -> Array:
+    def half_variances(self, state: Parameters, paths: Paths) -> Array:
         """Return half the variance of each log rate, which adds to the log of its mean rate."""
-        row, col, _ = self._triangle
-        corner = self.p * (self.size + 1) * np.arange(self.clusters)[:, None]
-        blocks = cov.reshape(self.n, -1).take(corner + row * self.size + col, axis=1)
-        outer = np.where(row == col, 0.5, 1.0) * loading[:, row] * loading[:, col]
-        if self.clusters == 1:
-            return blocks[:, 0] @ outer.T
-        out = np.empty((self.n, self.neurons))
-        for j, members in enumerate(self.members):
-            out[:, members] = blocks[:, j] @ outer[members].T
-        return out
+        assert paths.spread is not None
+        return thin_product(paths.spread.entries, self.tuning(state, True).pairs)[:, : self.neurons]
 
-    def columns(self, array: Array, cluster: int) -> Array:
-        """Return the columns of one cluster's neurons, without a copy if they are adjacent."""
-        members = self.members[cluster]
-        adjacent = len(members) and members[-1] - members[0] == len(members) - 1
-        return array[:, members[0] : members[-1] + 1] if adjacent else array[:, members]
+    def derivatives(self, state: Parameters, log_rates: Array) -> tuple[Array, Array]:
+        """Return the likelihood's slope and curvature in each log rate; zero where it is missing."""
+        counts, rates = self.data.counts, np.exp(np.minimum(log_rates, _LARGEST_LOG_RATE))
+        if self.data.seen is not None:
+            rates *= self.data.seen
+        if not self.dispersed:
+            return counts - rates, rates
+        rest = 1.0 / (1.0 + state.dispersion * rates)
+        expected = (1.0 + state.dispersion * counts) * rates * rest
+        return counts - expected, expected * rest
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """Return the shape of each of the model's variables."""
-        d, p = self.size, self.p
-        noise = {"diagonal": (d,), "block": (self.clusters, p, p), "full": (d, d)}
-        return {
-            "baseline": (self.neurons,),
-            "loading": (self.neurons, p),
-            "dynamics": (d, d),
-            "drift": (d,),
-            "process_cov": noise[self.process_noise],
-            "initial_mean": (d,),
-            "latents": (self.n, d),
-        }
+        named = self.named(self.blank())
+        return {name: a.shape for name, a in named.items()} | {LATENTS: (self.n, self.size)}
 
-    def dense_noise(self, process_cov: Array) -> Array:
-        """Turn ``process_cov`` as the graph holds it, with any leading axes, into (..., D, D)."""
-        if self.process_noise == "diagonal":
-            return block_diagonal(process_cov[..., None, None])
-        return block_diagonal(process_cov) if self.process_noise == "block" else process_cov
+    def blank(self) -> Parameters:
+        """Return parameters in which nothing acts on the rates, and the latents have variance one."""
+        identity, zeros = np.eye(self.size), np.zeros(self.size)
+        return Parameters(
+            baseline=np.log(self.data.mean_counts),
+            loading=np.zeros((self.neurons, self.p + self.q)),
+            dynamics=0.9 * identity,
+            drift=zeros,
+            process_cov=0.19 * identity,
+            initial_mean=zeros,
+            effects=np.zeros((self.neurons, self.design.size)),
+            evoked_var=0.1 / np.ones(self.design.variance_shape).cumsum(axis=1) ** 2,
+            dispersion=np.full(self.neurons * self.dispersed, self.prior.dispersion_median),
+            latent_effects=np.zeros((len(self.latent_effect_vars), self.size)),
+        )
 
-    def compact_noise(self, dense: Array) -> Array:
-        """Invert `dense_noise`."""
+    def dense_noise(self, state: State) -> Array:
+        """Return the (..., D, D) process noise of named variables with any leading axes."""
+        cov = state["process_cov"]
         if self.process_noise == "diagonal":
-            return np.einsum("...ii->...i", dense)
-        return diagonal_blocks(dense, self.p) if self.process_noise == "block" else dense
+            return block_diagonal(cov[..., None, None])
+        if self.process_noise == "full":
+            return np.array(cov, order="C")
+        out = np.zeros((*cov.shape[:-3], self.size, self.size))
+        out[..., : self.own, : self.own] = block_diagonal(cov)
+        if self.q:
+            out[..., self.own :, self.own :] = state["shared_process_cov"]
+        return out
+
+    def _named_noise(self, dense: Array) -> State:
+        if self.process_noise == "diagonal":
+            return {"process_cov": np.einsum("...ii->...i", dense)}
+        if self.process_noise == "full":
+            return {"process_cov": dense}
+        own = {"process_cov": diagonal_blocks(dense[..., : self.own, : self.own], self.p)}
+        return own | ({"shared_process_cov": dense[..., self.own :, self.own :]} if self.q else {})
 
     def named(self, state: Parameters) -> State:
-        """Name the parameters as the graph does."""
-        return state._asdict() | {"process_cov": self.compact_noise(state.process_cov)}
+        """Name the parameters as the graph does. They may have leading axes."""
+        design, count = self.design, self.design.n_covariates
+        out = {"baseline": state.baseline, "loading": state.loading[..., : self.p]}
+        out |= {"dynamics": state.dynamics, "drift": state.drift}
+        out |= self._named_noise(state.process_cov) | {"initial_mean": state.initial_mean}
+        if self.q:
+            out["shared_loading"] = state.loading[..., self.p :]
+        if count:
+            out["coef"] = state.effects[..., :count] / design.scale
+            out["baseline"] = state.baseline - out["coef"] @ design.centre
+        if design.terms:
+            shape = (*state.effects.shape[:-1], len(design.parts), design.terms)
+            out["evoked_weight"] = state.effects[..., count:].reshape(shape)
+            out["evoked_latent"] = state.latent_effects.reshape(*shape[:-3], *shape[-2:], self.size)
+            out["evoked_var"] = state.evoked_var
+        return out | ({"dispersion": state.dispersion} if self.dispersed else {})
+
+    def joined_loading(self, state: State) -> Array:
+        """Return the (..., N, p + q) loadings of named variables."""
+        if not self.q:
+            return state["loading"]
+        return np.concatenate([state["loading"], state["shared_loading"]], axis=-1)
+
+    def joined_effects(self, state: State) -> Array:
+        """Return the (..., N, input) effects of named variables."""
+        design, shape = self.design, state["baseline"].shape
+        coef = state["coef"] * design.scale if design.n_covariates else np.empty((*shape, 0))
+        weights = state["evoked_weight"].reshape(*shape, -1) if design.terms else coef[..., :0]
+        return np.concatenate([coef, weights], axis=-1)
+
+    def joined_latent_effects(self, state: State) -> Array:
+        """Return the (..., evoked term, D) ``B`` of named variables."""
+        shape = (*state["drift"].shape[:-1], len(self.latent_effect_vars), self.size)
+        return state["evoked_latent"].reshape(shape) if self.design.terms else np.empty(shape)
 
     def parameters(self, state: State) -> Parameters:
         """Invert `named`."""
+        design, effects = self.design, self.joined_effects(state)
         record = Parameters(
-            *(np.array(state[name], float, order="C") for name in Parameters._fields)
+            state["baseline"]
+            + effects[..., : design.n_covariates] @ (design.centre / design.scale),
+            self.joined_loading(state),
+            state["dynamics"],
+            state["drift"],
+            self.dense_noise(state),
+            state["initial_mean"],
+            effects,
+            state["evoked_var"] if design.terms else np.empty(design.variance_shape),
+            state["dispersion"] if self.dispersed else np.empty(0),
+            self.joined_latent_effects(state),
         )
-        return record._replace(process_cov=self.dense_noise(record.process_cov))
+        return Parameters(*(np.array(a, float, order="C") for a in record))

@@ -2,11 +2,19 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from latentzoo.samplers.kernels.dense import Array
+
+type Indices = NDArray[np.int64]
 
 
 class Prior(NamedTuple):
-    """Independent normals, and an inverse Wishart on each diagonal block of ``Q``."""
+    """Independent normals, and an inverse Wishart on each diagonal block of ``Q``.
+
+    The fields with defaults belong to options, which a result of format 1 does not have.
+    """
 
     baseline_mean: Array  # (N,)
     baseline_var: float
@@ -18,22 +26,71 @@ class Prior(NamedTuple):
     process_scale: float  # times the identity
     initial_mean_var: float
     initial_var: float
+    shared_loading_var: float = 1.0
+    coef_var: float = 1.0  # per standard deviation of a covariate
+    evoked_df: float = 1.0
+    evoked_scale: float = 1.0  # over the square of the frequency
+    evoked_latent_var: float = 1.0  # over the frequency
+    dispersion_median: float = 1.0
+    dispersion_spread: float = 1.0  # the standard deviation of its log
 
 
 class Parameters(NamedTuple):
-    """Everything but the latents."""
+    """Everything but the latents. What a model lacks is empty."""
 
-    baseline: Array  # d, (N,)
-    loading: Array  # c, (N, p)
+    baseline: Array  # d, (N,), at the covariates' mean
+    loading: Array  # c, (N, p + q)
     dynamics: Array  # A, (D, D)
     drift: Array  # b, (D,)
     process_cov: Array  # Q, (D, D), zero outside its blocks
     initial_mean: Array  # x0, (D,)
+    effects: Array  # w, (N, input): standardised covariates, then each evoked part's terms
+    evoked_var: Array  # (level, frequency)
+    dispersion: Array  # (N,)
+    latent_effects: Array  # B, (evoked term, D), which add ``C B'`` to the evoked effects
+
+
+class Spread(NamedTuple):
+    """The covariances of a Gaussian over the latents, as far as they are needed."""
+
+    entries: Array  # (n, pair), for the pairs of latents that some neuron loads on together
+    transitions: Array  # (2 D, 2 D), of (x[t], x[t + 1]), summed
+    opening: Array  # (D, D), summed over first bins
+    ends: Array  # (trial, D, D)
 
 
 class Paths(NamedTuple):
-    """The latents as a point, or as a Gaussian with the covariances that EM needs."""
+    """The latents as a point, or as a Gaussian."""
 
     mean: Array  # (n, D)
-    cov: Array | None = None  # (n, D, D)
-    lagged: Array | None = None  # (D, D), the sum of cov(x[t + 1], x[t])
+    spread: Spread | None = None
+
+
+class Counts(NamedTuple):
+    """The data, as compiled kernels take them."""
+
+    values: Array  # (n, padded N), NaN where missing and in the padding
+    cell: Indices  # (n,), each bin's row of `Tuning.table`
+    covariates: Array  # (n, covariate)
+
+
+class Tuning(NamedTuple):
+    """How log rates come about. Every row is padded."""
+
+    table: Array  # (cell, N): the baseline and the evoked response
+    coef: Array  # (covariate, N)
+    loading: Array  # (D, N)
+    loading_t: Array  # (N, D)
+    pairs: Array  # (pair, N), which turn `Spread.entries` into half a log rate's variance
+    pairs_t: Array  # (N, pair), the products of loadings
+    dispersion: Array  # (N,), or empty
+
+
+class Transitions(NamedTuple):
+    """The prior of the latents. Every row is padded."""
+
+    dynamics: Array
+    dynamics_t: Array
+    means: Array  # b, then x0
+    precisions: Array  # of a later bin, then of a first; and both again if another bin follows
+    below_t: Array  # -A' Q^-1

@@ -9,25 +9,30 @@ from latentzoo.samplers.base import LATENTS, Chain, PythonChain, Sampler, State,
 from latentzoo.samplers.drivers.compiling import needs_compiling
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.kernels.hamiltonian import StepSize
-from latentzoo.samplers.poisson.ascent import EVERYTHING, climb, conjugate_updates
+from latentzoo.samplers.poisson import effects
+from latentzoo.samplers.poisson.ascent import rough_fit
 from latentzoo.samplers.poisson.basis_moves import change_basis
-from latentzoo.samplers.poisson.dynamics import update_blocks, update_dynamics
-from latentzoo.samplers.poisson.joint_move import Trajectory, joint_move, velocity_blocks
-from latentzoo.samplers.poisson.neurons import Regressions, stacked, unstacked
-from latentzoo.samplers.poisson.paths import PathPosterior, hamiltonian_paths
+from latentzoo.samplers.poisson.dynamics import update_dynamics
+from latentzoo.samplers.poisson.dynamics_move import Trajectory, move_dynamics, velocity_blocks
+from latentzoo.samplers.poisson.gauge import Gauge
+from latentzoo.samplers.poisson.joint_move import JointMove
+from latentzoo.samplers.poisson.latent_effects import Division, LatentEffects
+from latentzoo.samplers.poisson.neurons import Dispersions, Regressions
+from latentzoo.samplers.poisson.paths import PathPosterior, hamiltonian_paths, laplace_paths
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters, Paths
 from latentzoo.samplers.poisson.reference import Reference
+from latentzoo.samplers.poisson.slide import slide
+from latentzoo.samplers.poisson.smoothing import smooth
 from latentzoo.samplers.poisson.start import first_guess
 from latentzoo.samplers.poisson.summaries import invariants
+from latentzoo.samplers.poisson.updates import conjugate_updates, neuron_updates, present
 
 _STARTING_EM_STEPS = 20
-
-
-def laplace_paths(rng: Generator, problem: Problem, state: Parameters, x: Array | None) -> Array:
-    """Draw the latents from their Laplace approximation, searching from `x`."""
-    mode, factor = PathPosterior(problem, state).mode(x, 1e-2)
-    return mode + factor.colour(rng.standard_normal(mode.shape))
+_MEASURED_AT = (0.25, 0.5, 0.8)  # shares of the warm-up at which the joint move gets its geometry
+_LEAST_TUNE = 60
+_DURATION = 2.5
+_MOST_LEAPFROGS = 50
 
 
 class LaplaceChain(PythonChain):
@@ -42,16 +47,38 @@ class LaplaceChain(PythonChain):
             if given is None
             else np.array(given, order="C")
         )
+        self.input_step = StepSize(0.4, target=0.8, largest=1.0)
+        self.evoked_step = StepSize(0.3, target=0.75, largest=1.0)
+
+    def update_options(self, tuning: bool) -> None:
+        """Update the dispersions and the effects of known inputs, exactly."""
+        problem, rng, paths = self.problem, self.rng, Paths(self.x)
+        if problem.dispersed:
+            self.state = Dispersions(problem, self.state, paths).metropolis(rng)[0]
+        if problem.design.size:
+            inputs = effects.Effects(problem, self.state, paths)
+            self.state, chance = inputs.hamiltonian(rng, self.input_step.value)
+            if tuning:
+                self.input_step.adapt(chance)
+        if problem.design.terms:
+            through = LatentEffects(problem, self.state, paths)
+            state, chance = through.hamiltonian(rng, self.evoked_step.value)
+            state = Division(problem, problem.folded(state)).draw(rng)
+            self.state = effects.update_variances(rng, problem, state)
+            if tuning:
+                self.evoked_step.adapt(chance)
+        if problem.design.size:
+            self.state, self.x = slide(rng, problem, self.state, self.x, True)
 
     def update_conjugate(self) -> None:
         """Draw the dynamics, and change basis."""
         state = update_dynamics(self.rng, self.problem, self.state, Paths(self.x), True)
-        self.state, (self.x, *_) = change_basis(self.rng, self.problem, state, Paths(self.x), True)
+        self.state, self.x = change_basis(self.rng, self.problem, state, Paths(self.x), True)
 
     def sweep(self, tuning: bool) -> State:
         self.x = laplace_paths(self.rng, self.problem, self.state, self.x)
-        beta = Regressions(self.problem, Paths(self.x)).laplace_draw(self.rng, stacked(self.state))
-        self.state = unstacked(self.state, beta)
+        self.state = Regressions(self.problem, self.state, Paths(self.x)).laplace_draw(self.rng)
+        self.update_options(tuning)
         self.update_conjugate()
         return self.record()
 
@@ -73,43 +100,39 @@ class ExactChain(LaplaceChain):
         super().__init__(problem, state, rng)
         self.reference, self.tune, self.tuned, self.tuned_since = reference, tune, 0, 0
         self.path_step = StepSize(0.4, target=0.85, largest=2.3)
-        self.joint_step = StepSize(0.2, target=0.75, largest=2.0)
+        self.dynamics_step = StepSize(0.2, target=0.75, largest=2.0)
         self.blocks = velocity_blocks(self.problem)
         # Until measured, curvatures are those that known latents would give.
-        self.curvature = np.where(
-            np.arange(2 * self.problem.clusters + 1) < self.problem.clusters, 1.0, self.problem.n
-        )
+        count = len(problem.blocks)
+        self.curvature = np.where(np.arange(2 * count + 1) < count, 1.0, problem.n)
 
-    def _follow(self) -> None:
-        """Move the reference towards the present state, forgetting more slowly as time goes on."""
-        weight = max(1.0 / (1.0 + 0.25 * self.tuned_since), 0.02)
-        log_rates, old = self.problem.log_rates(self.state, self.x), self.reference
-        self.reference = Reference(
-            self.problem,
-            self.state,
-            self.x,
-            old.log_rates + weight * (log_rates - old.log_rates),
-            old.rates + weight * (self.problem.rates(log_rates) - old.rates),
-        )
-
-    def update_paths(self) -> float:
+    def update_paths(self, tuning: bool) -> float:
         """Update the latents given the parameters."""
         posterior, reference = PathPosterior(self.problem, self.state), self.reference
         self.x, chance = hamiltonian_paths(
-            self.rng, posterior, self.x, reference.log_rates, reference.rates, self.path_step.value
+            self.rng, posterior, self.x, reference.pull, reference.weights, self.path_step.value
         )
+        if tuning:
+            self.path_step.adapt(chance)
         return chance
 
-    def update_jointly(self, measure: bool) -> float:
+    @property
+    def learning(self) -> bool:
+        """The geometry is left alone for the end of the warm-up, so that step sizes can settle."""
+        return self.tuned < _MEASURED_AT[-1] * self.tune
+
+    def update_jointly(self, tuning: bool) -> float:
         """Update the dynamics with the latents in tow."""
         moving = self.blocks >= 0
         scales = moving / np.sqrt(self.curvature[self.blocks])
         trajectory = Trajectory(self.problem, self.state, self.x, self.reference)
-        size, steps = self.joint_step.value * self.rng.uniform(0.6, 1.2), self.rng.integers(4, 9)
-        self.state, self.x, chance, force = joint_move(
+        size, steps = self.dynamics_step.value * self.rng.uniform(0.6, 1.2), self.rng.integers(4, 9)
+        self.state, self.x, chance, force = move_dynamics(
             self.rng, trajectory, scales, size, int(steps)
         )
-        if measure:  # the force's mean square is the mean curvature
+        if tuning:
+            self.dynamics_step.adapt(chance)
+        if tuning and self.learning:  # the force's mean square is the mean curvature
             labels, count = self.blocks[moving], len(self.curvature)
             square = np.bincount(labels, force[moving] ** 2, count)
             square /= np.maximum(np.bincount(labels, minlength=count), 1)
@@ -119,24 +142,62 @@ class ExactChain(LaplaceChain):
 
     def update_neurons(self) -> float:
         """Update baselines and loadings given the latents."""
-        regressions = Regressions(self.problem, Paths(self.x))
-        beta, chance = regressions.metropolis(self.rng, stacked(self.state))
-        self.state = unstacked(self.state, beta)
+        regressions = Regressions(self.problem, self.state, Paths(self.x))
+        self.state, chance = regressions.metropolis(self.rng)
         return chance
 
     def sweep(self, tuning: bool) -> State:
-        # The geometry is left alone for the end of the warm-up, so that step sizes can settle.
-        learning = tuning and self.tuned < 0.8 * self.tune
-        if learning:
-            self._follow()
-        paths, joint = self.update_paths(), self.update_jointly(learning)
-        if tuning:
-            self.tuned, self.tuned_since = self.tuned + 1, self.tuned_since + 1
-            self.path_step.adapt(paths)
-            self.joint_step.adapt(joint)
+        if tuning and self.learning:  # forget more slowly as time goes on
+            weight = max(1.0 / (1.0 + 0.25 * self.tuned_since), 0.02)
+            self.reference = self.reference.towards(self.problem, self.state, self.x, weight)
+        paths, joint = self.update_paths(tuning), self.update_jointly(tuning)
         neurons = self.update_neurons()
+        self.update_options(tuning)
         self.update_conjugate()
+        self.tuned, self.tuned_since = self.tuned + tuning, self.tuned_since + tuning
         return self.record(path_acceptance=paths, joint_acceptance=joint, neuron_acceptance=neurons)
+
+
+class JointChain(ExactChain):
+    """With known clusters, warm-up can measure the geometry for moving everything at once."""
+
+    def __init__(
+        self, problem: Problem, reference: Reference, state: State, rng: Generator, tune: int
+    ) -> None:
+        super().__init__(problem, reference, state, rng, tune)
+        self.move: JointMove | None = None
+        self.joint_step = StepSize(0.15, target=0.75, largest=0.8)
+        self.states: list[Parameters] = []
+        self.covs: list[Array] = []
+        self.recent: list[tuple[Parameters, Array]] = []
+        usable = tune >= _LEAST_TUNE and Gauge.applies(problem)
+        self.measured_at = [int(share * tune) for share in _MEASURED_AT] * usable
+
+    def _measure(self) -> None:
+        """Keep the present state, and at the end of a window take the geometry from it."""
+        left = self.measured_at[0] - self.tuned
+        if left < 0.6 * self.tuned:  # earlier states may still be on their way in
+            self.states.append(self.state)
+            self.covs.append(np.atleast_2d(np.cov(self.x.T, bias=True)))
+        if left in (0, 4, 8)[: len(_MEASURED_AT) + 1 - len(self.measured_at)]:
+            self.recent.append((self.state, self.x))
+        if not left:
+            self.move = JointMove(self.reference, self.states, self.covs, self.recent)
+            self.states, self.covs, self.recent = [], [], []
+            self.joint_step = StepSize(self.joint_step.value, target=0.75, largest=0.8)
+            self.measured_at.pop(0)
+
+    def update_jointly(self, tuning: bool) -> float:
+        if tuning and self.measured_at:
+            self._measure()
+        if self.move is None:
+            return super().update_jointly(tuning)
+        steps = min(int(np.ceil(_DURATION / self.joint_step.value)), _MOST_LEAPFROGS)
+        angle = self.joint_step.value * self.rng.uniform(0.6, 1.2)
+        self.state, self.x, chance, smooth = self.move(self.rng, self.state, self.x, angle, steps)
+        if tuning:
+            self.joint_step.adapt(smooth)
+        return chance
 
 
 class PoissonSampler(Sampler):
@@ -146,43 +207,36 @@ class PoissonSampler(Sampler):
 
     def __init__(self, problem: Problem, method: str) -> None:
         self.problem, self.exact, self.shapes = problem, method == "gibbs", problem.shapes()
-        neurons = ("baseline", "loading")
         self.default_tune, self.max_thin = 300, 4
         if self.exact:
             self.statistics = ("path_acceptance", "joint_acceptance", "neuron_acceptance")
             self.updates = (
                 Update("latents", (LATENTS,), "Hamiltonian, whitened by the Laplace factor"),
-                Update("dynamics with latents", EVERYTHING, "Hamiltonian, whitened latents fixed"),
-                Update("neurons", neurons, "Metropolis-Hastings around a Newton step"),
-                *conjugate_updates("draw"),
+                Update("dynamics with latents", present(problem), "Hamiltonian, latents in tow"),
+                *neuron_updates(problem, "Metropolis-Hastings around a Newton step", "Hamiltonian"),
+                *conjugate_updates(problem, "draw"),
             )
         else:
+            first, *options = neuron_updates(problem, "Metropolis-Hastings", "Hamiltonian")
             self.updates = (
                 Update("latents", (LATENTS,), "Laplace draw, uncorrected"),
-                Update("neurons", neurons, "Laplace draw, uncorrected"),
-                *conjugate_updates("draw"),
+                first._replace(kind="Laplace draw, uncorrected"),
+                *options,
+                *conjugate_updates(problem, "draw"),
             )
 
     @cached_property
     def reference(self) -> Reference:
         """The reference before any warm-up, which depends on the counts alone."""
-        state, x = first_guess(self.problem)
-        log_rates = self.problem.log_rates(state, x)
-        return Reference(self.problem, state, x, log_rates, self.problem.rates(log_rates))
+        return Reference.at(self.problem, *first_guess(self.problem))
 
     def start(self, rng: Generator) -> State:
-        problem, paths = self.problem, None
-        state = first_guess(problem, rng)[0]
-        for _ in range(_STARTING_EM_STEPS):
-            state, paths = climb(
-                problem, state, PathPosterior(problem, state).gaussian(paths, 1.0)[0]
-            )
-        x = laplace_paths(rng, problem, state, None if paths is None else paths.mean)
-        return problem.named(state) | {LATENTS: x}
+        state, x = rough_fit(self.problem, rng, _STARTING_EM_STEPS)
+        return self.problem.named(state) | {LATENTS: laplace_paths(rng, self.problem, state, x)}
 
     def chain(self, state: State, rng: Generator, tune: int) -> Chain:
         if self.exact:
-            return ExactChain(self.problem, self.reference, state, rng, tune)
+            return JointChain(self.problem, self.reference, state, rng, tune)
         return LaplaceChain(self.problem, state, rng)
 
     def monitored(self, draws: State) -> Array:
@@ -192,4 +246,4 @@ class PoissonSampler(Sampler):
         return not state["loading"].any()
 
     def needs_compiling(self) -> bool:
-        return needs_compiling(update_blocks)
+        return needs_compiling(smooth)

@@ -40,13 +40,16 @@ def _add_labels(mixture: Mixture) -> Any:
 
 
 def add_cluster_variables(mixture: Mixture) -> tuple[Any, Any, Any]:
-    """Return the (N, D) membership, the dynamics' variances, and which latents are in use."""
+    """Return the (N, J p) membership, the dynamics' variances, and which latents are in use."""
     whole, prior = mixture.whole, mixture.prior
-    slot = np.arange(whole.size) // whole.p
+    slot = whole.block_of[: whole.own]
     membership = pt.eq(_add_labels(mixture)[:, None], slot)
     coupled = pm.Bernoulli(
         "coupled", np.float64(prior.coupling_prob), dims=("cluster_name", "cluster_name_bis")
     )
     slab = pt.eq(coupled[slot][:, slot], 1) | (slot[:, None] == slot)
+    always = np.ones(whole.within.shape, dtype=bool)  # shared latents are coupled and in use
+    slab = pt.as_tensor(always)[: whole.own, : whole.own].set(slab)
+    in_use = pt.as_tensor(always[0])[: whole.own].set(membership.any(axis=0))
     variance = pt.where(slab, whole.prior.dynamics_var, np.float64(prior.uncoupled_var))
-    return membership, variance, membership.any(axis=0)
+    return membership, variance, in_use

@@ -1,7 +1,7 @@
 """One Poisson LDS whose clusters are part of the posterior."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -57,7 +57,7 @@ class ClusterSpecification(PoissonSpecification):
 
     def add_variables(self, containers: Mapping[str, Any]) -> None:
         add_poisson_variables(
-            self.problem, containers["data"], self.dims(), *add_cluster_variables(self.mixture)
+            self.problem, containers, self.dims(), *add_cluster_variables(self.mixture)
         )
 
     def sampler(self, method: str) -> Sampler:
@@ -74,9 +74,8 @@ class ClusterSpecification(PoissonSpecification):
     ) -> Self:
         known = PoissonSpecification.load(table, inputs, options, arrays)
         initial = None if options["initial"] is None else np.array(options["initial"])
-        return cls(
-            **vars(known), cluster_prior=ClusterPrior(**options["cluster_prior"]), initial=initial
-        )
+        given = {field.name: getattr(known, field.name) for field in fields(known)}
+        return cls(**given, cluster_prior=ClusterPrior(**options["cluster_prior"]), initial=initial)
 
     def labels_in(self, draws: State) -> Labels:
         return draws["cluster"].astype(np.int64)
@@ -84,11 +83,10 @@ class ClusterSpecification(PoissonSpecification):
     def partition(self, draws: State) -> Labels:
         return partitions.representative(self.labels_in(draws).reshape(-1, len(self.labels)))
 
-    def systems(self, table: Table, draws: State) -> Iterator[System]:
-        mixture = Mixture(self.problem_for(table), self.labels, self.cluster_prior)
+    def systems(self, draws: State) -> Iterator[System]:
         for t in range(len(draws["cluster"])):
-            now = mixture.occupied({name: array[t] for name, array in draws.items()})
-            yield System(now.problem, now.state, columns_of(now.slots, self.n_latents))
+            now = self.mixture.occupied({name: array[t] for name, array in draws.items()})
+            yield System(now.problem, now.state, columns_of(now.slots, self.problem))
 
     def align(self, draws: State, latent_stride: int) -> State:
         labels, p = self.labels_in(draws), self.n_latents
@@ -98,6 +96,8 @@ class ClusterSpecification(PoissonSpecification):
         )
         order = order.reshape(*labels.shape[:2], -1)
         own = (order[..., None] * p + np.arange(p)).reshape(*labels.shape[:2], -1)
+        shared = np.arange(self.problem.own, self.problem.size)
+        own = np.concatenate([own, np.tile(shared, (*labels.shape[:2], 1))], axis=-1)
         noise = draws["process_cov"]
         moved = draws | {
             name: np.take_along_axis(draws[name], own, -1) for name in ("drift", "initial_mean")
@@ -105,6 +105,10 @@ class ClusterSpecification(PoissonSpecification):
         moved["process_cov"] = np.take_along_axis(
             noise, own if noise.ndim == 3 else order[..., None, None], 2
         )
+        if "evoked_latent" in draws:
+            moved["evoked_latent"] = np.take_along_axis(
+                draws["evoked_latent"], own[:, :, None, None], -1
+            )
         moved["dynamics"] = _square(draws["dynamics"], own)
         if LATENTS in draws:
             moved[LATENTS] = np.take_along_axis(draws[LATENTS], own[:, ::latent_stride, None], -1)
@@ -113,7 +117,8 @@ class ClusterSpecification(PoissonSpecification):
         return align_draws(self.problem, moved, latent_stride, labels) | discrete
 
     def derived(self, draws: State) -> dict[str, tuple[tuple[str, ...], Any]]:
-        return {"n_clusters": ((), partitions.cluster_counts(self.labels_in(draws)))}
+        counts = partitions.cluster_counts(self.labels_in(draws))
+        return super().derived(draws) | {"n_clusters": ((), counts)}
 
     def identified(self, posterior: xr.Dataset) -> xr.Dataset:
         labels = posterior["cluster"].to_numpy().astype(np.int64)
@@ -121,7 +126,7 @@ class ClusterSpecification(PoissonSpecification):
             labels, partitions.together(labels.reshape(-1, labels.shape[-1]))
         )
         judged = posterior[["n_clusters"]].assign(partition_loss=(("chain", "draw"), loss))
-        return judged.assign(self.checked_log_rates(posterior))
+        return judged.assign(self.checked_by_neuron(posterior))
 
     def review_chains(self, draws: State) -> str | None:
         labels = self.labels_in(draws)

@@ -7,7 +7,7 @@ import xarray as xr
 from latentzoo.models.common.storage import chain_draws
 from latentzoo.models.poisson.clusters import partitions
 from latentzoo.models.poisson.clusters.specification import ClusterSpecification
-from latentzoo.models.poisson.coupling import poisson_specification
+from latentzoo.models.poisson.specification import poisson_specification
 
 
 def cluster_summary(idata: xr.DataTree) -> xr.Dataset:

@@ -14,6 +14,7 @@ from scipy.fft import dct
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.poisson.clusters.mixture import Labels
 from latentzoo.samplers.poisson.problem import Problem
+from latentzoo.samplers.poisson.recording import Recording
 from latentzoo.samplers.poisson.start import smoothed
 
 type Members = frozenset[int]
@@ -23,18 +24,21 @@ _MOST_SEARCHED = 100
 _SHAKES = 25
 
 
-def _cosine_coefficients(problem: Problem) -> tuple[Array, Array]:
+def _cosine_coefficients(data: Recording, offset: Array | None) -> tuple[Array, Array]:
     """Return each trial's cosine transform of the standardised counts, and the frequencies."""
-    seen = np.ones(problem.counts.shape) if problem.seen is None else problem.seen * 1.0
-    mean = (problem.counts.sum(axis=0) + 0.5) / np.maximum(seen.sum(axis=0), 1.0)
+    seen, mean, counts = ~np.isnan(data.values) * 1.0, data.mean_counts, data.counts
+    if offset is not None:  # leave only what it does not explain
+        gain = seen * np.exp(offset)
+        gain *= seen.sum(axis=0) / (gain.sum(axis=0) + 1e-300)
+        counts = seen * np.maximum(mean + (counts - mean * gain) / np.maximum(gain, 1.0), 0.0)
     # Slow changes are put on the log scale, where they are linear in the latents.
-    floor, smooth = 0.3 * np.maximum(mean, 1.0), smoothed(problem, problem.counts, 2.0)
-    smooth = (smooth + 1e-3 * mean) / (smoothed(problem, seen, 2.0) + 1e-3)
-    values = np.log(smooth + floor) + (problem.counts - smooth) / (mean + floor)
+    floor, smooth = 0.3 * np.maximum(mean, 1.0), smoothed(data, counts, 2.0)
+    smooth = (smooth + 1e-3 * mean) / (smoothed(data, seen, 2.0) + 1e-3)
+    values = np.log(smooth + floor) + (counts - smooth) / (mean + floor)
     values = seen * (values - (values * seen).sum(axis=0) / np.maximum(seen.sum(axis=0), 1.0))
-    trials = np.split(values, problem.starts[1:])
+    trials = np.split(values, data.starts[1:])
     coefficients = np.vstack([dct(trial, axis=0, norm="ortho") for trial in trials])
-    frequency = np.concatenate([np.pi * np.arange(n) / n for n in problem.lengths])
+    frequency = np.concatenate([np.pi * np.arange(n) / n for n in data.lengths])
     fast = coefficients[frequency >= np.median(frequency)]
     return coefficients / np.sqrt((fast**2).mean(axis=0) + 1e-6 * mean + 1e-12), frequency
 
@@ -42,10 +46,10 @@ def _cosine_coefficients(problem: Problem) -> tuple[Array, Array]:
 class Affinity:
     """About the log evidence that a set of neurons gains from having latents of its own."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, offset: Array | None = None) -> None:
         self.p, self.known = problem.p, {frozenset[int](): 0.0}
         self.penalty = 0.35 * (problem.p + 2) * problem.p * np.log(problem.n + 1.0) - 4.0
-        coefficients, frequency = _cosine_coefficients(problem)
+        coefficients, frequency = _cosine_coefficients(problem.data, offset)
         persistence = np.exp(-1.0 / np.geomspace(1.0, 100.0, 11))[:, None]
         spectra = (1 - persistence**2) / (1 - 2 * persistence * np.cos(frequency) + persistence**2)
         signal = np.multiply.outer(_STRENGTHS, spectra)

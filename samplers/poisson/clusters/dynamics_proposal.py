@@ -6,13 +6,15 @@ from numpy.typing import NDArray
 from scipy import stats
 from scipy.special import expit, logit
 
-from latentzoo.samplers.kernels.blocks import block_diagonal, diagonal_blocks
+from latentzoo.samplers.kernels.blocks import diagonal_blocks
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.kernels.responses import update_covariance
 from latentzoo.samplers.poisson.clusters.mixture import Clustered, Mixture
+from latentzoo.samplers.poisson.density import log_inverse_wishart
 from latentzoo.samplers.poisson.dynamics import (
-    block_conditionals,
+    block_conditional,
     initial_conditional,
+    row_prior,
     transition_moments,
 )
 from latentzoo.samplers.poisson.records import Paths
@@ -26,14 +28,15 @@ def _least_squares(mixture: Mixture, moments: Array) -> tuple[Array, Array]:
     coef = onward @ cov
     squares = np.maximum(np.diag(moments)[k:] - (coef * onward).sum(axis=1), 0.0)
     noise = (prior.process_scale + squares) / (prior.process_df + max(moments[0, 0] - k, 0.0))
-    error = noise[:, None, None, None] * diagonal_blocks(cov[1:, 1:], p)
-    blocks, fits = coef[:, 1:].reshape(k - 1, -1, p, 1), []
+    own = k - 1 - mixture.whole.q
+    error = noise[:own, None, None, None] * diagonal_blocks(cov[1 : own + 1, 1 : own + 1], p)
+    blocks, fits = coef[:own, 1 : own + 1].reshape(own, -1, p, 1), []
     for variance in (prior.dynamics_var[0, 0], mixture.prior.uncoupled_var):
         total = error + variance * np.eye(p)
         fits.append(
             (blocks.mT @ np.linalg.solve(total, blocks))[..., 0, 0] + np.linalg.slogdet(total)[1]
         )
-    odds = 0.5 * (fits[1] - fits[0]).reshape(-1, p, (k - 1) // p).sum(axis=1)
+    odds = 0.5 * (fits[1] - fits[0]).reshape(-1, p, own // p).sum(axis=1)
     return noise, np.clip(expit(odds + logit(mixture.prior.coupling_prob)), 0.01, 0.99)
 
 
@@ -44,7 +47,7 @@ def propose_dynamics(
 
     Only the couplings of `changed` clusters are drawn.
     """
-    moments, g = transition_moments(now.problem, Paths(now.x)), now.problem.block
+    moments = transition_moments(now.problem, Paths(now.x))
     guess, chance = _least_squares(mixture, moments)
     open_links = (changed | changed[:, None]) & ~np.eye(len(changed), dtype=bool)
     coupled = (
@@ -55,30 +58,31 @@ def propose_dynamics(
     value = np.log(np.where(coupled, chance, 1.0 - chance))[open_links].sum()
     problem, state = mixture.problem(now.problem.labels, coupled), now.state
 
-    rough = np.ascontiguousarray(diagonal_blocks(np.diag(guess), g))
-    df, scales = block_conditionals(moments, problem.prior, rough)[2:]
-    noise = (
-        diagonal_blocks(state.process_cov, g).copy()
-        if rng is None
-        else np.array([update_covariance(rng, df, scale, True) for scale in scales])
-    )
-    value += sum(
-        stats.invwishart.logpdf(cov, df, scale) for cov, scale in zip(noise, scales, strict=True)
-    )
+    prior = row_prior(problem)
+    if rng is None:
+        coef, noise = np.column_stack([state.drift, state.dynamics]), state.process_cov
+    else:
+        coef, noise = np.zeros(prior.variance.shape), np.zeros(problem.within.shape)
+    for block in problem.noise_blocks:
+        df, scale = block_conditional(moments, prior, block.start, np.diag(guess[block]))[2:]
+        if rng is not None:
+            noise[block, block] = update_covariance(rng, df, scale, True)
+        cov = noise[block, block].copy()
+        factor, mean = block_conditional(moments, prior, block.start, cov)[:2]
+        if rng is not None:
+            shock = np.linalg.solve(factor.T, rng.standard_normal(len(mean)))
+            coef[block] = (mean + shock).reshape(len(cov), -1)
+        white = (coef[block].ravel() - mean) @ factor
+        value += log_inverse_wishart(cov, df, scale) + np.log(np.diag(factor)).sum()
+        value -= 0.5 * (white @ white + len(white) * np.log(2 * np.pi))
 
-    factors, means = block_conditionals(moments, problem.prior, noise)[:2]
     centre, variance = initial_conditional(problem, now.x)
     if rng is not None:
-        coef = means + np.linalg.solve(factors.mT, rng.standard_normal((*means.shape, 1)))[..., 0]
-        coef = coef.reshape(problem.size, -1)
         state = state._replace(
             dynamics=coef[:, 1:].copy(),
             drift=coef[:, 0].copy(),
-            process_cov=block_diagonal(noise),
+            process_cov=noise,
             initial_mean=rng.normal(centre, np.sqrt(variance)),
         )
-    offset = np.column_stack([state.drift, state.dynamics]).reshape(means.shape) - means
-    value += np.log(np.einsum("jkk->jk", factors)).sum() - 0.5 * means.size * np.log(2 * np.pi)
-    value -= 0.5 * np.sum((factors.mT @ offset[..., None]) ** 2)
     value += stats.norm.logpdf(state.initial_mean, centre, np.sqrt(variance)).sum()
     return Clustered(problem, now.slots, coupled, state, now.x), float(value)

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from scipy.special import gammaln
 
 from latentzoo.samplers.base import LATENTS, State
-from latentzoo.samplers.kernels.blocks import block_diagonal
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.kernels.responses import update_covariance
-from latentzoo.samplers.poisson.ascent import log_prior
+from latentzoo.samplers.poisson.density import log_prior
+from latentzoo.samplers.poisson.layout import Layout
 from latentzoo.samplers.poisson.paths import PathPosterior
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters
@@ -38,9 +38,10 @@ class Clustered(NamedTuple):
     x: Array
 
 
-def columns_of(slots: Labels, p: int) -> Labels:
-    """Return the positions of these clusters' latents."""
-    return (slots[:, None] * p + np.arange(p)).ravel()
+def columns_of(slots: Labels, layout: Layout) -> Labels:
+    """Return the positions of these clusters' latents, and then of the shared ones."""
+    own = slots[:, None] * layout.p + np.arange(layout.p)
+    return np.append(own, np.arange(layout.own, layout.size))
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,19 +65,21 @@ class Mixture:
         } | self.whole.shapes()
 
     def variances(self, coupled: NDArray[np.bool_]) -> Array:
-        """Return the prior variance of each entry of the dynamics."""
-        slab = coupled | np.eye(len(coupled), dtype=bool)
-        blocks = np.where(slab, self.whole.prior.dynamics_var[0, 0], self.prior.uncoupled_var)
-        return blocks.repeat(self.whole.p, axis=0).repeat(self.whole.p, axis=1)
+        """Return the prior variance of each entry of the dynamics; shared latents are coupled."""
+        whole, slab = self.whole, coupled | np.eye(len(coupled), dtype=bool)
+        slab = slab.repeat(whole.p, axis=0).repeat(whole.p, axis=1)
+        slab = np.pad(slab, (0, whole.q), constant_values=True)
+        return np.where(slab, whole.prior.dynamics_var[0, 0], self.prior.uncoupled_var)
 
     def problem(self, labels: Labels, coupled: NDArray[np.bool_]) -> Problem:
         """Return the Poisson LDS of the occupied clusters."""
-        return self.whole.relabelled(labels, self.variances(coupled))
+        return self.whole.relabelled(labels, len(coupled), self.variances(coupled))
 
     def coupling_odds(self, dynamics: Array) -> Array:
         """Return the log odds that each block is coupled, given the dynamics."""
         p, slab, spike = self.whole.p, self.whole.prior.dynamics_var[0, 0], self.prior.uncoupled_var
-        squares = (dynamics**2).reshape(-1, p, len(dynamics) // p, p).sum(axis=(1, 3))
+        own = len(dynamics) - self.whole.q
+        squares = (dynamics[:own, :own] ** 2).reshape(-1, p, own // p, p).sum(axis=(1, 3))
         odds = self.prior.coupling_prob / (1.0 - self.prior.coupling_prob)
         return np.log(odds) + 0.5 * (
             p * p * np.log(spike / slab) + squares * (1 / spike - 1 / slab)
@@ -84,11 +87,7 @@ class Mixture:
 
     def log_density(self, now: Clustered) -> float:
         """Return the joint log density with the empty slots integrated out, up to a constant."""
-        problem, posterior = now.problem, PathPosterior(now.problem, now.state)
-        value = (posterior.evaluate(now.x)[0] + posterior.prior.log_normalisers()).sum()
-        value += problem.counts.sum(axis=0) @ now.state.baseline - 0.5 * now.x.size * np.log(
-            2 * np.pi
-        )
+        problem, value = now.problem, PathPosterior(now.problem, now.state).log_joint(now.x)
         value += np.sum(gammaln(problem.cluster_sizes + self.weight) - gammaln(self.weight))
         links, chance = now.coupled[~np.eye(len(now.slots), dtype=bool)], self.prior.coupling_prob
         return float(
@@ -100,18 +99,17 @@ class Mixture:
     def occupied(self, state: State) -> Clustered:
         """Take the occupied clusters out of a state of the graph; the latents may be absent."""
         slots, labels = np.unique(state["cluster"].astype(np.int64), return_inverse=True)
-        own, full = columns_of(slots, self.whole.p), self.whole.parameters(state)
+        own, full = columns_of(slots, self.whole), self.whole.parameters(state)
         coupled = state["coupled"][np.ix_(slots, slots)].astype(bool) | np.eye(
             len(slots), dtype=bool
         )
         square = np.ix_(own, own)
-        parameters = Parameters(
-            full.baseline,
-            full.loading,
-            full.dynamics[square],
-            full.drift[own],
-            full.process_cov[square],
-            full.initial_mean[own],
+        parameters = full._replace(
+            dynamics=full.dynamics[square],
+            drift=full.drift[own],
+            process_cov=full.process_cov[square],
+            initial_mean=full.initial_mean[own],
+            latent_effects=np.ascontiguousarray(full.latent_effects[:, own]),
         )
         x = (
             np.ascontiguousarray(state[LATENTS][:, own])
@@ -122,7 +120,7 @@ class Mixture:
 
     def filled(self, rng: Generator, now: Clustered) -> State:
         """Invert `occupied`, drawing what belongs to empty slots from its prior."""
-        whole, prior, own = self.whole, self.whole.prior, columns_of(now.slots, self.whole.p)
+        whole, prior, own = self.whole, self.whole.prior, columns_of(now.slots, self.whole)
         d, square = whole.size, np.ix_(own, own)
         coupled = rng.random((whole.clusters,) * 2) < self.prior.coupling_prob
         unused = np.diag(coupled).copy()  # a cluster always drives itself
@@ -132,23 +130,20 @@ class Mixture:
         drift, initial = rng.normal(
             0.0, np.sqrt([[prior.drift_var], [prior.initial_mean_var]]), (2, d)
         )
-        scale = prior.process_scale * np.eye(whole.block)
-        noise = block_diagonal(
-            np.array(
-                [
-                    update_covariance(rng, prior.process_df, scale, True)
-                    for _ in range(d // whole.block)
-                ]
-            )
-        )
+        noise = np.zeros((d, d))
+        for block in whole.noise_blocks:
+            if block.start not in own:
+                scale = prior.process_scale * np.eye(block.stop - block.start)
+                noise[block, block] = update_covariance(rng, prior.process_df, scale, True)
         state = now.state
         dynamics[square], drift[own] = state.dynamics, state.drift
         noise[square], initial[own] = state.process_cov, state.initial_mean
-        named = whole.named(
-            Parameters(state.baseline, state.loading, dynamics, drift, noise, initial)
-        )
+        through = rng.normal(0.0, np.sqrt(whole.latent_effect_vars), (len(state.latent_effects), d))
+        through[:, own] = state.latent_effects
+        state = state._replace(dynamics=dynamics, drift=drift, process_cov=noise)
+        named = whole.named(state._replace(initial_mean=initial, latent_effects=through))
         named |= {"cluster": now.slots[now.problem.labels], "coupled": coupled.astype(np.int64)}
         x = rng.standard_normal((whole.n, d))
-        x[whole.starts] *= np.sqrt(prior.initial_var)
+        x[whole.data.starts] *= np.sqrt(prior.initial_var)
         x[:, own] = now.x
         return named | {LATENTS: x}

@@ -4,46 +4,67 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import softmax
 
+from latentzoo.samplers.kernels.blocks import solve_each
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.poisson.clusters.mixture import Clustered, Labels, Mixture
-from latentzoo.samplers.poisson.neurons import Regressions, stacked, unstacked
+from latentzoo.samplers.poisson.layout import Layout
+from latentzoo.samplers.poisson.neurons import Regressions
 from latentzoo.samplers.poisson.problem import Problem
-from latentzoo.samplers.poisson.records import Paths
+from latentzoo.samplers.poisson.records import Parameters, Paths
 
 
-def moment_fits(problem: Problem, x: Array) -> tuple[Array, Array]:
-    """Return (N, k) rough log evidences and (N, k, p + 1) fits, as if the latents were Gaussian."""
-    p, mean = problem.p, x.mean(axis=0)
-    spikes, centred = problem.counts.sum(axis=0), (x - mean).reshape(len(x), -1, p)
-    drive = (problem.counts.T @ (x - mean)).reshape(len(spikes), -1, p)
-    precision = spikes[:, None, None, None] * np.einsum("tja,tjb->jab", centred, centred) / len(x)
-    precision += np.eye(p) / problem.prior.loading_var
+def moment_fits(problem: Problem, state: Parameters, x: Array) -> tuple[Array, Array]:
+    """Return (N, k) rough log evidences and (N, k, 1 + p + q) fits of each neuron to each cluster.
+
+    They are those of Gaussian latents, and do not depend on baselines or loadings.
+    """
+    data, mean = problem.data, x.mean(axis=0)
+    spikes, centred = data.counts.sum(axis=0), x - mean
+    columns = problem.columns_for(np.arange(problem.clusters))
+    residuals, exposure = data.counts, np.maximum(data.bins_seen, 1)
+    if problem.design.size:
+        known = problem.known_part(state._replace(baseline=np.zeros(problem.neurons)))
+        rates = np.exp(np.clip(known, -30.0, 30.0)) * ~np.isnan(data.values)
+        exposure = rates.sum(axis=0) + 1e-12
+        residuals = data.counts - rates * (spikes / exposure)
+    drive = (residuals.T @ centred)[:, columns]
+    cov = (centred.T @ centred / len(x))[columns[:, :, None], columns[:, None, :]]
+    precision = spikes[:, None, None, None] * cov + np.diag(1.0 / problem.loading_vars)
     loading = np.linalg.solve(precision, drive[..., None])[..., 0]
     gain = 0.5 * (loading * drive).sum(axis=-1)
-    bins = problem.n if problem.seen is None else np.maximum(problem.seen.sum(axis=0), 1)
-    baseline = np.log((spikes + 0.5) / bins)[:, None] - (loading * mean.reshape(-1, p)).sum(axis=-1)
+    baseline = np.log((spikes + 0.5) / exposure)[:, None] - (loading * mean[columns]).sum(axis=-1)
     baseline -= gain / np.maximum(spikes, 1.0)[:, None]
-    return gain - 0.5 * np.linalg.slogdet(precision)[1], np.concatenate(
-        [baseline[..., None], loading], axis=-1
-    )
+    fits = np.concatenate([baseline[..., None], loading], axis=-1)
+    return gain - 0.5 * np.linalg.slogdet(precision)[1], fits
+
+
+def regression_rows(state: Parameters) -> Array:
+    """Return a row of baseline and loading for each neuron."""
+    return np.column_stack([state.baseline, state.loading])
+
+
+def with_rows(state: Parameters, beta: Array) -> Parameters:
+    """Invert `regression_rows`."""
+    return state._replace(baseline=beta[:, 0].copy(), loading=beta[:, 1:].copy())
 
 
 class NeuronProposal:
-    """The Laplace approximation of some neurons' regressions on their clusters' latents."""
+    """The Laplace approximation of some neurons' regressions, were they in these clusters."""
 
-    def __init__(self, problem: Problem, x: Array, neurons: Labels, clusters: Labels) -> None:
-        some = problem.subset(neurons, clusters, x.shape[1] // problem.p)
-        self.regressions = Regressions(some, Paths(x))
-        start = moment_fits(some, x)[1][np.arange(len(neurons)), clusters]
-        self.mode, hessian = self.regressions.climb(start, 100)
-        self.factor = np.linalg.cholesky(hessian)
+    def __init__(
+        self, problem: Problem, state: Parameters, x: Array, neurons: Labels, clusters: Labels
+    ) -> None:
+        layout = Layout(clusters, problem.clusters, problem.p, problem.q, problem.process_noise)
+        some = problem.subset(neurons, layout)
+        dispersion = state.dispersion[neurons] if problem.dispersed else state.dispersion
+        state = state._replace(effects=state.effects[neurons], dispersion=dispersion)
+        start = moment_fits(some, state, x)[1][np.arange(len(neurons)), clusters]
+        self.regressions = Regressions(some, with_rows(state, start), Paths(x))
+        self.mode, self.factor = self.regressions.laplace()
 
     def draw(self, rng: Generator) -> Array:
         """Return a row of baseline and loading for each neuron."""
-        return (
-            self.mode
-            + np.linalg.solve(self.factor.mT, rng.standard_normal((*self.mode.shape, 1)))[..., 0]
-        )
+        return self.mode + solve_each(self.factor, rng.standard_normal(self.mode.shape), True)
 
     def log_density(self, beta: Array) -> Array:
         """Return each neuron's log density, without the powers of two pi."""
@@ -56,20 +77,18 @@ def move_neurons(rng: Generator, mixture: Mixture, now: Clustered) -> tuple[Clus
     problem, k = now.problem, len(now.slots)
     if k == 1:
         return now, 0
-    chances = 0.95 * softmax(moment_fits(problem, now.x)[0], axis=1) + 0.05 / k
+    state, x = problem.absorbed(now.state, now.x)
+    chances = 0.95 * softmax(moment_fits(problem, state, x)[0], axis=1) + 0.05 / k
     offered = np.argmax(np.log(chances) + rng.gumbel(size=chances.shape), axis=1)
     movers = rng.permutation(np.flatnonzero((offered != problem.labels) & (mixture.given < 0)))
     if not len(movers):
         return now, 0
     both, places = np.tile(movers, 2), np.concatenate([offered[movers], problem.labels[movers]])
-    proposal, beta, count = (
-        NeuronProposal(problem, now.x, both, places),
-        stacked(now.state),
-        len(movers),
-    )
+    proposal = NeuronProposal(problem, state, x, both, places)
+    beta, count = regression_rows(now.state), len(movers)
     trial = np.vstack([proposal.draw(rng)[:count], beta[movers]])
     weights = (
-        proposal.regressions.evaluate(trial)[0]
+        proposal.regressions.value(trial)
         - proposal.log_density(trial)
         - np.log(chances[both, places])
     )
@@ -85,5 +104,5 @@ def move_neurons(rng: Generator, mixture: Mixture, now: Clustered) -> tuple[Clus
     if not (moved := int((labels != problem.labels).sum())):
         return now, 0
     return now._replace(
-        problem=mixture.problem(labels, now.coupled), state=unstacked(now.state, beta)
+        problem=mixture.problem(labels, now.coupled), state=with_rows(now.state, beta)
     ), moved

@@ -13,6 +13,8 @@ from latentzoo.samplers.drivers.optimise import maximise
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.poisson.ascent import PoissonAscent
 from latentzoo.samplers.poisson.clusters.mixture import Labels
+from latentzoo.samplers.poisson.design import Design
+from latentzoo.samplers.poisson.layout import Layout
 from latentzoo.samplers.poisson.paths import PathPosterior
 from latentzoo.samplers.poisson.problem import Problem
 
@@ -27,8 +29,12 @@ def _log_normal(x: Array, sd: Array | float = 1.0) -> float:
 class PathProposal:
     """``(x, 1) @ gauge.T`` is a path of the fit, centred and with unit innovations."""
 
-    def __init__(self, whole: Problem, members: Labels, iterations: int) -> None:
-        problem = whole.subset(members, np.zeros(len(members), dtype=np.int64), 1)
+    def __init__(
+        self, whole: Problem, members: Labels, iterations: int, offset: Array | None = None
+    ) -> None:
+        layout = Layout(np.zeros(len(members), dtype=np.int64), 1, whole.p, 0, whole.process_noise)
+        design = Design.known(whole.n, None if offset is None else offset[:, members])
+        problem = whole.subset(members, layout, design)
         ascent = PoissonAscent(problem, "em")
         state, self.bound = ascent.start(None), -np.inf
         if iterations:
@@ -39,15 +45,11 @@ class PathProposal:
         self.state = problem.parameters(state)
         posterior = PathPosterior(problem, self.state)
         paths = posterior.gaussian(None, 1e-2)[0]
-        assert paths.cov is not None
-        spread = problem.half_variances(self.state.loading, paths.cov)
-        self.factor = posterior.factor(
-            problem.rates(problem.log_rates(self.state, paths.mean) + spread)
-        )
+        self.factor = posterior.factor_at(paths)
         self.root, self.mean = np.linalg.cholesky(self.state.process_cov), paths.mean
         self.target = self.factor.unwhiten(paths.mean - paths.mean.mean(axis=0))
         self.size = np.exp(np.log(np.diag(self.root)).mean())
-        self.shear = min(2.0 / np.sqrt(problem.n), 0.5) if problem.block == 1 else 0.5
+        self.shear = min(2.0 / np.sqrt(problem.n), 0.5) if problem.noise_sizes[0] == 1 else 0.5
 
     def _log_gauge(self, gauge: Array) -> float:
         """The density of ``x = lower @ orthogonal @ u + shift``, as that of the inverse map."""

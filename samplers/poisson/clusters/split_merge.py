@@ -14,9 +14,13 @@ from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.poisson.clusters.affinity import Affinity
 from latentzoo.samplers.poisson.clusters.dynamics_proposal import propose_dynamics
 from latentzoo.samplers.poisson.clusters.mixture import Clustered, Labels, Mixture, columns_of
-from latentzoo.samplers.poisson.clusters.neuron_moves import NeuronProposal
+from latentzoo.samplers.poisson.clusters.neuron_moves import (
+    NeuronProposal,
+    regression_rows,
+    with_rows,
+)
 from latentzoo.samplers.poisson.clusters.path_proposal import PathProposal
-from latentzoo.samplers.poisson.neurons import stacked, unstacked
+from latentzoo.samplers.poisson.latent_effects import Division
 
 _MOST_FITS = 100
 _MOST_LAUNCHED = 24
@@ -30,7 +34,10 @@ def _log_screen(gain: float) -> float:
 class SplitMerge:
     """The move, with the fits that it has made so far. They depend on the counts alone."""
 
-    def __init__(self, mixture: Mixture, score: Affinity, iterations: int = 30) -> None:
+    def __init__(
+        self, mixture: Mixture, score: Affinity, offset: Array | None, iterations: int = 30
+    ) -> None:
+        self.offset = offset
         self.mixture, self.score, self.iterations = mixture, score, iterations
         self.fits: dict[bytes, PathProposal] = {}
         allowed = (mixture.given < 0) & ~np.eye(len(mixture.given), dtype=bool)
@@ -43,7 +50,7 @@ class SplitMerge:
         """Return the proposal for a cluster of these neurons."""
         key = members.tobytes()
         if key not in self.fits:
-            self.fits[key] = PathProposal(self.mixture.whole, members, self.iterations)
+            self.fits[key] = PathProposal(self.mixture.whole, members, self.iterations, self.offset)
         self.fits[key] = self.fits.pop(key)  # the least recently used comes first
         if len(self.fits) > _MOST_FITS:
             del self.fits[next(iter(self.fits))]
@@ -81,12 +88,18 @@ class SplitMerge:
             if fresh:
                 x[:, own], gauge = proposal.draw(rng)
             total += proposal.log_density(rng, x[:, own], gauge)
-        neurons, beta = np.flatnonzero(flags[problem.labels]), stacked(now.state)
-        regressions = NeuronProposal(problem, x, neurons, problem.labels[neurons])
+        neurons, beta = np.flatnonzero(flags[problem.labels]), regression_rows(now.state)
+        whole = now.state if fresh else problem.folded(now.state)
+        regressions = NeuronProposal(problem, whole, x, neurons, problem.labels[neurons])
         if fresh:
             beta[neurons] = regressions.draw(rng)
         total += regressions.log_density(beta[neurons]).sum()
-        now = now._replace(x=x, state=unstacked(now.state, beta))
+        state = with_rows(now.state, beta)
+        if problem.design.terms:  # the evoked response stays, and is divided anew
+            division = Division(problem, with_rows(whole, beta))
+            state = division.draw(rng) if fresh else state
+            total += division.log_density(state.latent_effects)
+        now = now._replace(x=x, state=state)
         now, value = propose_dynamics(rng if fresh else None, self.mixture, now, flags)
         return now, self.mixture.log_density(now) - total - value
 
@@ -96,9 +109,10 @@ class SplitMerge:
         source = np.minimum(np.searchsorted(now.slots, slots), len(now.slots) - 1)
         coupled, x = (
             now.coupled[np.ix_(source, source)],
-            now.x[:, columns_of(source, now.problem.p)],
+            np.ascontiguousarray(now.x[:, columns_of(source, now.problem)]),
         )
-        return Clustered(self.mixture.problem(labels, coupled), slots, coupled, now.state, x)
+        whole = now.problem.folded(now.state)
+        return Clustered(self.mixture.problem(labels, coupled), slots, coupled, whole, x)
 
     def __call__(
         self, rng: Generator, now: Clustered, climb: bool = False

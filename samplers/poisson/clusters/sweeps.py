@@ -4,20 +4,19 @@ from functools import cached_property
 
 import numpy as np
 from numpy.random import Generator
-from scipy.linalg import block_diag
 from scipy.special import expit
 
 from latentzoo.samplers.base import LATENTS, Chain, Sampler, State, Update
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.poisson.ascent import EVERYTHING
 from latentzoo.samplers.poisson.clusters.affinity import Affinity, first_partition
+from latentzoo.samplers.poisson.clusters.background import Background
 from latentzoo.samplers.poisson.clusters.mixture import Clustered, Labels, Mixture
 from latentzoo.samplers.poisson.clusters.neuron_moves import move_neurons
 from latentzoo.samplers.poisson.clusters.split_merge import SplitMerge
-from latentzoo.samplers.poisson.joint_move import velocity_blocks
-from latentzoo.samplers.poisson.records import Parameters
-from latentzoo.samplers.poisson.reference import Reference
-from latentzoo.samplers.poisson.sweeps import ExactChain, PoissonSampler, laplace_paths
+from latentzoo.samplers.poisson.dynamics_move import velocity_blocks
+from latentzoo.samplers.poisson.paths import laplace_paths
+from latentzoo.samplers.poisson.sweeps import ExactChain, PoissonSampler
+from latentzoo.samplers.poisson.updates import present
 
 _SPLIT_MERGE_RATE = 0.5  # attempts in a sweep, after warm-up
 
@@ -32,6 +31,7 @@ class ClusterChain(ExactChain):
         given = now.problem.named(now.state) | ({LATENTS: now.x} if len(now.x) else {})
         super().__init__(now.problem, fixed, given, rng, tune)
         self.neuron_curvature = np.outer([1.0, self.problem.n], np.ones(self.problem.neurons))
+        self.shared_curvature = np.tile([[1.0], [self.problem.n]], min(self.problem.q, 1))
         self._framed: Labels | None = None
 
     @property
@@ -65,18 +65,18 @@ class ClusterChain(ExactChain):
         statistics, problem = self._update_partition(tuning), self.problem
         if self._framed is None or not np.array_equal(self._framed, problem.labels):
             self._framed, self.blocks = problem.labels, velocity_blocks(problem)
-            self.reference = Reference.from_rates(
-                problem, self.reference.log_rates, self.reference.rates
-            )
+            self.reference = self.reference.regrouped(problem)
         sums = [
             np.bincount(problem.labels, row) / problem.cluster_sizes
             for row in self.neuron_curvature
         ]
-        self.curvature = np.append(sums, 1.0)
-        learning = tuning and self.tuned < 0.8 * self.tune
+        self.curvature = np.append(np.hstack([sums, self.shared_curvature]), 1.0)
+        learning = tuning and self.learning
         record = super().sweep(tuning)
         if learning:
-            self.neuron_curvature = self.curvature[:-1].reshape(2, -1)[:, problem.labels]
+            measured = self.curvature[:-1].reshape(2, -1)
+            self.neuron_curvature = measured[:, problem.labels]
+            self.shared_curvature = measured[:, problem.clusters :]
             self._framed = None
         return record | {name: np.asarray(value, dtype=float) for name, value in statistics.items()}
 
@@ -97,10 +97,12 @@ class ClusterSampler(Sampler):
         )
         self.statistics = (*self.fixed.statistics, "splits_and_merges", "neurons_moved")
         self.updates = (
-            Update("split or merge", ("cluster", "coupled", *EVERYTHING), "Metropolis-Hastings"),
+            Update(
+                "split or merge", ("cluster", "coupled", *present(whole)), "Metropolis-Hastings"
+            ),
             Update(
                 "single neurons",
-                ("cluster", "baseline", "loading"),
+                ("cluster", *present(whole, "baseline", "loading", "shared_loading")),
                 "Metropolis-Hastings from Laplace fits",
             ),
             Update("couplings", ("coupled",), "Bernoulli draw"),
@@ -108,9 +110,15 @@ class ClusterSampler(Sampler):
         )
 
     @cached_property
+    def background(self) -> Background:
+        """A fit of what all the clusters have in common."""
+        return Background(self.mixture.whole)
+
+    @cached_property
     def split_merge(self) -> SplitMerge:
         """The move, whose fits the chains share."""
-        return SplitMerge(self.mixture, Affinity(self.mixture.whole))
+        offset = self.background.offset
+        return SplitMerge(self.mixture, Affinity(self.mixture.whole, offset), offset)
 
     def start(self, rng: Generator) -> State:
         mixture, slot_of = self.mixture, self.initial
@@ -122,16 +130,7 @@ class ClusterSampler(Sampler):
         coupled = np.eye(len(slots), dtype=bool)
         problem = mixture.problem(labels, coupled)
         fits = [self.split_merge.path_proposal(members).state for members in problem.members]
-        order = np.argsort(np.concatenate(problem.members))
-        baseline, loading, dynamics, drift, noise, initial = zip(*fits, strict=True)
-        state = Parameters(
-            np.concatenate(baseline)[order],
-            np.concatenate(loading)[order],
-            block_diag(*dynamics),
-            np.concatenate(drift),
-            block_diag(*noise),
-            np.concatenate(initial),
-        )
+        state = self.background.combined(problem, fits)
         x = laplace_paths(rng, problem, state, None)
         return mixture.filled(rng, Clustered(problem, slots, coupled, state, x))
 

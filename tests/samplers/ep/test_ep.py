@@ -229,7 +229,7 @@ class Sealed:
 
 @pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_result_and_survives_a_lost_worker(alone, monkeypatch):
-    from latentzoo.ep import propagation
+    from latentzoo.ep import run as propagation
 
     with (
         LocalCluster(

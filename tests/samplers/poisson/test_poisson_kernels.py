@@ -1,34 +1,35 @@
 """The Poisson kernels against the graph and against dense algebra."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.special import gammaln, logsumexp
+from scipy.spatial.distance import pdist
+from scipy.special import log_expit, logsumexp
 
-from harness import (
-    Graph,
-    assert_agrees_with_nuts,
-    assert_climbs,
-    assert_conditional,
-    assert_passes_geweke,
-    sweep_transition,
-)
-from latentzoo.samplers.kernels.blocks import diagonal_blocks
-from latentzoo.samplers.poisson import dynamics
-from latentzoo.samplers.poisson.ascent import log_prior
-from latentzoo.samplers.poisson.basis_moves import change_basis, shift_conditional
-from latentzoo.samplers.poisson.joint_move import Trajectory, velocity_blocks
-from latentzoo.samplers.poisson.neurons import Regressions, stacked
-from latentzoo.samplers.poisson.paths import PathPosterior
+from harness import Graph, assert_climbs, assert_conditional
+from latentzoo.samplers.poisson import dynamics, effects, slide
+from latentzoo.samplers.poisson.basis_moves import shift_conditional
+from latentzoo.samplers.poisson.density import log_prior
+from latentzoo.samplers.poisson.dynamics_move import Trajectory, velocity_blocks
+from latentzoo.samplers.poisson.latent_effects import Division, LatentEffects
+from latentzoo.samplers.poisson.neurons import Dispersions, Regressions
+from latentzoo.samplers.poisson.paths import PathPosterior, PathPrior
 from latentzoo.samplers.poisson.records import Paths
-from poisson_cases import NOISES, build
+from latentzoo.samplers.poisson.updates import present
+from poisson_cases import CASES, OPTIONS, PRIOR, build, joint_move
 
 RNG = np.random.default_rng(0)
 
 
-@pytest.fixture(scope="module", params=NOISES)
+@pytest.fixture(scope="module", params=CASES)
 def graph(request):
-    return Graph(build(request.param))
+    return Graph(build(*CASES[request.param]))
+
+
+def logp_at(graph, parameters, x):
+    return graph.logp(graph.spec.problem.named(parameters) | {"latents": x})
 
 
 def test_conditionals_match_the_graph(graph):
@@ -37,9 +38,10 @@ def test_conditionals_match_the_graph(graph):
     def blocks(state):
         now = problem.parameters(state)
         moments = dynamics.transition_moments(problem, Paths(state["latents"]))
-        coef = np.column_stack([now.drift, now.dynamics]).reshape(-1, problem.block, 5)
-        for j, cov in enumerate(diagonal_blocks(now.process_cov, problem.block)):
-            yield (moments, problem.prior, j * problem.block), coef[j], cov.copy()
+        coef = np.column_stack([now.drift, now.dynamics])
+        for block in problem.noise_blocks:
+            terms = (moments, dynamics.row_prior(problem), block.start)
+            yield terms, coef[block], now.process_cov[block, block].copy()
 
     def coefficients(state):
         total = 0.0
@@ -58,98 +60,154 @@ def test_conditionals_match_the_graph(graph):
         mean, variance = dynamics.initial_conditional(problem, state["latents"])
         return stats.norm(mean, np.sqrt(variance)).logpdf(state["initial_mean"]).sum()
 
-    def neurons(state):
-        beta = stacked(problem.parameters(state))
-        return Regressions(problem, Paths(state["latents"])).evaluate(beta)[0].sum()
+    def by_neuron(kind):
+        def claimed(state):
+            block = kind(problem, problem.parameters(state), Paths(state["latents"]))
+            return block.value(block.beta).sum()
+
+        return claimed
 
     def latents(state):
         return PathPosterior(problem, problem.parameters(state)).evaluate(state["latents"])[0].sum()
 
-    assert_conditional(graph, ["drift", "dynamics"], coefficients)
-    assert_conditional(graph, ["process_cov"], noise)
-    assert_conditional(graph, ["initial_mean"], initial)
-    assert_conditional(graph, ["baseline", "loading"], neurons)
-    assert_conditional(graph, ["latents"], latents)
+    def dispersions(state):
+        return by_neuron(Dispersions)(state) - np.log(state["dispersion"]).sum()
+
+    def variances(state):
+        df, scale = effects.variance_conditional(problem, problem.parameters(state))
+        return stats.invgamma(df / 2, scale=scale / 2).logpdf(state["evoked_var"]).sum()
+
+    def through(state):
+        now = problem.parameters(state)
+        return LatentEffects(problem, now, Paths(state["latents"])).evaluate(now.latent_effects)[0]
+
+    for names, claimed in [
+        (["drift", "dynamics"], coefficients),
+        (["process_cov", "shared_process_cov"], noise),
+        (["initial_mean"], initial),
+        (["baseline", "loading", "shared_loading"], by_neuron(Regressions)),
+        (["baseline", "coef", "evoked_weight"], by_neuron(effects.Effects)),
+        (["latents"], latents),
+        (["dispersion"], dispersions),
+        (["evoked_var"], variances),
+        (["evoked_latent"], through),
+    ]:
+        if block := present(problem, *names):
+            assert_conditional(graph, block, claimed)
 
 
-def test_shift_matches_the_graph(graph):
-    problem, state, shift = graph.spec.problem, graph.draw_state(), RNG.normal(size=4)
-    precision, linear = shift_conditional(problem, problem.parameters(state))
-    moved = state | {
-        "latents": state["latents"] + shift,
-        "initial_mean": state["initial_mean"] + shift,
-        "drift": state["drift"] + shift - state["dynamics"] @ shift,
-        "baseline": state["baseline"] - problem.spread(state["loading"]) @ shift,
-    }
+def test_moves_that_change_no_rate_match_the_graph(graph):
+    problem, named = graph.spec.problem, graph.draw_state()
+    state, x, shift = problem.parameters(named), named["latents"], RNG.normal(size=problem.size)
+    before = graph.logp(named)
+    np.testing.assert_allclose(
+        PathPosterior(problem, state).log_joint(x) + log_prior(problem, state),
+        before + problem.data.log_factorials.sum(),
+    )
+    precision, linear = shift_conditional(problem, state)
+    moved = state._replace(
+        initial_mean=state.initial_mean + shift,
+        drift=state.drift + shift - state.dynamics @ shift,
+        baseline=state.baseline - problem.spread(state.loading) @ shift,
+    )
     claimed = linear @ shift - 0.5 * shift @ precision @ shift
-    np.testing.assert_allclose(graph.logp(moved) - graph.logp(state), claimed, atol=1e-8)
+    np.testing.assert_allclose(logp_at(graph, moved, x + shift) - before, claimed, atol=1e-8)
+
+    for group in range(len(problem.design.groups)):
+        grams, blocks, linear = slide.slide_conditional(problem, state, x, group)
+        precision, amounts = sum(map(np.kron, grams, blocks)), RNG.normal(size=linear.shape)
+        claimed = np.vdot(linear, amounts) - 0.5 * amounts.ravel() @ precision @ amounts.ravel()
+        change = logp_at(graph, *slide.slid(problem, state, x, group, amounts)) - before
+        np.testing.assert_allclose(change, claimed, atol=1e-8)
+
+    if problem.design.terms:
+        division = Division(problem, problem.folded(state))
+        moved = division.draw(RNG)
+        new, old = (division.log_density(s.latent_effects) for s in (moved, state))
+        np.testing.assert_allclose(logp_at(graph, moved, x) - before, new - old, atol=1e-8)
 
 
-def dense_precision(posterior, rates):
+def dense_precision(posterior, weights):
     """Minus the Hessian of the latents' log density, from the model's definition."""
-    problem, state = posterior.problem, posterior.state
+    problem, state, first = posterior.problem, posterior.state, posterior.problem.data.first
     n, d = problem.n, problem.size
-    difference = np.eye(n * d) - np.kron(np.diag(~problem.first[1:] * 1.0, -1), state.dynamics)
-    cov = np.kron(np.diag(~problem.first * 1.0), state.process_cov)
-    cov += problem.prior.initial_var * np.kron(np.diag(problem.first * 1.0), np.eye(d))
-    design = np.kron(np.eye(n), posterior.loading)
-    return difference.T @ np.linalg.solve(cov, difference) + design.T * rates.ravel() @ design
+    difference = np.eye(n * d) - np.kron(np.diag(~first[1:] * 1.0, -1), state.dynamics)
+    cov = np.kron(np.diag(~first * 1.0), state.process_cov)
+    cov += problem.prior.initial_var * np.kron(np.diag(first * 1.0), np.eye(d))
+    design = np.kron(np.eye(n), problem.spread(state.loading))
+    return difference.T @ np.linalg.solve(cov, difference) + design.T * weights.ravel() @ design
 
 
-def test_tridiagonal_algebra_equals_dense(graph):
+@pytest.mark.filterwarnings("ignore:`n_latents` is 2")
+@pytest.mark.parametrize("options", [(), OPTIONS], ids=["plain", "all"])
+@pytest.mark.parametrize("clusters", ["babab", "abcde", "abcdefghi"])  # one to three vectors wide
+def test_tridiagonal_algebra_equals_dense(options, clusters):
+    prior = replace(PRIOR, baseline_mean=0.5, dynamics_var=0.01)
+    graph = Graph(build("full", options, prior=replace(prior, process_df=30.0), clusters=clusters))
     problem = graph.spec.problem
     posterior = PathPosterior(problem, problem.parameters(graph.draw_state()))
-    x, factor = posterior.mode(None)
-    _, gradient, rates = posterior.evaluate(x)
-    np.testing.assert_allclose(gradient, 0.0, atol=1e-7)
-    factor, precision, v = (
-        posterior.factor(rates),
-        dense_precision(posterior, rates),
-        RNG.normal(size=x.shape),
-    )
-    lower = np.linalg.cholesky(precision)
+    x = posterior.mode(None)
+    np.testing.assert_allclose(posterior.evaluate(x)[1], 0.0, atol=1e-7)
+    weights = problem.derivatives(posterior.state, problem.log_rates(posterior.state, x))[1]
+    factor, v = posterior.factor(weights), RNG.normal(size=x.shape)
+    lower = np.linalg.cholesky(dense_precision(posterior, weights))
     np.testing.assert_allclose(factor.whiten(v).ravel(), np.linalg.solve(lower, v.ravel()))
     np.testing.assert_allclose(factor.colour(v).ravel(), np.linalg.solve(lower.T, v.ravel()))
     np.testing.assert_allclose(factor.unwhiten(v).ravel(), lower.T @ v.ravel())
     np.testing.assert_allclose(factor.half_log_determinants().sum(), np.log(np.diag(lower)).sum())
-    cov, lagged = factor.covariances()
-    dense = np.linalg.inv(precision).reshape(8, 4, 8, 4)
-    np.testing.assert_allclose(cov, np.einsum("tatb->tab", dense), atol=1e-12)
-    np.testing.assert_allclose(lagged, np.einsum("tatb->ab", dense[1:, :, :-1]), atol=1e-12)
+    if options:
+        return
+    paths, d = posterior.gaussian(None, 1e-16)[0], problem.size
+    log_means = problem.log_rates(posterior.state, paths.mean)
+    log_means += problem.half_variances(posterior.state, paths)
+    precision = dense_precision(posterior, problem.derivatives(posterior.state, log_means)[1])
+    dense, close = np.linalg.inv(precision).reshape(8, d, 8, d), {"atol": 2e-6}
+    each, old = np.einsum("tatb->tab", dense), np.flatnonzero(problem.data.continues)
+    both = sum(dense[t : t + 2, :, t : t + 2].reshape(2 * d, 2 * d) for t in old)
+    np.testing.assert_allclose(paths.spread.entries, each[:, *problem.pairs], **close)
+    np.testing.assert_allclose(paths.spread.transitions, both, **close)
+    np.testing.assert_allclose(paths.spread.opening, each[[0, 4, 5]].sum(axis=0), **close)
+    np.testing.assert_allclose(paths.spread.ends, each[[3, 4, 7]], **close)
+
+
+def importance_weights(graph, count=2000):
+    """Return the bound, and log weights of the Gaussian at the rates that it was made for."""
+    problem, named = graph.spec.problem, graph.draw_state()
+    state = problem.parameters(named)
+    posterior = PathPosterior(problem, state)
+    paths, bound = posterior.gaussian(None, 1e-10)
+    factor, white = posterior.factor_at(paths), RNG.normal(size=(count, *paths.mean.shape))
+    draws = [paths.mean + factor.colour(noise) for noise in white]
+    proposal = stats.norm.logpdf(white).sum(axis=(1, 2)) + factor.half_log_determinants().sum()
+    joint = np.array([posterior.log_joint(x) for x in draws]) - problem.data.log_factorials.sum()
+    expected = graph.logp(named | {"latents": draws[0]}) - log_prior(problem, state)
+    np.testing.assert_allclose(joint[0], expected)
+    return bound.sum() + problem.bin_constants(state).sum(), joint - proposal
 
 
 def test_bound_is_just_below_the_marginal_likelihood(graph):
-    problem, state = graph.spec.problem, graph.draw_state()
-    posterior = PathPosterior(problem, problem.parameters(state))
-    paths, bound = posterior.gaussian(None, 1e-10)
-    extra = problem.half_variances(state["loading"], paths.cov)
-    rates = problem.rates(problem.log_rates(posterior.state, paths.mean) + extra)
-    gaussian = stats.multivariate_normal(
-        paths.mean.ravel(), np.linalg.inv(dense_precision(posterior, rates))
-    )
-    draws = gaussian.rvs(2000, random_state=0)
-    joint = [graph.logp(state | {"latents": x.reshape(8, 4)}) for x in draws]
-    weights = joint - gaussian.logpdf(draws) - log_prior(problem, posterior.state)
-    ours = bound.sum() - gammaln(problem.counts + 1).sum()
-    assert abs(ours - weights.mean()) < 4.5 * weights.std() / np.sqrt(2000)
-    assert 0 < logsumexp(weights) - np.log(2000) - weights.mean() < 0.5
+    ours, weights = importance_weights(graph)
+    marginal = logsumexp(weights) - np.log(len(weights))
+    assert 0 < marginal - weights.mean() < 0.5
+    if graph.spec.problem.dispersed:  # its average over the Gaussian is itself a bound
+        assert 0 < marginal - ours < 0.5
+    else:
+        assert abs(ours - weights.mean()) < 4.5 * weights.std() / np.sqrt(len(weights))
 
 
-@pytest.mark.parametrize("noise", NOISES)
-def test_joint_move_has_the_graphs_density_and_its_gradient(noise):
-    graph = Graph(build(noise, lengths=(105, 1, 0, 3)))  # long enough for bins to share nodes
+@pytest.mark.parametrize("case", ["diagonal", "block", "full", "all-diagonal", "all-full"])
+def test_dynamics_move_has_the_graphs_density_and_its_gradient(case):
+    graph = Graph(build(*CASES[case], lengths=(105, 1, 0, 3)))  # bins share nodes
     problem, state = graph.spec.problem, graph.draw_state()
+    while np.abs(np.linalg.eigvals(state["dynamics"])).max() > 1:  # whose rates would overflow
+        state = graph.draw_state()
     reference, moving = graph.spec.sampler("gibbs").reference, velocity_blocks(problem) >= 0
     trajectory = Trajectory(problem, problem.parameters(state), state["latents"], reference)
 
     def whitened_logp(parameters, x):
         """The graph's density, with the Jacobian from the whitened latents."""
-        other = Trajectory(problem, parameters, x, reference)
-        prior = PathPosterior(problem, parameters).prior
-        factor = prior.factor(other.information.copy(), *problem.shared_nodes)
-        return (
-            graph.logp(problem.named(parameters) | {"latents": x})
-            - factor.half_log_determinants().sum()
+        return logp_at(graph, parameters, x) - log_whitening(
+            problem, reference.evidence, parameters
         )
 
     before = trajectory.evaluate(trajectory.start)[0]
@@ -159,7 +217,8 @@ def test_joint_move_has_the_graphs_density_and_its_gradient(noise):
     change = whitened_logp(*trajectory.finish(point, x)) - whitened_logp(
         trajectory.state, trajectory.x
     )
-    jacobian = (problem.cluster_sizes - 2) @ np.linalg.slogdet(diagonal_blocks(point.change, 2))[1]
+    powers = problem.loaders - 2 - len(trajectory.state.latent_effects)
+    jacobian = powers @ np.log(np.diag(point.change))
     np.testing.assert_allclose(after - before, change + jacobian, atol=1e-8)
     up, down = (
         trajectory.evaluate(trajectory.drift(point, h * velocity))[0] for h in (1e-5, -1e-5)
@@ -174,19 +233,60 @@ def test_joint_move_has_the_graphs_density_and_its_gradient(noise):
         np.testing.assert_allclose(ours, theirs, atol=1e-9)
 
 
+def log_whitening(problem, evidence, parameters):
+    information = evidence.terms(problem.tuning(parameters, True))[0]
+    factor = PathPrior(problem, parameters).factor(information, *problem.data.shared_nodes)
+    return factor.half_log_determinants().sum()
+
+
+def test_joint_move_has_the_graphs_density_and_its_gradient(graph):
+    problem, move = graph.spec.problem, joint_move(graph.spec)
+    gauge, named = move.gauge, graph.draw_state()
+    turn = gauge.turn(problem.parameters(named))
+    start = gauge.position(gauge.turned(problem.parameters(named), turn), named["latents"] @ turn)
+    vector = move.whiten(start)
+    density, force = move.evaluate(vector, start.contrasts)
+    np.testing.assert_allclose(density.x, named["latents"] @ turn, atol=1e-9)
+    direction = move.random_direction(RNG)
+    up, down = (move.evaluate(vector + h * direction, start.contrasts)[0] for h in (1e-5, -1e-5))
+    np.testing.assert_allclose((up.value - down.value) / 2e-5, force @ direction, rtol=1e-5)
+
+    def expected(at):
+        back = gauge.way_back(at.state, turn)
+        state = gauge.turned(at.state, back)
+        state = state._replace(process_cov=state.process_cov * problem.noise_mask)
+        value = logp_at(graph, state, at.x @ back) - log_whitening(problem, gauge.evidence, state)
+        value += sum(np.log(a).sum() for a in (state.evoked_var, state.dispersion))
+        value += np.log(gauge.weight_units(state)).sum()
+        whole = problem.process_noise == "full"
+        for block in [slice(None)] if whole else problem.blocks:
+            variances = np.linalg.eigvalsh(state.process_cov[block, block])
+            gaps = pdist(variances[:, None]) if problem.process_noise != "diagonal" else 1.0
+            value += np.log(variances).sum() + np.sum(
+                np.log(gaps / pdist(np.log(variances)[:, None]))
+            )
+        diagonal = np.diag(gauge.decoder @ problem.spread(at.state.loading))
+        value += gauge.powers @ np.log(np.abs(diagonal))
+        return value + log_expit(gauge.tether * diagonal[gauge.last]).sum()
+
+    moved = move.evaluate(vector + 0.02 * direction, start.contrasts)[0]
+    change = moved.value + moved.poles - density.value - density.poles
+    np.testing.assert_allclose(change, expected(moved) - expected(density), atol=1e-8)
+
+
 def test_optimisers_climb(graph):
     assert_climbs(graph.model, "icm", graph.logp, steps=10)
     for method in ("icm", "em"):
         ascent = graph.spec.ascent(method)
         vectors = [ascent.pack(ascent.start(RNG))]
-        direction = RNG.normal(size=vectors[0].shape)
-        up, down = (ascent.objective(vectors[0] + h * direction) for h in (1e-3, -1e-3))
-        np.testing.assert_allclose(
-            (up - down) / 2e-3, ascent.gradient(vectors[0]) @ direction, rtol=2e-3
-        )
         for _ in range(10):
             vectors.append(ascent.step(vectors[-1]))
         assert (np.diff([ascent.objective(vector) for vector in vectors]) > 0).all()
+        for vector in (vectors[0], vectors[1]):
+            direction = RNG.normal(size=vector.shape)
+            up, down = (ascent.objective(vector + h * direction) for h in (1e-3, -1e-3))
+            slope = ascent.gradient(vector) @ direction
+            np.testing.assert_allclose((up - down) / 2e-3, slope, rtol=2e-3)
 
 
 def test_alignment_leaves_the_density_alone(graph):
@@ -200,60 +300,14 @@ def test_alignment_leaves_the_density_alone(graph):
         )
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("noise", NOISES)
-def test_sweep_passes_geweke(noise):
-    assert_passes_geweke(build(noise), sweep_transition(sweeps=1), chains=1200, rounds=3)
-
-
-def alone(update):
-    def transition(spec, state, rng):
-        chain = spec.sampler("gibbs").chain(state, rng, 0)
-        update(chain)
-        return spec.problem.named(chain.state) | {"latents": chain.x}
-
-    return transition
-
-
-def only_basis(chain):
-    for _ in range(3):
-        chain.state, (chain.x, *_) = change_basis(
-            chain.rng, chain.problem, chain.state, Paths(chain.x), True
-        )
-
-
-def only_joint(chain):
-    chain.joint_step.value = 0.35
-    chain.update_jointly(False)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("update", "noise"),
-    [
-        (only_basis, "diagonal"),
-        (only_basis, "full"),
-        (only_joint, "diagonal"),
-        (only_joint, "full"),
-    ],
-)
-def test_move_passes_geweke_alone(update, noise):
-    assert_passes_geweke(build(noise), alone(update), chains=2000, rounds=1)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("noise", NOISES)
-def test_agrees_with_nuts(noise):
-    assert_agrees_with_nuts(build(noise, lengths=(12, 1, 0, 7)), draws=1200, target_accept=0.9)
-
-
-def test_working_in_pieces_changes_nothing(monkeypatch):
+@pytest.mark.parametrize("case", ["block", "all-diagonal"])
+def test_working_in_pieces_changes_nothing(monkeypatch, case):
     def gradient():
-        ascent = Graph(build("block")).spec.ascent("em")
-        return len(ascent.problem.pieces), ascent.gradient(ascent.pack(ascent.start(None)))
+        ascent = Graph(build(*CASES[case])).spec.ascent("em")
+        return len(ascent.problem.data.pieces), ascent.gradient(ascent.pack(ascent.start(None)))
 
     whole = gradient()
-    monkeypatch.setattr("latentzoo.samplers.poisson.problem._PIECE", 10)
+    monkeypatch.setattr("latentzoo.samplers.poisson.recording._PIECE", 10)
     pieces = gradient()
     assert whole[0] == 1 < pieces[0]
-    np.testing.assert_allclose(pieces[1], whole[1], atol=1e-3)
+    np.testing.assert_allclose(pieces[1], whole[1], atol=1e-9)

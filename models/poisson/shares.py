@@ -1,0 +1,99 @@
+"""How much of each cluster's activity is evoked, shared and its own."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from latentzoo.models.common.checks import probability
+from latentzoo.models.common.storage import chain_draws, draws_with_latents
+from latentzoo.models.poisson.specification import PoissonSpecification, poisson_specification
+from latentzoo.samplers.base import LATENTS, State
+from latentzoo.samplers.kernels.dense import Array
+
+_MOST_DRAWS = 500
+
+
+def _covariance(columns: Array) -> Array:
+    centred = columns - columns.mean(axis=0)
+    return centred.T @ centred / len(centred)
+
+
+def _uncertainty(spec: PoissonSpecification, draws: State) -> Array:
+    """Return the covariance that the mean of the latents lacks, averaged over observed bins."""
+    problem, ((*_, paths, _),) = spec.problem, spec.approximations(draws)
+    assert paths.spread is not None
+    (row, col), cov = problem.pairs, np.zeros(problem.within.shape)
+    cov[row, col] = cov[col, row] = paths.spread.entries[spec.table.observed_rows].mean(axis=0)
+    return cov
+
+
+def _variances(spec: PoissonSpecification, draw: State, extra: Array | float) -> dict[str, Array]:
+    """Return the variance, over the observed bins, of each part of each neuron's log rate."""
+    problem, design, watched = spec.problem, spec.problem.design, spec.table.observed_rows
+    effects, loading = problem.joined_effects(draw), spec.loading_matrices(draw)
+    cov = _covariance(draw[LATENTS][watched]) + extra
+
+    def through(weights: Array, cov: Array) -> Array:
+        return ((weights @ cov) * weights).sum(axis=1)
+
+    parts, own, shared = {}, slice(problem.own), slice(problem.own, None)
+    if design.terms:
+        table = design.waves(spec.evoked_weights(draw)).reshape(-1, problem.neurons)
+        often = np.bincount(design.cell[watched], minlength=len(table)) / watched.sum()
+        parts["evoked"] = often @ (table - often @ table) ** 2
+    if count := design.n_covariates:
+        parts["covariates"] = through(effects[:, :count], _covariance(design.covariates[watched]))
+    if problem.q:
+        parts["shared"] = through(loading[:, shared], cov[shared, shared])
+    return parts | {"own": through(loading[:, own], cov[own, own])}
+
+
+def activity_shares(idata: xr.DataTree, *, prob: float = 0.9) -> pd.DataFrame:
+    """Summarise how much of each cluster's activity is evoked, shared and its own.
+
+    A part's variance is that of its term in the log rates, over the observed bins, averaged over
+    the cluster's neurons in proportion to their mean counts. Spiking noise is no part.
+
+    Parameters
+    ----------
+    idata : DataTree
+        A fit of `poisson_lds`.
+    prob : float
+        The probability in the central interval.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Indexed by cluster and by those parts that the model has: "evoked", "covariates", "shared"
+        and "own". ``share`` is the posterior mean of a part's variance over the sum of them all,
+        ``lower`` and ``upper`` bound it, and ``variance`` is its own mean. A point estimate has no
+        bounds. Inferred clusters are those of the representative partition.
+
+    Examples
+    --------
+    >>> import latentzoo as lz
+    >>> spikes = lz.datasets.simulate_spikes(2, 10, 1, 30, 30, evoked=1.0, random_seed=0)
+    >>> model = lz.poisson_lds(spikes.counts, 1, spikes.clusters, evoked=True)
+    >>> lz.activity_shares(lz.fit(model, "em", progressbar=False))["share"]["A"].idxmax()
+    'evoked'
+    """
+    spec, prob = poisson_specification(idata), probability(prob, "prob")
+    draws, method = draws_with_latents(idata, spec), idata.attrs.get("method")
+    extra = _uncertainty(spec, draws) if method == "em" else 0.0
+    count = len(draws[LATENTS])
+    each = [
+        _variances(spec, {name: array[t] for name, array in draws.items()}, extra)
+        for t in range(0, count, -(-count // _MOST_DRAWS))
+    ]
+    variances = np.array([list(parts.values()) for parts in each])  # (draw, part, neuron)
+    labels, rows = spec.partition(chain_draws(idata, spec)), {}
+    for j in np.unique(labels):
+        weights = spec.problem.data.mean_counts * (labels == j)
+        totals = variances @ weights / weights.sum()
+        shares = totals / totals.sum(axis=1, keepdims=True)
+        for part, share, total in zip(each[0], shares.T, totals.T, strict=True):
+            rows[spec.cluster_names[j].item(), part] = row = {"share": share.mean()}
+            if method not in spec.optimising_methods:
+                row["lower"], row["upper"] = np.quantile(share, [(1 - prob) / 2, (1 + prob) / 2])
+            row["variance"] = total.mean()
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["cluster", "part"])

@@ -1,0 +1,47 @@
+"""The log prior density of the parameters."""
+
+import numpy as np
+from scipy.special import gammaln, multigammaln
+
+from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.poisson.effects import effect_variances, variance_prior
+from latentzoo.samplers.poisson.problem import Problem
+from latentzoo.samplers.poisson.records import Parameters
+
+
+def log_inverse_wishart(cov: Array, df: float, scale: Array) -> float:
+    """Return the log density, in SciPy's convention."""
+    d = len(cov)
+    value = df * np.linalg.slogdet(0.5 * scale)[1] - (df + d + 1.0) * np.linalg.slogdet(cov)[1]
+    value -= np.trace(np.linalg.solve(cov, scale))
+    return float(0.5 * value - multigammaln(0.5 * df, d))
+
+
+def _log_inverse_gammas(variances: Array, df: float, scale: Array | float) -> float:
+    value = df * np.log(0.5 * scale) - (df + 2.0) * np.log(variances) - scale / variances
+    return float(np.sum(0.5 * value - gammaln(0.5 * df)))
+
+
+def log_prior(problem: Problem, state: Parameters) -> float:
+    """Return the density of the variables as the graph states them."""
+    prior, log_dispersion = problem.prior, np.log(state.dispersion)
+    normals = [
+        (state.baseline - prior.baseline_mean, prior.baseline_var),
+        (state.loading, problem.loading_vars),
+        (state.dynamics - prior.dynamics_mean * np.eye(problem.size), prior.dynamics_var),
+        (state.drift, prior.drift_var),
+        (state.initial_mean, prior.initial_mean_var),
+        (state.effects, effect_variances(problem, state)),
+        (state.latent_effects, problem.latent_effect_vars),
+        (log_dispersion - np.log(prior.dispersion_median), prior.dispersion_spread**2),
+    ]
+    total = -0.5 * sum(np.sum(a * a / v + np.log(2 * np.pi * v)) for a, v in normals)
+    total += problem.neurons * np.log(problem.design.scale).sum() - log_dispersion.sum()
+    total += _log_inverse_gammas(state.evoked_var, *variance_prior(problem))
+    if problem.process_noise == "diagonal":
+        noise = np.diag(state.process_cov)
+        return float(total + _log_inverse_gammas(noise, prior.process_df, prior.process_scale))
+    for block in problem.noise_blocks:
+        cov, df = state.process_cov[block, block], problem.process_dfs[block.start]
+        total += log_inverse_wishart(cov, df, prior.process_scale * np.eye(len(cov)))
+    return float(total)

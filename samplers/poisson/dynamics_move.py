@@ -1,0 +1,168 @@
+"""Move the dynamics and their noise together with the latents, which `transport` keeps in tow.
+
+It needs no geometry beyond a few scales, so it serves while clusters change and before warm-up
+has measured anything.
+
+The trajectory is followed in the basis of the starting latents. There ``Q = (H U)(H U)'``, with
+``U`` the upper triangular root of the model's own ``Q``, and ``H`` an upper triangular change of
+each cluster's basis that the loadings take up at the end. So diagonal noise stays diagonal while
+its axes tilt. Every drift is a flow that preserves volume, apart from a power of ``det H``.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.kernels.hamiltonian import acceptance, cayley
+from latentzoo.samplers.poisson.basis_moves import in_basis
+from latentzoo.samplers.poisson.paths import PathPrior
+from latentzoo.samplers.poisson.problem import Problem
+from latentzoo.samplers.poisson.records import Parameters
+from latentzoo.samplers.poisson.reference import Reference
+from latentzoo.samplers.poisson.transport import Transport
+
+
+class Point(NamedTuple):
+    """A position on the trajectory."""
+
+    coef: Array  # (b, A) in the starting basis
+    change: Array  # H
+    root: Array  # U
+
+
+def velocity_blocks(problem: Problem) -> np.ndarray:
+    """Label the entries of a velocity, (D, 2 D + 1), by the block that shares a scale; -1 is still.
+
+    The first ``D + 1`` columns move ``(b, A)``. Of the rest, the upper triangle moves ``H`` within
+    a cluster and, under full noise, ``U`` between clusters.
+    """
+    d, count, cluster = problem.size, len(problem.blocks), problem.block_of
+    between = 2 * count if problem.process_noise == "full" else -1
+    basis = np.where(cluster[:, None] == cluster, count + cluster, between)
+    basis[np.tril_indices(d, -1)] = -1
+    return np.hstack([np.repeat(cluster[:, None], d + 1, axis=1), basis])
+
+
+class Trajectory:
+    """The density along a trajectory that starts from one state."""
+
+    def __init__(self, problem: Problem, state: Parameters, x: Array, reference: Reference) -> None:
+        self.problem, self.state, self.x = problem, state, x
+        self.tuning, self.loading = problem.tuning(state, True), problem.spread(state.loading)
+        self.evidence = reference.evidence.terms(self.tuning)
+        self.whitener, self.within = reference.whitener(state), problem.within
+        self.powers = problem.loaders - 2.0 - len(state.latent_effects)  # from c, less b, x0 and B
+        root = np.triu(np.linalg.inv(np.linalg.cholesky(np.linalg.inv(state.process_cov))).T)
+        coef = np.column_stack([state.drift, state.dynamics])
+        self.start = Point(coef, np.eye(problem.size), root)
+        self.noise: Array | None = None
+
+    def _unchanged_basis(self, point: Point) -> Parameters:
+        root = point.change @ point.root
+        coef = point.coef
+        return self.state._replace(
+            dynamics=coef[:, 1:], drift=coef[:, 0], process_cov=root @ root.T
+        )
+
+    def finish(self, point: Point, x: Array) -> tuple[Parameters, Array]:
+        """Return the model's parameters and latents at a point."""
+        state = in_basis(self.problem, self._unchanged_basis(point), point.change)
+        return state, x @ np.linalg.inv(point.change).T
+
+    def drift(self, point: Point, velocity: Array) -> Point:
+        """Follow the three flows in an order that reads the same backwards."""
+        coef, change, root = point
+        d, full = self.problem.size, self.problem.process_noise == "full"
+        push, turn = 0.5 * velocity[:, : d + 1] @ self.whitener, velocity[:, d + 1 :]
+        tilt = cayley(0.5 * turn * ~self.within) if full else np.eye(d)
+        coef = coef + change @ root @ push
+        root = root @ tilt
+        own = root * self.within
+        change = change @ own @ cayley(turn * self.within) @ np.linalg.inv(own)
+        root = root @ tilt
+        return Point(coef + change @ root @ push, change, root)
+
+    def _data_terms(self, state: Parameters, initial: Array) -> tuple[float, Array, list[Array]]:
+        """Return the log density of counts and whitened latents, the latents, and derivatives.
+
+        Those are with respect to ``(b, A)``, the log of ``Q^-1`` and the log of `initial`, the
+        first bin's precision, as ``precision @ gradient``.
+        """
+        prior, data = PathPrior(self.problem, state, initial), self.problem.data
+        transport = Transport(prior, *self.evidence)
+        if self.noise is None:
+            self.noise = transport.noise(self.x)
+        slopes = transport.evaluate(self.noise, self.tuning, neurons=False)
+        half = 0.5 * np.eye(self.problem.size)
+        derivatives = [
+            slopes.coef,
+            prior.precision @ slopes.precision + data.transitions * half,
+            initial @ slopes.initial_precision + len(data.starts) * half,
+        ]
+        return slopes.value, slopes.x, derivatives
+
+    def evaluate(self, point: Point) -> tuple[float, Array, Array]:
+        """Return the log density, its derivative along each entry of a velocity, and the latents.
+
+        The first call must be at `start`, and fixes the noise.
+        """
+        prior, change, root = self.problem.prior, point.change, point.root
+        undo, unroot = np.linalg.inv(change), np.linalg.inv(root)
+        state = self._unchanged_basis(point)
+        value, x, (d_coef, d_noise, d_initial) = self._data_terms(
+            state, undo.T @ undo / prior.initial_var
+        )
+
+        # The priors are on the parameters in the new basis.
+        dynamics, drift = undo @ state.dynamics @ change, undo @ state.drift
+        initial_mean, loading = undo @ state.initial_mean, self.loading @ change
+        offset = dynamics - prior.dynamics_mean * np.eye(len(drift))
+        grows = loading.T @ loading * self.within / self.problem.latent_loading_vars
+        shrinks = np.outer(drift, drift) / prior.drift_var
+        shrinks += np.outer(initial_mean, initial_mean) / prior.initial_mean_var
+        through = state.latent_effects @ undo.T
+        shrinks += through.T @ (through / self.problem.latent_effect_vars)
+        wishart = prior.process_scale * unroot @ unroot.T
+        value -= 0.5 * (
+            np.trace(grows + shrinks + wishart) + np.vdot(offset, offset / prior.dynamics_var)
+        )
+        value += self.powers @ np.log(np.diag(change))
+        pull = offset / prior.dynamics_var
+        d_coef -= undo.T @ np.column_stack([drift / prior.drift_var, pull @ change.T])
+        d_change = shrinks - grows + np.diag(self.powers) + pull @ dynamics.T - dynamics.T @ pull
+        d_change -= 2.0 * change.T @ (d_noise + d_initial) @ undo.T
+
+        own, total = root * self.within, change @ root
+        along_change = own.T @ (d_change * self.within) @ np.linalg.inv(own).T
+        along_root = wishart - 2.0 * total.T @ d_noise @ (unroot @ undo).T
+        turn = np.where(self.within, along_change, along_root)
+        return value, np.hstack([total.T @ d_coef @ self.whitener.T, turn]), x
+
+
+def move_dynamics(
+    rng: Generator, trajectory: Trajectory, scales: Array, step_size: float, steps: int
+) -> tuple[Parameters, Array, float, Array]:
+    """Return the parameters, the latents, the acceptance probability and the starting force."""
+    point = trajectory.start
+    value, first_force, x = trajectory.evaluate(point)
+    momentum, force = rng.standard_normal(scales.shape), first_force
+    before, step = 0.5 * np.vdot(momentum, momentum) - value, step_size * scales
+    energy = np.inf
+    with np.errstate(all="ignore"):
+        try:
+            for _ in range(steps):
+                momentum += 0.5 * step * force
+                point = trajectory.drift(point, step * momentum)
+                value, force, x = trajectory.evaluate(point)
+                momentum += 0.5 * step * force
+                if not np.isfinite(value):
+                    break
+            energy = 0.5 * np.vdot(momentum, momentum) - value
+        except np.linalg.LinAlgError:
+            pass
+        chance = float(acceptance(before - energy))
+    if rng.random() < chance:
+        return *trajectory.finish(point, x), chance, first_force
+    return trajectory.state, trajectory.x, chance, first_force
