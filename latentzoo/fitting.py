@@ -1,5 +1,6 @@
 """`fit`: one entry to every method of every family."""
 
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -7,11 +8,18 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from latentzoo.models.common.checks import checked_seed, choice, positive_number, whole_number
+from latentzoo.models.common.checks import (
+    checked_seed,
+    checkpoint_path,
+    choice,
+    positive_number,
+    whole_number,
+)
 from latentzoo.models.common.specification import Specification
 from latentzoo.prediction import add_log_likelihood
 from latentzoo.results import add_user_deterministics
 from latentzoo.runs import Request, run_nuts, run_optimiser, run_partitioned, run_sampler
+from latentzoo.samplers.drivers.executors import require_executor
 from latentzoo.samplers.drivers.threads import available_cores, single_threaded_blas
 from latentzoo.samplers.graph import EditedModelError, current_recipe
 
@@ -43,6 +51,8 @@ def fit(
     n_starts: int | None = None,
     tolerance: float | None = None,
     max_iterations: int = 5000,
+    checkpoint: str | PathLike[str] | None = None,
+    executor: Any = None,
     **options: Any,
 ) -> xr.DataTree:
     """Sample a model's posterior, or find its mode.
@@ -84,16 +94,21 @@ def fit(
         in posterior standard deviations as the family's page says, is below this.
     max_iterations : int
         The most iterations of an optimiser from each start, or rounds of "ep" up to 200.
+    checkpoint : path, optional
+        For Gibbs and "ep": a file that is kept up to date. If it exists, the run goes on from
+        there, to the same draws as if it had never stopped; `draws` may be raised.
+    executor : Dask Client or concurrent.futures executor, optional
+        Where the chains of Gibbs, or the sites of "ep", run. The draws do not depend on it.
     **options
         "nuts" passes these to `pm.sample`, for example `target_accept`. "ep" takes the number of
-        `sites`, and `executor`, `schedule`, `damping` and `checkpoint` as in
-        `expectation_propagation`.
+        `sites`, and `schedule` and `damping` as in `expectation_propagation`.
 
     Returns
     -------
     DataTree
         ArviZ InferenceData. A point estimate is one chain of one draw, with ``objective`` for
-        each iteration and ``converged`` in ``sample_stats``. Ctrl-C returns the draws so far.
+        each iteration and ``converged`` in ``sample_stats``. Ctrl-C, or the loss of a worker,
+        returns the draws so far.
 
     Warns
     -----
@@ -129,6 +144,15 @@ def fit(
             f"`fit` has no argument {sorted(options)}; extra arguments are only for "
             '`method="nuts"` and `"ep"`.'
         )
+    durable = () if spec is None else (*spec.sampling_methods, *spec.partitioned_methods)
+    for name, value in {"checkpoint": checkpoint, "executor": executor}.items():
+        if value is not None and method not in durable:
+            raise TypeError(
+                f'`{name}` is for Gibbs and "ep", not `method={method!r}`. Leave it out; `start=` '
+                "continues from an earlier result."
+            )
+    if executor is not None:
+        require_executor(executor)
     request = Request(
         method=method,
         draws=whole_number(draws, "draws"),
@@ -145,6 +169,8 @@ def fit(
         starts=optional(n_starts, "n_starts"),
         tolerance=positive(tolerance, "tolerance"),
         max_iterations=whole_number(max_iterations, "max_iterations"),
+        checkpoint=checkpoint_path(checkpoint),
+        executor=executor,
     )
     if method == "nuts":
         idata = run_nuts(model, spec, request, options)

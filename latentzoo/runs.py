@@ -2,12 +2,14 @@
 
 import time
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
+from latentzoo.checkpoints import open_checkpoint, resume
 from latentzoo.diagnostics import ConvergenceWarning, check_chains
 from latentzoo.ep.run import Run, propagate
 from latentzoo.models.common.checks import warn
@@ -18,6 +20,7 @@ from latentzoo.progress import announce_compiling, progress
 from latentzoo.results import assemble, posterior_groups
 from latentzoo.samplers.base import LATENTS, State
 from latentzoo.samplers.drivers.chains import run_chains
+from latentzoo.samplers.drivers.executors import ExecutorChain, place
 from latentzoo.samplers.drivers.memory import latent_stride
 from latentzoo.samplers.drivers.optimise import maximise
 from latentzoo.samplers.drivers.threads import single_threaded_blas
@@ -43,6 +46,8 @@ class Request:
     starts: int | None
     tolerance: float | None
     max_iterations: int
+    checkpoint: Path | None
+    executor: Any
 
 
 def _last_states(start: xr.DataTree, spec: Specification) -> list[State]:
@@ -116,15 +121,25 @@ def run_sampler(spec: Specification, request: Request) -> xr.DataTree:
     tune = sampler.default_tune if request.tune is None else request.tune
     announce_compiling(request.progressbar and sampler.needs_compiling())
     began = time.perf_counter()
-    rngs = np.random.default_rng(request.seed).spawn(chains)
-    if request.start is None:
-        states = [sampler.start(rng) for rng in rngs]
-    else:
-        states = (_last_states(request.start, spec) * chains)[:chains]
+    given = None if request.start is None else (_last_states(request.start, spec) * chains)[:chains]
+    checkpoint, seed, states = None, request.seed, given
+    if request.checkpoint is not None:
+        settings = {"`method`": request.method, "`chains`": chains, "`tune`": tune}
+        settings |= {"`thin`": request.thin, "thinning by `latent_budget`": stride}
+        checkpoint = open_checkpoint(request.checkpoint, spec, settings, given, request.seed)
+        resume(checkpoint, request.seed_given, request.draws)
+        seed, states = checkpoint.seed, checkpoint.starts or given
+    rngs = np.random.default_rng(seed).spawn(chains)
+    states = states or [sampler.start(rng) for rng in rngs]
+    if checkpoint is not None:
+        checkpoint.starts = states
     label, total = f"{request.method}, {chains} chains", chains * (tune + request.draws)
     begun = [sampler.chain(state, rng, tune) for state, rng in zip(states, rngs, strict=True)]
+    if elsewhere := request.executor is not None:
+        where = request.executor, place(request.executor, sampler)
+        begun = [ExecutorChain(*where, *pair, tune) for pair in zip(begun, states, strict=True)]
     with (
-        in_processes(begun, sampler.holds_gil and request.cores > 1) as running,
+        in_processes(begun, sampler.holds_gil and request.cores > 1 and not elsewhere) as running,
         progress(label, total, request.progressbar) as report,
     ):
         trace = run_chains(
@@ -134,14 +149,17 @@ def run_sampler(spec: Specification, request: Request) -> xr.DataTree:
             draws=request.draws,
             thin=request.thin,
             latent_stride=stride,
-            cores=request.cores,
+            cores=chains if elsewhere else request.cores,
             report=report,
+            checkpoint=checkpoint,
         )
     seconds = time.perf_counter() - began
-    if trace.interrupted:
-        warn("Interrupted: returning the draws made so far.", UserWarning)
+    if trace.stopped is not None:
+        cause = "Interrupted." if isinstance(trace.stopped, KeyboardInterrupt) else trace.stopped
+        remedy = "Pass them as `start=`" if checkpoint is None else "Repeat the call"
+        warn(f"{cause} Returning the draws made so far. {remedy} to go on.", UserWarning)
     stats = labelled(spec, {name: (("chain", "draw"), a) for name, a in trace.statistics.items()})
-    attrs = {"sampling_time": seconds, "tune": tune, "thin": trace.thin}
+    attrs = {"sampling_time": seconds, "tune": tune, "thin": trace.thin, "random_seed": str(seed)}
     return _finish_chains(spec, trace.draws, stride, stats, request, **attrs)
 
 
@@ -217,6 +235,8 @@ def run_partitioned(spec: Specification, request: Request, options: dict[str, An
         progressbar=request.progressbar,
         tolerance=request.tolerance,
         max_iterations=min(request.max_iterations, 200),
+        checkpoint=request.checkpoint,
+        executor=request.executor,
         **options,
     )
     draws, groups, attrs = propagate(problem, run)

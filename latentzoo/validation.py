@@ -1,7 +1,9 @@
 """Choose the number of latents by held-out predictive density."""
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ from latentzoo.models.common.checks import DataWarning, checked_seed, warn, whol
 from latentzoo.models.common.specification import Specification
 from latentzoo.prediction import score
 from latentzoo.progress import progress
+from latentzoo.samplers.drivers.executors import outcome, require_executor, submit
 from latentzoo.samplers.graph import current_recipe
 
 
@@ -41,6 +44,33 @@ def _select(spec: Specification, chosen: np.ndarray) -> tuple[Any, dict[str, Any
     return spec.select(spec.table.values, spec.table.columns, runs), spec.select_inputs(runs)
 
 
+def _held_out_score(
+    build: Callable[[], pm.Model],
+    method: str,
+    options: dict[str, Any],
+    test: tuple[Any, dict[str, Any]],
+    context: str,
+) -> tuple[float, bool]:
+    """Fit one fold; return the score of its held-out rows, and whether the fit converged."""
+
+    @contextmanager
+    def explained() -> Iterator[None]:
+        try:
+            yield
+        except ValueError as error:
+            remedy = "`shuffle=True` or more `folds` may also help."
+            raise ValueError(f"{context}: {error} {remedy}") from None
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # reported once, for all folds
+        warnings.simplefilter("ignore", DataWarning)  # the builder reported on all the data
+        with explained():
+            model = build()
+        idata = fit(model, method, **options)
+        with explained():
+            return score(idata, test[0], **test[1]), bool(idata.attrs["converged"])
+
+
 def cross_validate(
     builder: Callable[..., pm.Model],
     data: Any,
@@ -52,6 +82,7 @@ def cross_validate(
     random_seed: int | np.random.Generator | None = None,
     progressbar: bool = True,
     fit_options: dict[str, Any] | None = None,
+    executor: Any = None,
     **builder_options: Any,
 ) -> pd.DataFrame:
     """Compare numbers of latents by the log predictive density of held-out rows.
@@ -77,8 +108,10 @@ def cross_validate(
     progressbar : bool
     fit_options : dict, optional
         Further arguments of `fit`.
+    executor : Dask Client or concurrent.futures executor, optional
+        Where the fits run, each on one core. The scores do not depend on it.
     **builder_options
-        Such as `covariates`, which are split with the data.
+        Such as `covariates`, or the conditions in `evoked`, which are split with the data.
 
     Returns
     -------
@@ -114,27 +147,36 @@ def cross_validate(
     method = method or ("em" if "em" in specs[0].optimising_methods else "gibbs")
     fold = _assign_folds(specs[0], folds, rng if shuffle else None)
     totals, converged = np.empty((len(specs), folds)), np.ones(len(specs), dtype=bool)
-    settings: dict[str, Any] = {"random_seed": rng, "progressbar": False} | (fit_options or {})
-    with progress("cross-validation, fits", totals.size, progressbar) as report:
-        for (i, f), _ in np.ndenumerate(totals):
-            (train, known), (test, inputs) = (
-                _select(specs[i], fold != f),
-                _select(specs[i], fold == f),
-            )
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", ConvergenceWarning)  # reported once, below
-                warnings.simplefilter("ignore", DataWarning)  # the builder reported on all the data
-                try:
-                    model = builder(train, candidates[i], **(builder_options | known))
-                except ValueError as error:
-                    raise ValueError(
-                        f"With fold {f + 1} of {folds} held out: {error} `shuffle=True` or more "
-                        "`folds` may also help."
-                    ) from None
-                idata = fit(model, method, **settings)
-            converged[i] &= bool(idata.attrs["converged"])
-            totals[i, f] = score(idata, test, **inputs)
-            report(1)
+    if executor is not None:
+        require_executor(executor)
+    settings: dict[str, Any] = {"progressbar": False} | ({} if executor is None else {"cores": 1})
+
+    def task(i: int, f: int) -> tuple[Any, ...]:
+        (train, known), test = _select(specs[i], fold != f), _select(specs[i], fold == f)
+        build = partial(builder, train, candidates[i], **(builder_options | known))
+        options = settings | {"random_seed": checked_seed(rng)} | (fit_options or {})
+        return build, method, options, test, f"With fold {f + 1} of {folds} held out"
+
+    places = list(np.ndindex(totals.shape))
+    if executor is None:
+        outcomes: Iterable[Any] = (_held_out_score(*task(*place)) for place in places)
+        futures = []
+    else:
+        futures = [submit(executor, _held_out_score, *task(*place)) for place in places]
+        outcomes = (outcome(executor, future) for future in futures)
+    # Threads that change the warning filters at once could leave them changed.
+    with (
+        warnings.catch_warnings(),
+        progress("cross-validation, fits", len(places), progressbar) as report,
+    ):
+        try:
+            for (i, f), (total, settled) in zip(places, outcomes, strict=True):
+                totals[i, f] = total
+                converged[i] &= settled
+                report(1)
+        finally:
+            for future in futures:
+                future.cancel()
     if not converged.all():
         warn(
             f"Some fits did not converge for n_latents {np.array(candidates)[~converged].tolist()}."

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -27,6 +27,32 @@ class Update(NamedTuple):
 
 class Chain(ABC):
     """One Markov chain. Its draws must not depend on how they are split between calls."""
+
+    rng: Generator
+    saved: tuple[str, ...] | None = None
+    """The attributes that, with `rng`, hold all that changes. Checkpoints and executors need them.
+
+    They may hold arrays, numbers, None, and lists, dicts or named tuples of those.
+    """
+    batch_seconds: float = 0.1
+    """About how long a call of `advance` should last."""
+
+    def snapshot(self) -> dict[str, Any]:
+        """Return what `restore` needs, as `saved` describes it."""
+        if self.saved is None:
+            raise TypeError(
+                f"`checkpoint` and `executor` need chains that can be saved, and a "
+                f"{type(self).__name__} does not list its `saved` attributes. Leave them out."
+            )
+        own = {name: getattr(self, name) for name in self.saved}
+        return own | {"rng": self.rng.bit_generator.state}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        """Make a chain that was begun in the same way go on as that of a snapshot would."""
+        self.rng.bit_generator.state = saved["rng"]
+        for name in self.saved or ():
+            like, value = getattr(self, name), saved[name]
+            setattr(self, name, like._make(value) if hasattr(like, "_make") else value)
 
     @abstractmethod
     def advance(self, keep: NDArray[np.bool_], thin: int, tuning: bool) -> State:

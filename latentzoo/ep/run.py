@@ -3,7 +3,6 @@
 import time
 from dataclasses import dataclass
 from os import PathLike
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ import xarray as xr
 from latentzoo.diagnostics import ConvergenceWarning
 from latentzoo.models.common.checks import (
     checked_seed,
+    checkpoint_path,
     choice,
     listing,
     positive_number,
@@ -59,15 +59,6 @@ class Run:
             ),
             whole_number(self.max_iterations, "max_iterations"),
         )
-
-    def path(self) -> Path | None:
-        """Return the checkpoint's path, whose folder must exist."""
-        path = None if self.checkpoint is None else Path(self.checkpoint).expanduser()
-        if path is not None and (path.is_dir() or not path.parent.is_dir()):
-            raise ValueError(
-                f"`checkpoint` is {str(path)!r}. Pass a file's name in a folder that exists."
-            )
-        return path
 
 
 class Outcome(NamedTuple):
@@ -162,7 +153,11 @@ def _iterate(
     problem: Partitioned, sites: Coordinator, setup: Setup, run: Run, settings: Settings
 ) -> Progress:
     """Continue from the checkpoint, if there is one, and write it after every round."""
-    path, state, sites.seed = run.path(), Progress(setup.factors), checked_seed(run.random_seed)
+    path, state, sites.seed = (
+        checkpoint_path(run.checkpoint),
+        Progress(setup.factors),
+        checked_seed(run.random_seed),
+    )
     identity = {
         "sites": list(map(str, sites.labels)),
         "shared variables": setup.parameters,

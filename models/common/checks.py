@@ -4,6 +4,8 @@ import importlib
 import sys
 import warnings
 from collections.abc import Iterable
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -58,6 +60,17 @@ def checked_seed(random_seed: Any) -> int:
     if random_seed is None or isinstance(random_seed, np.random.Generator):
         return int(np.random.default_rng(random_seed).integers(2**63))
     return whole_number(random_seed, "random_seed", least=0)
+
+
+def checkpoint_path(value: Any) -> Path | None:
+    """Return the path of a file to write, whose folder must exist."""
+    if value is None:
+        return None
+    path = Path(value).expanduser() if isinstance(value, str | PathLike) else None
+    if path is None or path.is_dir() or not path.parent.is_dir():
+        shown = value if path is None else str(path)
+        raise ValueError(f"`checkpoint` is {shown!r}. Pass a file's name in a folder that exists.")
+    return path
 
 
 def positive_number(value: Any, argument: str) -> float:

@@ -35,6 +35,12 @@ class _ThinnedChain(Chain):
     def __init__(self, chain: Chain) -> None:
         self.chain = chain
 
+    def snapshot(self) -> dict[str, Any]:
+        return self.chain.snapshot()
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        self.chain.restore(saved)
+
     def advance(self, keep: NDArray[np.bool_], thin: int, tuning: bool) -> State:
         made = self.chain.advance(np.ones_like(keep), thin, tuning)
         return {name: array[keep] if name in VOXELWISE else array for name, array in made.items()}

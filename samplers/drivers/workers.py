@@ -18,17 +18,21 @@ from latentzoo.samplers.drivers.threads import single_threaded_blas
 START_METHOD = "fork" if sys.platform == "linux" else "spawn"
 
 
+class WorkerLost(RuntimeError):
+    """The process that ran a chain has ended."""
+
+
 def _serve(chain: Chain, connection: Connection, parent_end: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
     parent_end.close()
     with single_threaded_blas():
         while True:
             try:
-                request = connection.recv()
+                method, arguments = connection.recv()
             except EOFError:
                 return
             try:
-                connection.send(chain.advance(*request))
+                connection.send(getattr(chain, method)(*arguments))
             except Exception as error:
                 connection.send(error)
 
@@ -44,11 +48,20 @@ class _RemoteChain(Chain):
         theirs.close()
 
     def advance(self, keep: NDArray[np.bool_], thin: int, tuning: bool) -> State:
+        return self._call("advance", keep, thin, tuning)
+
+    def snapshot(self) -> dict[str, Any]:
+        return self._call("snapshot")
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        self._call("restore", saved)
+
+    def _call(self, method: str, *arguments: Any) -> Any:
         try:
-            self.connection.send((keep, thin, tuning))
+            self.connection.send((method, arguments))
             reply = self.connection.recv()
         except (EOFError, OSError):
-            raise RuntimeError(
+            raise WorkerLost(
                 "A chain's worker process ended early, perhaps for lack of memory. Use `cores=1`; "
                 'in a script, also put the call under `if __name__ == "__main__":`.'
             ) from None

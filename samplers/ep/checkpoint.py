@@ -1,14 +1,12 @@
 """The state of a run after a round, as a NumPy archive with no pickles."""
 
-import json
-import os
-import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from latentzoo.samplers.base import State
+from latentzoo.samplers.drivers.archive import read_archive, refuse_other_run, write_archive
 from latentzoo.samplers.ep.rounds import Progress
 from latentzoo.samplers.kernels.dense import Array
 
@@ -26,7 +24,7 @@ class Checkpoint(NamedTuple):
 
 
 def save(path: Path, checkpoint: Checkpoint) -> None:
-    """Replace the file in one step, so that a crash leaves the last one whole."""
+    """Replace the file."""
     history = checkpoint.progress.history
     header = {
         "format_version": FORMAT_VERSION,
@@ -34,36 +32,18 @@ def save(path: Path, checkpoint: Checkpoint) -> None:
         "seed": checkpoint.seed,
     }
     arrays: dict[str, Any] = {
-        "header": np.array(json.dumps(header)),
         "fingerprint": checkpoint.fingerprint,
         "factors": checkpoint.progress.factors,
     }
     arrays |= {f"history/{name}": np.array([r[name] for r in history]) for name in history[0]}
     for k, state in enumerate(checkpoint.states):
         arrays |= {f"site{k}/{name}": value for name, value in state.items()}
-    partial = path.with_name(path.name + ".partial")
-    with partial.open("wb") as file:
-        np.savez(file, **arrays)
-        file.flush()
-        os.fsync(file.fileno())
-    partial.replace(path)
+    write_archive(path, header, arrays)
 
 
 def load(path: Path) -> Checkpoint:
     """Invert `save`."""
-    try:
-        with path.open("rb") as file, np.load(file) as archive:
-            arrays = dict(archive)
-        header = json.loads(str(arrays["header"]))
-    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
-        raise ValueError(
-            f"`checkpoint` ({path.name}) exists but is not a checkpoint, or is damaged. Choose "
-            "another path, or delete the file to start afresh."
-        ) from None
-    if header["format_version"] > FORMAT_VERSION:
-        raise ValueError(
-            f"`checkpoint` ({path.name}) is from a later latentzoo. Upgrade latentzoo."
-        )
+    header, arrays = read_archive(path, "ep", FORMAT_VERSION)
 
     def under(folder: str) -> State:
         return {k.split("/")[1]: a for k, a in arrays.items() if k.startswith(f"{folder}/")}
@@ -86,8 +66,4 @@ def require_same(
         differing = ["data or prior"]
     if seed is not None and seed != saved.seed:
         differing.append("`random_seed`")
-    if differing:
-        raise ValueError(
-            f"`checkpoint` is of a run with other {' and '.join(differing)}. Choose another path, "
-            "or delete the file to start afresh."
-        )
+    refuse_other_run(differing)

@@ -6,15 +6,8 @@ from concurrent import futures
 from contextlib import suppress
 from typing import Any
 
+from latentzoo.samplers.drivers.executors import is_dask, require_executor
 from latentzoo.samplers.ep.worker import Factory, Message, forget, work
-
-
-def _is_dask(thing: Any, *names: str) -> bool:
-    """Recognise Dask's classes without importing it."""
-    return any(
-        kind.__name__ in names and kind.__module__.startswith(("dask", "distributed"))
-        for kind in type(thing).__mro__
-    )
 
 
 class Transport:
@@ -80,14 +73,12 @@ class _Cluster(Transport):
 
     def __init__(self, client: Any, factory: Factory, partitions: Sequence[Any]) -> None:
         self.client, workers = client, sorted(client.nthreads())
-        if not workers:
-            raise ValueError("`executor` has no workers. Call `client.wait_for_workers(1)` first.")
 
         def placed(k: int, partition: Any) -> Any:
             where = {"workers": [workers[k % len(workers)]], "allow_other_workers": True}
-            if _is_dask(partition, "Future"):
+            if is_dask(partition, "Future"):
                 return partition
-            if _is_dask(partition, "Delayed"):
+            if is_dask(partition, "Delayed"):
                 return client.compute(partition)
             # Unlike scattered data, a task can be run again if its worker is lost.
             return client.submit(_opened, _Box(partition), pure=False, **where)
@@ -150,15 +141,12 @@ def _work_boxed(factory: Factory, partition: Any, box: _Box) -> bytes | None:
 
 def transport_for(executor: Any, factory: Factory, partitions: Sequence[Any]) -> Transport:
     """Choose by the kind of executor."""
-    if _is_dask(executor, "Client"):
+    if is_dask(executor, "Client"):
+        require_executor(executor)
         return _Cluster(executor, factory, partitions)
-    if any(_is_dask(partition, "Future", "Delayed") for partition in partitions):
+    if any(is_dask(partition, "Future", "Delayed") for partition in partitions):
         raise TypeError("`partitions` holds Dask objects. Pass their `Client` as `executor`.")
     if executor is None:
         return Transport(factory, partitions)
-    if not hasattr(executor, "submit"):
-        raise TypeError(
-            f"`executor` is a {type(executor).__name__}. Pass a `concurrent.futures` executor, a "
-            "Dask `Client`, or None."
-        )
+    require_executor(executor)
     return _Pool(executor, factory, partitions)

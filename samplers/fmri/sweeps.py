@@ -63,6 +63,8 @@ class _Proposal:
 
 
 class _FmriChain(Chain):
+    saved = ("point", "fit", "noise")
+
     def __init__(self, problem: Problem, proposal: _Proposal, state: State, rng: Generator) -> None:
         self.problem, self.proposal, self.rng = problem, proposal, rng
         self.point = to_point(problem.prior.bounds, response_of(state))

@@ -29,6 +29,7 @@ class Geometry:
 
     def __init__(self, problem: Problem, reference: Parameters) -> None:
         self.problem, q, m = problem, problem.q, problem.m
+        self.reference = reference
         self.size, shapes = len(problem.flatten(reference)), min(problem.kernels.size, _MOST_SHAPES)
         at = problem.unflatten(np.arange(self.size))
         shared = np.tile(np.concatenate([at.timescale, at.white]), (q, 1))

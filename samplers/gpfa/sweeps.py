@@ -1,6 +1,7 @@
 """The blocked Gibbs sampler of GPFA."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -22,6 +23,8 @@ _BANDED_SHARE = 0.02  # of the moves; only those lead to and from timescales tha
 
 
 class _GpfaChain(PythonChain):
+    saved = ("state", "longest", "step_size", "recent", "white", "tuned", "measured_at")
+
     def __init__(self, sampler: "GpfaSampler", state: State, rng: Generator, tune: int) -> None:
         self.problem, self.rng = sampler.problem, rng
         self.state = self.problem.parameters(state)
@@ -33,9 +36,18 @@ class _GpfaChain(PythonChain):
         self.white: list[Array] | None = None
         self.tuned, self.renewals = 0, {int(share * tune) for share in (0.15, 0.5)}
 
+    @property
+    def measured_at(self) -> Any:
+        """The parameters that the geometry was made for."""
+        return None if self.geometry is None else tuple(self.geometry.reference)
+
+    @measured_at.setter
+    def measured_at(self, saved: Any) -> None:
+        self.geometry = None if saved is None else Geometry(self.problem, self.state._make(saved))
+
     def _adapt(self, chance: float) -> None:
         problem, self.tuned = self.problem, self.tuned + 1
-        self.step_size.adapt(chance)
+        self.step_size = self.step_size.adapted(chance)
         self.longest = max(self.longest - 0.2, least_circle(problem, self.state))
         if self.geometry is not None and self.tuned <= max(self.renewals):
             turn = self.geometry.split(self.state.loading)

@@ -20,6 +20,8 @@ def _with_intercepts(problem: Problem, shared: Array) -> State:
 
 
 class _InterceptChain(Chain):
+    saved = ("state",)
+
     def __init__(self, problem: Problem, state: State, rng: Generator) -> None:
         self.problem, self.state, self.rng = problem, problem.shared(state), rng
         # Windows of about thirty posterior standard deviations, judged from the data alone.

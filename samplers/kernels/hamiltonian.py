@@ -1,22 +1,23 @@
 """What the Hamiltonian moves share."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 
-class StepSize:
+class StepSize(NamedTuple):
     """A step size that warm-up steers towards a target acceptance rate (Robbins-Monro)."""
 
-    def __init__(self, value: float, target: float, largest: float) -> None:
-        self.value, self.target, self.largest = value, target, largest
-        self._count = 0
+    value: float
+    target: float
+    largest: float
+    updates: int = 0
 
-    def adapt(self, acceptance: float) -> None:
+    def adapted(self, acceptance: float) -> "StepSize":
         """Take one more acceptance probability into account."""
-        self._count += 1
-        gain = 1.5 / (self._count + 3.0) ** 0.6
-        self.value = float(
-            np.clip(self.value * np.exp(gain * (acceptance - self.target)), 1e-4, self.largest)
-        )
+        gain = 1.5 / (self.updates + 4.0) ** 0.6
+        value = np.clip(self.value * np.exp(gain * (acceptance - self.target)), 1e-4, self.largest)
+        return self._replace(value=float(value), updates=self.updates + 1)
 
 
 def acceptance(log_ratio: np.ndarray | float) -> np.ndarray:

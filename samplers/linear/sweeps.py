@@ -62,10 +62,24 @@ def _describe(problem: Problem, how: int) -> tuple[Update, ...]:
 
 
 class _LinearChain(Chain):
+    saved = ("state", "written")
+
     def __init__(self, problem: Problem, rows: Rows, state: Parameters, rng: Generator) -> None:
         self.problem, self.state, self.rng = problem, state, rng
         self.rows = private_copy(rows, problem.prior.full_noise)
         self.plain = private_copy(problem.plain[0], problem.prior.full_noise)
+
+    @property
+    def written(self) -> list[Array]:
+        """The arrays that kernels write to: latents, and any imputed entries."""
+        imputes = self.problem.prior.full_noise and not self.rows.observed.all()
+        both = (self.rows, self.plain)
+        return [rows.design for rows in both] + [rows.data for rows in both if imputes]
+
+    @written.setter
+    def written(self, arrays: list[Array]) -> None:
+        for own, saved in zip(self.written, arrays, strict=True):
+            own[...] = saved
 
     def run(self, how: int, thin: int, keep: NDArray[np.bool_]) -> State:
         problem, size = self.problem, len(keep)

@@ -1,9 +1,11 @@
 """Coordinates for all the parameters in which their posterior is one smooth hill.
 
-Turning a block's latents changes no rate. So each block is turned until ``T = decoder @ loading``
-is lower triangular, and ``Q`` becomes a full block, held as its matrix logarithm ``S``. Under
-diagonal noise the model's own axes are then the eigenvectors of ``S``. In those axes two variances
-that are nearly equal can swap round a circle, which no fixed metric can follow; here they need not.
+A change of a block's basis alters no rate, and in the model's own basis it bends the posterior
+into thin, curved ridges. Here the latents are measured along fixed principal axes of the log
+rates: ``x -> T x``, with ``T = decoder @ loading``. What ``T`` held is then in two free covariances,
+``Q`` and the first bin's ``q0 G`` with ``G = T T'``. The model's priors depend on ``G`` alone, and
+under diagonal noise its axes are those that make both diagonal. The latents are also offset, so that
+the baselines decode to fixed values; that too leaves only the priors to notice.
 
 An evoked weight is held in units of its rough posterior spread, so that it follows its variance
 where the counts say little.
@@ -13,31 +15,33 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.random import Generator
 from scipy.optimize import linear_sum_assignment
-from scipy.special import expit, log_expit
 
+from latentzoo.samplers.kernels.covariances import BlockCovariance, Exponential
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.poisson import effects
 from latentzoo.samplers.poisson.neurons import Dispersions
 from latentzoo.samplers.poisson.paths import PathPrior
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters, Paths
-from latentzoo.samplers.poisson.transport import Evidence, Transport
+from latentzoo.samplers.poisson.transport import Evidence, Slopes, Transport
 
-_APART = (
-    200.0  # added to successive blocks of S, so that one eigendecomposition keeps them in order
-)
-_BLUR = 0.15  # of the pole in the density where two log variances meet
-_SIGN_ODDS = 6.0  # log odds that a block's last latent has the usual sign, at its usual size
+_PINNED = 1e-3  # a drift with less prior variance than this settles the latents' offset
+_BLUR = 0.08  # of the pole in the density where the logs of two diagonal variances meet
+
+
+class Held(NamedTuple):
+    """What other moves update."""
+
+    through: Array  # B
+    offset: Array  # of the latents
 
 
 class Position(NamedTuple):
     """A point, or a gradient."""
 
     neurons: Array  # (N, ...): the loading, the baseline, the effects, the log dispersion
-    system: Array  # (b, A), x0, the lower triangle of S, the log evoked variances, the mean's B
-    contrasts: Array  # the rest of B, which stays as it is
+    system: Array  # (b, A), x0, the logs of Q and G, the log evoked variances
     noise: Array  # (n, D); see `transport`
 
 
@@ -47,22 +51,26 @@ class Density(NamedTuple):
     value: float  # with the poles blurred, which is what the gradient belongs to
     poles: float  # what the exact log density adds to that
     gradient: Position
-    state: Parameters
+    state: Parameters  # in the basis of these coordinates, without the offset
+    root: Array  # of G
     x: Array
 
 
-def _leading_loadings(problem: Problem, roots: Sequence[Array], weights: Array) -> Array:
-    """Return (N, D) principal axes of each block's signal, given square roots of its covariance."""
+def _principal_loadings(problem: Problem, roots: Sequence[Array], weights: Array) -> Array:
+    """Return each block's (N, D) principal components, given square roots of its covariance."""
     basis, scale = np.zeros((problem.neurons, problem.size)), np.sqrt(weights)[:, None]
     for block, members in problem.shared_first():
         stacked = np.hstack([(scale * root)[members, block] for root in roots])
-        axes = np.linalg.svd(stacked, full_matrices=False)[0][:, : block.stop - block.start]
-        basis[members, block] = axes / scale[members]
+        axes, sizes, _ = np.linalg.svd(stacked / np.sqrt(len(roots)), full_matrices=False)
+        basis[members, block] = (axes * sizes)[:, : block.stop - block.start] / scale[members]
     return basis
 
 
 class Gauge:
-    """The coordinates, fitted to some states that each come with their latents' covariance."""
+    """The coordinates, fitted to some states that each come with their latents' covariance.
+
+    `baseline` is what the baselines would be with latents of mean zero.
+    """
 
     def __init__(
         self,
@@ -70,35 +78,34 @@ class Gauge:
         evidence: Evidence,
         states: Sequence[Parameters],
         covs: Sequence[Array],
+        baseline: Array,
     ) -> None:
         self.problem, self.evidence, d = problem, evidence, problem.size
         weights = evidence.mean_weights[: problem.neurons] + 1.0 / problem.n
-        loadings = [problem.spread(state.loading) for state in states]
         roots = [
-            loading @ np.linalg.cholesky(cov * problem.within + 1e-9 * np.eye(d))
-            for loading, cov in zip(loadings, covs, strict=True)
+            problem.spread(state.loading)
+            @ np.linalg.cholesky(cov * problem.within + 1e-9 * np.eye(d))
+            for state, cov in zip(states, covs, strict=True)
         ]
-        self.basis = _leading_loadings(problem, roots, weights)
-        own = self.basis.T * weights
-        self.dual = np.linalg.solve(own @ self.basis, own)
-        self.decoder = np.vstack([own[: problem.own], self.dual[problem.own :]])
-        self.powers = np.triu(problem.within, 1).sum(axis=1)  # of T's diagonal, in the Jacobian
-        self.last = self.powers == 0
-        sizes = np.array([self._triangular(loading)[1] for loading in loadings])
-        self.tether = _SIGN_ODDS / np.sqrt((sizes[:, self.last] ** 2).mean(axis=0))
-
-        full = problem.process_noise == "full"
-        self.together = problem.noise_mask | problem.within
-        self.lower = np.nonzero(np.tril(self.together))
-        self.apart = _APART * problem.block_of * (not full)
-        self.noise_pairs = self.together & ~np.eye(d, dtype=bool)
-        self.cuts = np.cumsum(
-            [d * (d + 1), d, len(self.lower[0]), problem.blank().evoked_var.size]
-        ).tolist()
-        self.width = problem.p + problem.q
-        self.evoked = slice(
-            self.width + 1 + problem.design.n_covariates, self.width + 1 + problem.design.size
+        self.basis = _principal_loadings(problem, roots, weights)
+        weighted = self.basis.T * weights
+        gram = weighted @ self.basis
+        self.dual = np.linalg.solve(gram, weighted)
+        self.decoder = np.vstack(
+            [(weighted.T / np.diag(gram)).T[: problem.own], self.dual[problem.own :]]
         )
+
+        self.offsets = problem.prior.drift_var > _PINNED
+        self.baseline = baseline
+        changes = [self.change(state) for state in states]
+        noises = [t @ s.process_cov @ t.T for t, s in zip(changes, states, strict=True)]
+        groups = problem.block_of * (problem.process_noise != "full")
+        self.noise = BlockCovariance(groups, noises)
+        self.opening = BlockCovariance(problem.block_of, [t @ t.T for t in changes])
+        self.cuts = np.cumsum([d * (d + 1), d, self.noise.size, self.opening.size]).tolist()
+        self.width = problem.p + problem.q
+        inputs = self.width + 1
+        self.evoked = slice(inputs + problem.design.n_covariates, inputs + problem.design.size)
 
     @staticmethod
     def applies(problem: Problem) -> bool:
@@ -106,49 +113,48 @@ class Gauge:
         spare = problem.cluster_sizes - problem.p
         return bool(spare.min() >= 0 and spare.sum() >= problem.q)
 
-    def _triangular(self, loading: Array) -> tuple[Array, Array]:
-        """Return the turn that makes ``T`` triangular with a positive diagonal, and that diagonal."""
-        turn, upper = np.linalg.qr((self.decoder @ loading * self.problem.within).T)
-        return turn * np.where(np.diag(upper) < 0, -1.0, 1.0), np.abs(np.diag(upper))
+    def change(self, state: Parameters) -> Array:
+        """Return ``T``."""
+        return self.decoder @ self.problem.spread(state.loading) * self.problem.within
 
-    def turn(self, state: Parameters, rng: Generator | None = None) -> Array:
-        """Return the turn into these coordinates.
-
-        The last latent of a block may be so weak that its diagonal entry passes through zero, so
-        its sign is an auxiliary variable. Without a generator it is positive.
-        """
-        turn, diagonal = self._triangular(self.problem.spread(state.loading))
-        if rng is not None:
-            usual = rng.random(len(self.tether)) < expit(self.tether * diagonal[self.last])
-            turn[:, self.last] *= np.where(usual, 1.0, -1.0)
-        return turn
-
-    def turned(self, state: Parameters, turn: Array) -> Parameters:
-        """Return the parameters for the latents ``x @ turn``."""
-        problem = self.problem
+    def changed(self, state: Parameters, change: Array) -> Parameters:
+        """Return the parameters for the latents ``change @ x``."""
+        problem, undo = self.problem, np.linalg.inv(change)
         return state._replace(
-            loading=problem.gather(problem.spread(state.loading) @ turn),
-            dynamics=turn.T @ state.dynamics @ turn,
-            drift=state.drift @ turn,
-            process_cov=turn.T @ state.process_cov @ turn,
-            initial_mean=state.initial_mean @ turn,
-            latent_effects=state.latent_effects @ turn,
+            loading=problem.gather(problem.spread(state.loading) @ undo),
+            dynamics=change @ state.dynamics @ undo,
+            drift=change @ state.drift,
+            process_cov=change @ state.process_cov @ change.T,
+            initial_mean=change @ state.initial_mean,
+            latent_effects=state.latent_effects @ change.T,
         )
 
-    def _eigen(self, matrix: Array) -> tuple[Array, Array]:
-        values, vectors = np.linalg.eigh(matrix + np.diag(self.apart))
-        return values - self.apart, vectors * self.together
+    def _offset_by(self, state: Parameters, offset: Array) -> Parameters:
+        """Return the parameters for the latents ``x + offset``."""
+        return state._replace(
+            baseline=state.baseline - self.problem.spread(state.loading) @ offset,
+            drift=state.drift + offset - state.dynamics @ offset,
+            initial_mean=state.initial_mean + offset,
+        )
 
-    def way_back(self, state: Parameters, turn: Array) -> Array:
-        """Return the turn to the model's own axes that comes nearest to undoing `turn`."""
-        if self.problem.process_noise != "diagonal":
-            return turn.T
-        axes = np.zeros(turn.shape)
-        for block in self.problem.blocks:
-            axes[block, block] = np.linalg.eigh(state.process_cov[block, block])[1]
-        overlap = turn @ axes
-        row, col = linear_sum_assignment(np.abs(overlap) + self.problem.within, maximize=True)
-        return axes[:, col] * np.where(overlap[row, col] < 0, -1.0, 1.0)
+    def restored(self, first: Density, last: Density, change: Array) -> tuple[Parameters, Array]:
+        """Return the model's own parameters and latents at `last`; `change` is ``T`` at `first`.
+
+        ``T`` is a root of ``G`` times a turn, which stays. Diagonal noise fixes the turn but for
+        order and signs, and the nearest is taken.
+        """
+        problem, turn = self.problem, np.linalg.solve(first.root, change)
+        if problem.process_noise == "diagonal":
+            unroot = np.linalg.inv(last.root)
+            axes = self.opening.eigen(unroot @ last.state.process_cov @ unroot.T)[1]
+            overlap = turn.T @ axes
+            row, col = linear_sum_assignment(np.abs(overlap) + problem.within, maximize=True)
+            turn = axes[:, col] * np.where(overlap[row, col] < 0, -1.0, 1.0)
+        back = np.linalg.inv(last.root @ turn)
+        state = self.changed(last.state, back)
+        noise = 0.5 * (state.process_cov + state.process_cov.T) * problem.noise_mask
+        parts = state._replace(process_cov=noise)
+        return Parameters(*(np.array(part, order="C") for part in parts)), last.x @ back.T
 
     def weight_units(self, state: Parameters) -> Array:
         """Return the (N, evoked input) units of the evoked weights."""
@@ -156,77 +162,113 @@ class Gauge:
             return np.empty((self.problem.neurons, 0))
         return np.sqrt(effects.weight_uncertainty(self.problem, state))
 
-    def position(self, state: Parameters, x: Array | None = None) -> Position:
-        """Return the coordinates of parameters, and perhaps latents, that are already turned."""
+    def position(self, state: Parameters, x: Array | None = None) -> tuple[Position, Held]:
+        """Return the coordinates of the model's parameters, and perhaps of its latents."""
+        problem, change = self.problem, self.change(state)
+        state, opening = self.changed(state, change), change @ change.T
+        offset = np.zeros(problem.size)
+        if self.offsets:
+            decoded = self.dual @ problem.spread(state.loading)
+            offset = np.linalg.solve(decoded, self.dual @ (state.baseline - self.baseline))
+        state, held = self._offset_by(state, offset), Held(state.latent_effects, offset)
         columns = [state.loading, state.baseline[:, None], state.effects]
-        neurons = np.hstack([*columns, np.log(state.dispersion).reshape(len(state.baseline), -1)])
+        neurons = np.hstack([*columns, np.log(state.dispersion).reshape(problem.neurons, -1)])
         neurons[:, self.evoked] /= self.weight_units(state)
-        log_cov = np.zeros(state.process_cov.shape)
-        whole = self.problem.process_noise == "full"
-        for block in [slice(None)] if whole else self.problem.blocks:
-            values, vectors = np.linalg.eigh(state.process_cov[block, block])
-            log_cov[block, block] = vectors * np.log(values) @ vectors.T
-        coef = np.column_stack([state.drift, state.dynamics])
-        parts = [coef, state.initial_mean, log_cov[self.lower], np.log(state.evoked_var)]
-        mean, contrasts = np.split(state.latent_effects, [self.problem.design.terms])
-        system = np.concatenate([part.ravel() for part in [*parts, mean]])
+        parts = [np.column_stack([state.drift, state.dynamics]), state.initial_mean]
+        parts += [self.noise.log(state.process_cov), self.opening.log(opening)]
+        system = np.concatenate([part.ravel() for part in [*parts, np.log(state.evoked_var)]])
         if x is None:
-            return Position(neurons, system, contrasts, np.empty(0))
-        terms = self.evidence.terms(self.problem.tuning(state, True))
-        noise = Transport(PathPrior(self.problem, state), *terms).noise(x)
-        return Position(neurons, system, contrasts, noise)
+            return Position(neurons, system, np.empty(0)), held
+        prior = PathPrior(problem, state, np.linalg.inv(problem.prior.initial_var * opening))
+        transport = Transport(prior, *self.evidence.terms(problem.tuning(state, True)))
+        return Position(neurons, system, transport.noise(x @ change.T + offset)), held
 
-    def _parameters(self, at: Position) -> tuple[Parameters, Array, Array, Array]:
-        """Also return the eigenvalues and eigenvectors of ``S``, and the evoked weights' units."""
+    def _parameters(
+        self, at: Position, held: Held
+    ) -> tuple[Parameters, Exponential, Exponential, Array]:
+        """Also return ``Q``, ``G`` and the evoked weights' units."""
         d, (first, second, third, fourth) = self.problem.size, self.cuts
-        coef, log_cov = at.system[:first].reshape(d, d + 1), np.zeros((d, d))
-        log_cov[self.lower] = at.system[second:third]  # all that `eigh` reads
-        logs, axes = self._eigen(log_cov)
+        coef, noise = at.system[:first].reshape(d, d + 1), self.noise.exp(at.system[second:third])
         state = Parameters(
             baseline=at.neurons[:, self.width],
             loading=at.neurons[:, : self.width],
             dynamics=coef[:, 1:],
             drift=coef[:, 0],
-            process_cov=axes * np.exp(logs) @ axes.T,
+            process_cov=noise.cov,
             initial_mean=at.system[first:second],
             effects=at.neurons[:, self.width + 1 : self.evoked.stop].copy(),
-            evoked_var=np.exp(at.system[third:fourth]).reshape(self.problem.design.variance_shape),
+            evoked_var=np.exp(at.system[fourth:]).reshape(self.problem.design.variance_shape),
             dispersion=np.exp(at.neurons[:, self.evoked.stop :]).ravel(),
-            latent_effects=np.vstack([at.system[fourth:].reshape(-1, d), at.contrasts]),
+            latent_effects=held.through,
         )
         units = self.weight_units(state)
         state.effects[:, self.problem.design.n_covariates :] *= units
-        return state, logs, axes, units
+        return state, noise, self.opening.exp(at.system[third:fourth]), units
 
-    def _noise_terms(self, logs: Array, axes: Array, slope: Array) -> tuple[float, float, Array]:
-        """Return the prior of ``S``, its poles, and the gradient given that in ``Q^-1``."""
-        problem, scale = self.problem, self.problem.prior.process_scale
-        gap, root = logs[:, None] - logs, np.exp(-0.5 * logs)
-        half = 0.5 * np.maximum(np.abs(gap), 1e-4)
-        stretch = np.sinh(half) / half
-        value = -0.5 * (problem.process_dfs @ logs + scale * root @ root)
-        own = 0.5 * (scale * root**2 - problem.process_dfs - problem.data.transitions)
+    def _poles(self, noise: Exponential, opening: Exponential) -> tuple[float, float, Array, Array]:
+        """Return what a diagonal ``Q`` adds to an inverse Wishart's density, over its eigenvalues.
+
+        That is the blurred term, its correction, and the gradients in ``Q^-1`` and ``G^-1``.
+        """
+        unroot = opening.precision @ opening.root
+        variances, axes = self.opening.eigen(unroot.T @ noise.cov @ unroot)
+        half, pairs = 0.5 * (np.log(variances)[:, None] - np.log(variances)), self.opening.pairs
+        sines = np.sinh(half)
+        blurred = sines**2 + 0.25 * _BLUR**2
+        push = -(0.5 * sines * np.cosh(half) / blurred * pairs).sum(axis=1)
+        axes, value = opening.root @ axes, -0.25 * np.log(blurred[pairs]).sum()
+        exact = -0.5 * np.log(np.abs(sines[pairs])).sum()
+        return value, exact - value, -axes * (push * variances) @ axes.T, axes * push @ axes.T
+
+    def _system_terms(
+        self,
+        state: Parameters,
+        held: Held,
+        noise: Exponential,
+        opening: Exponential,
+        slopes: Slopes,
+        gram: Array,
+    ) -> tuple[float, float, list[Array]]:
+        """Return the priors that involve ``G``, the poles' correction, and the system's gradient.
+
+        `gram` is ``C' C`` over the loadings' prior variances.
+        """
+        problem, prior, a = self.problem, self.problem.prior, state.dynamics
+        data, cov, precision = problem.data, opening.cov, opening.precision
+        vectors = np.vstack([state.drift, state.initial_mean, state.latent_effects])
+        variances = np.vstack([prior.drift_var, prior.initial_mean_var, problem.latent_effect_vars])
+        scaled, dynamics_var = vectors / variances, prior.dynamics_var[0, 0]
+        pulled = precision @ a @ cov / dynamics_var
+        shrinks, grows = vectors.T @ scaled, gram + prior.process_scale * noise.precision
+        value = -0.5 * (np.vdot(precision, shrinks) + np.vdot(cov, grows) + np.vdot(pulled, a))
+        value += prior.dynamics_mean / dynamics_var * np.trace(a)
+        shrinks = shrinks + a @ cov @ a.T / dynamics_var
+        grows = grows + a.T @ precision @ a / dynamics_var
+        d_noise = slopes.precision - 0.5 * prior.process_scale * cov
+        d_opening = slopes.initial_precision / prior.initial_var + 0.5 * (
+            cov @ grows @ cov - shrinks
+        )
+        poles = 0.0
         if problem.process_noise == "diagonal":
-            squares = gap**2 + _BLUR**2
-            pairs, push = -0.5 * np.log(squares), -gap / squares
-            poles = 0.25 * np.log1p(_BLUR**2 / gap[self.noise_pairs] ** 2).sum()
-        else:
-            pairs, poles = np.log(stretch), 0.0
-            push = 0.5 * np.sign(gap) * (1.0 / np.tanh(half) - 1.0 / half)
-        value += 0.5 * pairs[self.noise_pairs].sum()
-        own += (push * self.noise_pairs).sum(axis=1)
-        inner = np.diag(own) - axes.T @ slope @ axes * stretch * np.outer(root, root)
-        gradient = (axes @ inner @ axes.T)[self.lower]
-        return value, poles, np.where(self.lower[0] == self.lower[1], gradient, 2.0 * gradient)
+            blurred, poles, to_noise, to_opening = self._poles(noise, opening)
+            value, d_noise, d_opening = value + blurred, d_noise + to_noise, d_opening + to_opening
 
-    def _gauge_terms(self, loading: Array) -> tuple[float, Array]:
-        """Return the log Jacobian of the turn with the chance of its signs, and the gradient."""
-        diagonal, last = (self.decoder * loading.T).sum(axis=1), self.last
-        value = self.powers[~last] @ np.log(diagonal[~last])  # NaN outside the coordinates' range
-        value += log_expit(self.tether * diagonal[last]).sum()
-        slope = self.powers / diagonal
-        slope[last] = self.tether * expit(-self.tether * diagonal[last])
-        return value, self.decoder.T * slope
+        # Powers of the determinants come from the priors and from the changes of variables.
+        powers = 0.5 * (problem.loaders - len(vectors) + problem.process_dfs)
+        value += noise.log_volume + opening.log_volume
+        value += powers @ opening.logs - 0.5 * problem.process_dfs @ noise.logs
+        drift_pull = precision @ scaled[0]
+        d_coef = slopes.coef - np.column_stack(
+            [drift_pull, pulled + np.outer(drift_pull, held.offset)]
+        )
+        d_coef[:, 1:] += prior.dynamics_mean / dynamics_var * np.eye(problem.size)
+        gradient = [
+            d_coef.ravel(),
+            slopes.initial_mean - precision @ scaled[1],
+            self.noise.gradient(noise, d_noise, -0.5 * (problem.process_dfs + data.transitions)),
+            self.opening.gradient(opening, d_opening, powers - 0.5 * len(data.starts)),
+        ]
+        return value, poles, gradient
 
     def _evoked_terms(self, state: Parameters, units: Array, slope: Array) -> tuple[float, Array]:
         """Return what depends on the evoked variances, but for the weights' squares.
@@ -235,59 +277,53 @@ class Gauge:
         """
         problem, variances = self.problem, state.evoked_var
         df, scale = effects.variance_conditional(problem, state)
-        value = np.log(units).sum()
-        value -= (
-            0.5 * (df * np.log(variances) + effects.variance_prior(problem)[1] / variances).sum()
-        )
+        own = df * np.log(variances) + effects.variance_prior(problem)[1] / variances
         weights = state.effects[:, problem.design.n_covariates :]
         following = effects.by_variance(problem, (slope * weights + 1.0) * units**2)
-        return value, 0.5 * ((scale + following) / variances - df).ravel()
+        gradient = 0.5 * ((scale + following) / variances - df)
+        return np.log(units).sum() - 0.5 * own.sum(), gradient.ravel()
 
-    def density(self, at: Position) -> Density:
+    def density(self, at: Position, held: Held) -> Density:
         """Return the log density up to a constant, with its gradient."""
-        problem, prior = self.problem, self.problem.prior
-        state, logs, axes, units = self._parameters(at)
+        problem, neurons = self.problem, self.problem.neurons
+        state, noise, opening, units = self._parameters(at, held)
         tuning = problem.tuning(state, True)
-        path_prior = PathPrior(problem, state, precision=axes * np.exp(-logs) @ axes.T)
+        initial = opening.precision / problem.prior.initial_var
+        path_prior = PathPrior(problem, state, initial, noise.precision)
         transport = Transport(path_prior, *self.evidence.terms(tuning))
         slopes = transport.evaluate(at.noise, tuning, neurons=True)
         self.evidence.pull_back(tuning, slopes)
         sums, paths = slopes.sums, Paths(slopes.x)
+        state = self._offset_by(state, -held.offset)  # which the priors are about
 
-        value, poles, d_log_cov = self._noise_terms(logs, axes, slopes.precision)
-        jacobian, d_loading = self._gauge_terms(tuning.loading_t[: problem.neurons, : problem.size])
-        d_loading += sums.to_loading[:, : problem.neurons].T
-        d_through = np.empty(0)
-        if terms := problem.design.terms:
-            through, variances = state.latent_effects, problem.latent_effect_vars
-            to_weights = problem.design.project(sums.to_coef[:0], sums.to_table)
-            d_loading += to_weights[:, : problem.neurons].T @ through
-            d_through = to_weights @ tuning.loading_t[:, : problem.size] - through / variances
-            value -= 0.5 * (through**2 / variances).sum()
-        d_loading = problem.gather(d_loading)
+        loading = tuning.loading_t[:neurons, : problem.size]
+        scaled = loading / problem.latent_loading_vars
+        gram = loading.T @ scaled * problem.within
+        value, poles, system = self._system_terms(state, held, noise, opening, slopes, gram)
+        d_loading = sums.to_loading[:, :neurons].T - scaled @ opening.cov
         inputs = effects.Effects(problem, state, paths)
-        beta = at.neurons[:, self.width : self.evoked.stop].copy()
-        beta[:, 1:] = state.effects
-        d_neurons = [d_loading - state.loading / problem.loading_vars, inputs.gradient(beta, sums)]
-        value += slopes.value + jacobian + inputs.log_prior(beta).sum()
-        value -= 0.5 * (state.loading**2 / problem.loading_vars).sum()
+        beta = inputs.beta
+        d_inputs = inputs.gradient(beta, sums)
+        value += slopes.value + inputs.log_prior(beta).sum()
+        if self.offsets:
+            decoded = self.dual @ loading
+            value += np.linalg.slogdet(decoded)[1]
+            d_loading += np.linalg.solve(decoded, self.dual).T
+            d_loading -= np.outer(
+                (state.baseline - problem.prior.baseline_mean) * inputs.precision[0], held.offset
+            )
+        if problem.design.terms:
+            d_weights = d_inputs[:, 1 + problem.design.n_covariates :]
+            from_prior = (beta * inputs.precision)[:, 1 + problem.design.n_covariates :]
+            d_loading += (d_weights + from_prior) @ state.latent_effects
+            evoked, d_variances = self._evoked_terms(state, units, d_weights)
+            d_weights *= units
+            value += evoked
+            system.append(d_variances)
+        columns = [problem.gather(d_loading), d_inputs]
         if problem.dispersed:
             dispersions, log_dispersion = Dispersions(problem, state, paths), at.neurons[:, -1:]
             value += dispersions.log_prior(log_dispersion).sum()
-            d_neurons.append(dispersions.gradient(log_dispersion, sums))
-        neurons, d_variances = np.hstack(d_neurons), np.empty(0)
-        if problem.design.terms:
-            evoked, d_variances = self._evoked_terms(state, units, neurons[:, self.evoked])
-            neurons[:, self.evoked] *= units
-            value += evoked
-
-        offset = state.dynamics - prior.dynamics_mean * np.eye(problem.size)
-        offset = np.column_stack([state.drift, offset])
-        pull = offset / problem.coef_variances
-        value -= 0.5 * np.vdot(offset, pull)
-        value -= 0.5 * state.initial_mean @ state.initial_mean / prior.initial_mean_var
-        d_initial = slopes.initial_mean - state.initial_mean / prior.initial_mean_var
-        parts = [slopes.coef - pull, d_initial, d_log_cov, d_variances, d_through[:terms]]
-        system = np.concatenate([part.ravel() for part in parts])
-        gradient = Position(neurons, system, d_through[terms:], slopes.noise)
-        return Density(value, poles, gradient, state, slopes.x)
+            columns.append(dispersions.gradient(log_dispersion, sums))
+        gradient = Position(np.hstack(columns), np.concatenate(system), slopes.noise)
+        return Density(value, poles, gradient, state, opening.root, slopes.x - held.offset)

@@ -1,13 +1,14 @@
 """Hamiltonian dynamics on every parameter and the latents' noise at once.
 
 The neurons' parameters are split in two. What the gauge decodes from them is "collective": it
-stretches, shears or shifts all the latents, so it is as uncertain as the dynamics and correlated
+shears or shifts all the latents, so it is as uncertain as the dynamics and correlated
 with them. The collective part and the dynamics share a dense metric, measured by differencing the
 gradient. The rest is nearly independent from neuron to neuron. In the whitened coordinates the
 posterior is about standard normal, whose flow is a rotation and is done exactly.
 """
 
 from collections.abc import Sequence
+from typing import Any, Self
 
 import numpy as np
 from numpy.random import Generator
@@ -16,14 +17,15 @@ from latentzoo.samplers.kernels.blocks import factorise_each, solve_each
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.kernels.hamiltonian import acceptance
 from latentzoo.samplers.poisson.effects import Effects
-from latentzoo.samplers.poisson.gauge import Density, Gauge, Position
+from latentzoo.samplers.poisson.gauge import Density, Gauge, Held, Position
 from latentzoo.samplers.poisson.neurons import Dispersions
+from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.recording import weighted_grams
 from latentzoo.samplers.poisson.records import Parameters, Paths
 from latentzoo.samplers.poisson.reference import Reference
 
 _DIFFERENCE = 1e-6
-_WIDEST = 0.5  # standard deviation of any collective coordinate, relative to its typical size
+_WIDEST = 0.7  # standard deviation of a collective coordinate; their scales are about one
 
 
 def _neuron_factors(
@@ -32,13 +34,16 @@ def _neuron_factors(
     """Return the factors of each neuron's curvature given the latents, by group of columns."""
     problem, width = gauge.problem, gauge.width
     inputs, known = Effects(problem, state, Paths(x)), problem.data.input_matrices[0]
-    x = problem.absorbed(state, x)[1]
+    at, held = gauge.position(state)
+    x = problem.absorbed(state, x)[1] @ gauge.change(state).T + held.offset
     size = width + known.shape[1]
     gram = np.empty((problem.neurons, size, size))
     for members in problem.members:
         design = np.hstack([x[:, problem.columns[members[0]]], known])
         gram[members] = weighted_grams(reference.weights[:, members], design)
-    gram += np.diag(np.append(1.0 / problem.loading_vars, inputs.precision[: known.shape[1]]))
+    gram[:, width:, width:] += np.diag(inputs.precision[: known.shape[1]])
+    prior = gauge.opening.centre @ gauge.opening.centre.T / problem.latent_loading_vars
+    gram[:, :width, :width] += prior[problem.columns[:, :, None], problem.columns[:, None, :]]
     factors = [(slice(0, size), factorise_each(gram))]
     if len(problem.design.groups) > 1:
         factors += [(slice(c.start + width, c.stop + width), f) for c, f in inputs.factors[1:]]
@@ -46,7 +51,7 @@ def _neuron_factors(
         # The likelihood steepens as a dispersion grows, so take its curvature further up.
         dispersions = Dispersions(problem, state, Paths(x))
         factors.append((slice(-1, None), np.sqrt(dispersions.curvature(dispersions.beta + 0.5))))
-    units = np.ones(gauge.position(state).neurons.shape)
+    units = np.ones(at.neurons.shape)
     units[:, gauge.evoked] = gauge.weight_units(state)
     return [(columns, units[:, columns, None] * factor) for columns, factor in factors]
 
@@ -63,24 +68,40 @@ class JointMove:
         states: Sequence[Parameters],
         covs: Sequence[Array],
         recent: Sequence[tuple[Parameters, Array]],
+        root: Array | None = None,
     ) -> None:
+        self.measured_on = [reference.arrays(), states, covs, recent[-1:]]
         self.problem = problem = reference.problem
-        self.gauge = gauge = Gauge(problem, reference.evidence, states, covs)
-        positions = [gauge.position(gauge.turned(state, gauge.turn(state))) for state in states]
+        typical = reference.state
+        baseline = typical.baseline + problem.spread(typical.loading) @ reference.x.mean(axis=0)
+        self.gauge = gauge = Gauge(problem, reference.evidence, states, covs, baseline)
+        positions = [gauge.position(state)[0] for state in states]
         self.centre = Position(*(np.mean(part, axis=0) for part in zip(*positions, strict=True)))
-        turns = [gauge.turn(state) for state, _ in recent]
-        recent = [(gauge.turned(s, t), x @ t) for (s, x), t in zip(recent, turns, strict=True)]
         self.factors = _neuron_factors(gauge, reference, *recent[-1])
 
         # Entry (a, b) is what decoder row a makes of latent b's loadings, or last of the baselines.
         d = problem.size
         self.whole = np.arange(d + 1) >= problem.own
         decoded = np.column_stack([problem.within, np.ones(d, dtype=bool)]) | self.whole
-        self.free = np.nonzero(decoded & ~np.pad(np.triu(problem.within, 1), [(0, 0), (0, 1)]))
+        self.free = np.nonzero(
+            decoded & ~np.column_stack([problem.within, np.full(d, gauge.offsets)])
+        )
         self.span = self._decoded_span(decoded)
         self.count = len(self.centre.system) + len(self.free[0])
-        self.root = self._collective_root([gauge.position(*pair) for pair in recent])
-        self.unroot = np.linalg.inv(self.root)
+        if root is None:
+            root = self._collective_root([gauge.position(*pair) for pair in recent])
+        self.root, self.unroot = root, np.linalg.inv(root)
+
+    def arrays(self) -> list[Any]:
+        """Return what `from_arrays` needs."""
+        return [*self.measured_on, self.root]
+
+    @classmethod
+    def from_arrays(cls, problem: Problem, arrays: list[Any]) -> Self:
+        """Make the same move again, even if its states have become plain lists."""
+        reference, states, covs, ((state, x),), root = arrays
+        states, recent = [Parameters(*each) for each in states], [(Parameters(*state), x)]
+        return cls(Reference.from_arrays(problem, reference), states, covs, recent, root)
 
     def _matrix(self, neurons: Array) -> Array:
         """Return the (N, D + 1) loadings and baselines among the neurons' parameters."""
@@ -123,25 +144,22 @@ class JointMove:
         entries = self.gauge.basis.T @ self._matrix(gradient.neurons)
         return np.concatenate([gradient.system, entries[self.free]])
 
-    def _collective_root(self, positions: Sequence[Position]) -> Array:
+    def _collective_root(self, positions: Sequence[tuple[Position, Held]]) -> Array:
         """Return a square root of the inverse curvature, averaged over some positions."""
         gauge, curvature = self.gauge, np.zeros((self.count, self.count))
-        for at in positions:
-            base = self._collective_slope(gauge.density(at).gradient)
+        for at, held in positions:
+            base = self._collective_slope(gauge.density(at, held).gradient)
             for k, row in enumerate(curvature):
                 neurons, system = self._collective_shift(_DIFFERENCE * (np.arange(self.count) == k))
                 moved = at._replace(neurons=at.neurons + neurons, system=at.system + system)
-                row += base - self._collective_slope(gauge.density(moved).gradient)
+                row += base - self._collective_slope(gauge.density(moved, held).gradient)
         curvature = (curvature + curvature.T) / (2.0 * _DIFFERENCE * len(positions))
         # Far from its mean a posterior need not be concave, so signs go and there is a floor.
         scale = np.sqrt(np.abs(np.diag(curvature)) + 1e-12)
         values, vectors = np.linalg.eigh(curvature / np.outer(scale, scale))
         vectors *= scale[:, None]
-        sizes = np.ones(self.count)
-        typical = np.sqrt(self.problem.prior.loading_var * self.gauge.evidence.mean_weights.sum())
-        sizes[len(self.centre.system) :] = typical
-        positive = vectors * np.abs(values) @ vectors.T + np.diag((_WIDEST * sizes) ** -2.0)
-        return np.linalg.inv(np.linalg.cholesky(positive)).T
+        positive = vectors * np.abs(values) @ vectors.T + np.eye(self.count) / _WIDEST**2
+        return np.linalg.inv(np.linalg.cholesky(positive)).T.copy()
 
     def whiten(self, at: Position) -> Array:
         """Return the whitened coordinates as one vector: collective, neurons, noise."""
@@ -166,14 +184,12 @@ class JointMove:
         self._undecoded(self._split(vector)[1])
         return vector
 
-    def evaluate(self, vector: Array, contrasts: Array) -> tuple[Density, Array]:
+    def evaluate(self, vector: Array, held: Held) -> tuple[Density, Array]:
         """Return the density at whitened coordinates, and its gradient in them."""
         collective, white, noise = self._split(vector)
         neurons, system = self._collective_shift(self.root @ collective)
         neurons += self.centre.neurons + self._solve(white, True)
-        density = self.gauge.density(
-            Position(neurons, self.centre.system + system, contrasts, noise)
-        )
+        density = self.gauge.density(Position(neurons, self.centre.system + system, noise), held)
         gradient = density.gradient
         own = self._undecoded(self._solve(gradient.neurons, False))
         slope = self._collective_slope(gradient) @ self.root
@@ -186,11 +202,10 @@ class JointMove:
 
         The last value is that chance with the poles blurred, which is all a step size can alter.
         """
-        gauge, turn = self.gauge, self.gauge.turn(state, rng)
-        start = gauge.position(gauge.turned(state, turn), x @ turn)
+        start, held = self.gauge.position(state, x)
         position = self.whiten(start)
         momentum = self.random_direction(rng)
-        first, force = self.evaluate(position, start.contrasts)
+        first, force = self.evaluate(position, held)
         last, gain = first, 0.5 * momentum @ momentum - first.value
         cos, sin = np.cos(angle), np.sin(angle)
         with np.errstate(all="ignore"):
@@ -201,7 +216,7 @@ class JointMove:
                         cos * position + sin * momentum,
                         cos * momentum - sin * position,
                     )
-                    last, force = self.evaluate(position, start.contrasts)
+                    last, force = self.evaluate(position, held)
                     if not np.isfinite(last.value):
                         break
                 momentum += 0.5 * angle * (force + position)
@@ -210,8 +225,5 @@ class JointMove:
                 gain = -np.inf
             smooth, chance = acceptance(np.array([gain, gain + last.poles - first.poles]))
         if rng.random() < chance:
-            back = gauge.way_back(last.state, turn)
-            state, x = gauge.turned(last.state, back), last.x @ back
-            state = state._replace(process_cov=state.process_cov * self.problem.noise_mask)
-            state = Parameters(*(np.array(part, order="C") for part in state))
+            state, x = self.gauge.restored(first, last, self.gauge.change(state))
         return state, x, chance, smooth

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -33,6 +33,15 @@ class Reference:
         log_rates = problem.log_rates(state, x)
         derivatives = problem.derivatives(state, log_rates)
         return cls(problem, problem.folded(state), x, log_rates, *derivatives)
+
+    def arrays(self) -> list[Any]:
+        """Return everything but the problem."""
+        return [self.state, self.x, self.log_rates, self.slopes, self.weights]
+
+    @classmethod
+    def from_arrays(cls, problem: Problem, arrays: list[Any]) -> Self:
+        """Invert `arrays`, even if the state has become a plain list."""
+        return cls(problem, Parameters(*arrays[0]), *arrays[1:])
 
     def towards(self, problem: Problem, state: Parameters, x: Array, weight: float) -> Self:
         """Take another state, and give its rates this weight in the averages."""

@@ -1,6 +1,7 @@
 """The exact and the Laplace sampler of the Poisson LDS."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -38,6 +39,8 @@ _MOST_LEAPFROGS = 50
 class LaplaceChain(PythonChain):
     """Draw the latents and the neurons from Laplace approximations, with no correction."""
 
+    saved: tuple[str, ...] = ("state", "x", "input_step", "evoked_step")
+
     def __init__(self, problem: Problem, state: State, rng: Generator) -> None:
         self.problem, self.rng = problem, rng
         self.state = self.problem.parameters(state)
@@ -59,14 +62,14 @@ class LaplaceChain(PythonChain):
             inputs = effects.Effects(problem, self.state, paths)
             self.state, chance = inputs.hamiltonian(rng, self.input_step.value)
             if tuning:
-                self.input_step.adapt(chance)
+                self.input_step = self.input_step.adapted(chance)
         if problem.design.terms:
             through = LatentEffects(problem, self.state, paths)
             state, chance = through.hamiltonian(rng, self.evoked_step.value)
             state = Division(problem, problem.folded(state)).draw(rng)
             self.state = effects.update_variances(rng, problem, state)
             if tuning:
-                self.evoked_step.adapt(chance)
+                self.evoked_step = self.evoked_step.adapted(chance)
         if problem.design.size:
             self.state, self.x = slide(rng, problem, self.state, self.x, True)
 
@@ -94,6 +97,9 @@ class LaplaceChain(PythonChain):
 class ExactChain(LaplaceChain):
     """Correct every non-conjugate update by Metropolis-Hastings."""
 
+    saved = (*LaplaceChain.saved, "path_step", "dynamics_step", "curvature")
+    saved += ("tuned", "tuned_since", "reference_arrays")
+
     def __init__(
         self, problem: Problem, reference: Reference, state: State, rng: Generator, tune: int
     ) -> None:
@@ -106,6 +112,15 @@ class ExactChain(LaplaceChain):
         count = len(problem.blocks)
         self.curvature = np.where(np.arange(2 * count + 1) < count, 1.0, problem.n)
 
+    @property
+    def reference_arrays(self) -> list[Any]:
+        """The reference, as a snapshot holds it."""
+        return self.reference.arrays()
+
+    @reference_arrays.setter
+    def reference_arrays(self, saved: list[Any]) -> None:
+        self.reference = Reference.from_arrays(self.problem, saved)
+
     def update_paths(self, tuning: bool) -> float:
         """Update the latents given the parameters."""
         posterior, reference = PathPosterior(self.problem, self.state), self.reference
@@ -113,7 +128,7 @@ class ExactChain(LaplaceChain):
             self.rng, posterior, self.x, reference.pull, reference.weights, self.path_step.value
         )
         if tuning:
-            self.path_step.adapt(chance)
+            self.path_step = self.path_step.adapted(chance)
         return chance
 
     @property
@@ -131,7 +146,7 @@ class ExactChain(LaplaceChain):
             self.rng, trajectory, scales, size, int(steps)
         )
         if tuning:
-            self.dynamics_step.adapt(chance)
+            self.dynamics_step = self.dynamics_step.adapted(chance)
         if tuning and self.learning:  # the force's mean square is the mean curvature
             labels, count = self.blocks[moving], len(self.curvature)
             square = np.bincount(labels, force[moving] ** 2, count)
@@ -161,6 +176,8 @@ class ExactChain(LaplaceChain):
 class JointChain(ExactChain):
     """With known clusters, warm-up can measure the geometry for moving everything at once."""
 
+    saved = (*ExactChain.saved, "joint_step", "measured_at", "geometry")
+
     def __init__(
         self, problem: Problem, reference: Reference, state: State, rng: Generator, tune: int
     ) -> None:
@@ -173,6 +190,18 @@ class JointChain(ExactChain):
         usable = tune >= _LEAST_TUNE and Gauge.applies(problem)
         self.measured_at = [int(share * tune) for share in _MEASURED_AT] * usable
 
+    @property
+    def geometry(self) -> list[Any]:
+        """The move and the window that the next will be measured on, as a snapshot holds them."""
+        return [self.move and self.move.arrays(), self.states, self.covs, self.recent]
+
+    @geometry.setter
+    def geometry(self, saved: list[Any]) -> None:
+        move, states, covs, recent = saved
+        self.move = move and JointMove.from_arrays(self.problem, move)
+        self.states, self.covs = [Parameters(*state) for state in states], list(covs)
+        self.recent = [(Parameters(*state), x) for state, x in recent]
+
     def _measure(self) -> None:
         """Keep the present state, and at the end of a window take the geometry from it."""
         left = self.measured_at[0] - self.tuned
@@ -184,8 +213,8 @@ class JointChain(ExactChain):
         if not left:
             self.move = JointMove(self.reference, self.states, self.covs, self.recent)
             self.states, self.covs, self.recent = [], [], []
-            self.joint_step = StepSize(self.joint_step.value, target=0.75, largest=0.8)
-            self.measured_at.pop(0)
+            self.joint_step = self.joint_step._replace(updates=0)
+            self.measured_at = self.measured_at[1:]
 
     def update_jointly(self, tuning: bool) -> float:
         if tuning and self.measured_at:
@@ -196,7 +225,7 @@ class JointChain(ExactChain):
         angle = self.joint_step.value * self.rng.uniform(0.6, 1.2)
         self.state, self.x, chance, smooth = self.move(self.rng, self.state, self.x, angle, steps)
         if tuning:
-            self.joint_step.adapt(smooth)
+            self.joint_step = self.joint_step.adapted(smooth)
         return chance
 
 

@@ -68,6 +68,8 @@ class _Common:
 
 
 class _SerialChain(PythonChain):
+    saved = ("state",)
+
     def __init__(self, problem: SerialProblem, state: State, rng: Generator) -> None:
         self.problem, self.state, self.rng = problem, state, rng
 

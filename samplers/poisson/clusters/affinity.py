@@ -61,15 +61,15 @@ class Affinity:
         self.links = np.abs(self.scatter[1]) * ~np.eye(problem.neurons, dtype=bool)
 
     def __call__(self, members: Iterable[int]) -> float:
-        key = frozenset(members)
-        if key not in self.known:
-            if len(self.known) > 200_000:
+        key, known = frozenset(members), self.known
+        if key not in known:
+            if len(known) > 200_000:
                 self.known = {frozenset(): 0.0}
             index = np.array(sorted(key))
             values = np.linalg.eigvalsh(self.scatter[:, index[:, None], index])[:, -self.p :]
             gains = np.maximum((values - self.costs).max(axis=0), 0.0)
-            self.known[key] = 0.5 * float(gains.sum()) - self.penalty
-        return self.known[key]
+            known[key] = 0.5 * float(gains.sum()) - self.penalty
+        return known[key]
 
     def fit_of_outsiders(self, members: Members) -> Array:
         """Return, for every neuron, about what it would gain from this set's signals."""

@@ -48,13 +48,13 @@ class SplitMerge:
 
     def path_proposal(self, members: Labels) -> PathProposal:
         """Return the proposal for a cluster of these neurons."""
-        key = members.tobytes()
-        if key not in self.fits:
-            self.fits[key] = PathProposal(self.mixture.whole, members, self.iterations, self.offset)
-        self.fits[key] = self.fits.pop(key)  # the least recently used comes first
-        if len(self.fits) > _MOST_FITS:
-            del self.fits[next(iter(self.fits))]
-        return self.fits[key]
+        # Chains on one worker's threads share these, so no step relies on another's key.
+        key, whole = members.tobytes(), self.mixture.whole
+        fit = self.fits.pop(key, None) or PathProposal(whole, members, self.iterations, self.offset)
+        self.fits[key] = fit  # the least recently used comes first
+        for stale in list(self.fits)[:-_MOST_FITS]:
+            self.fits.pop(stale, None)
+        return fit
 
     def _chances(self, rng: Generator, i: int, j: int, members: Labels) -> Array:
         """Return each member's chance of going with `j`, whatever the present allocation."""

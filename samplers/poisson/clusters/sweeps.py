@@ -1,6 +1,7 @@
 """The sweep with unknown clusters: moves of the labels, then the exact sweep given them."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -24,6 +25,8 @@ _SPLIT_MERGE_RATE = 0.5  # attempts in a sweep, after warm-up
 class ClusterChain(ExactChain):
     """Whatever warm-up learns is kept for each neuron, so that it serves any partition."""
 
+    saved = ("partition", *ExactChain.saved, "neuron_curvature", "shared_curvature", "_framed")
+
     def __init__(self, sampler: "ClusterSampler", state: State, rng: Generator, tune: int) -> None:
         self.mixture, self.split_merge = sampler.mixture, sampler.split_merge
         now = self.mixture.occupied(state)
@@ -42,6 +45,17 @@ class ClusterChain(ExactChain):
     @now.setter
     def now(self, new: Clustered) -> None:
         self.problem, self.slots, self.coupled, self.state, self.x = new
+
+    @property
+    def partition(self) -> list[Any]:
+        """The clusters and their couplings, as a snapshot holds them."""
+        return [self.problem.labels, self.slots, self.coupled]
+
+    @partition.setter
+    def partition(self, saved: list[Any]) -> None:
+        labels, self.slots, self.coupled = saved
+        self.problem = self.mixture.problem(labels, self.coupled)
+        self.blocks = velocity_blocks(self.problem)
 
     def update_couplings(self) -> None:
         """Draw which blocks of the dynamics are in the slab."""

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.spatial.distance import pdist
-from scipy.special import log_expit, logsumexp
+from scipy.special import logsumexp
 
 from harness import Graph, assert_climbs, assert_conditional
 from latentzoo.samplers.poisson import dynamics, effects, slide
@@ -242,36 +242,50 @@ def log_whitening(problem, evidence, parameters):
 def test_joint_move_has_the_graphs_density_and_its_gradient(graph):
     problem, move = graph.spec.problem, joint_move(graph.spec)
     gauge, named = move.gauge, graph.draw_state()
-    turn = gauge.turn(problem.parameters(named))
-    start = gauge.position(gauge.turned(problem.parameters(named), turn), named["latents"] @ turn)
+    state, change = problem.parameters(named), gauge.change(problem.parameters(named))
+    start, held = gauge.position(state, named["latents"])
     vector = move.whiten(start)
-    density, force = move.evaluate(vector, start.contrasts)
-    np.testing.assert_allclose(density.x, named["latents"] @ turn, atol=1e-9)
+    density, force = move.evaluate(vector, held)
+    home, x = gauge.restored(density, density, change)
+    for ours, theirs in zip((*home, x), (*state, named["latents"]), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-8)
     direction = move.random_direction(RNG)
-    up, down = (move.evaluate(vector + h * direction, start.contrasts)[0] for h in (1e-5, -1e-5))
+    up, down = (move.evaluate(vector + h * direction, held)[0] for h in (1e-5, -1e-5))
     np.testing.assert_allclose((up.value - down.value) / 2e-5, force @ direction, rtol=1e-5)
 
-    def expected(at):
-        back = gauge.way_back(at.state, turn)
-        state = gauge.turned(at.state, back)
-        state = state._replace(process_cov=state.process_cov * problem.noise_mask)
-        value = logp_at(graph, state, at.x @ back) - log_whitening(problem, gauge.evidence, state)
-        value += sum(np.log(a).sum() for a in (state.evoked_var, state.dispersion))
-        value += np.log(gauge.weight_units(state)).sum()
-        whole = problem.process_noise == "full"
-        for block in [slice(None)] if whole else problem.blocks:
-            variances = np.linalg.eigvalsh(state.process_cov[block, block])
-            gaps = pdist(variances[:, None]) if problem.process_noise != "diagonal" else 1.0
-            value += np.log(variances).sum() + np.sum(
-                np.log(gaps / pdist(np.log(variances)[:, None]))
-            )
-        diagonal = np.diag(gauge.decoder @ problem.spread(at.state.loading))
-        value += gauge.powers @ np.log(np.abs(diagonal))
-        return value + log_expit(gauge.tether * diagonal[gauge.last]).sum()
+    def log_gaps(cov, blocks, transform=np.asarray):
+        values = (transform(np.linalg.eigvalsh(cov[block, block])) for block in blocks)
+        return sum(np.log(pdist(each[:, None])).sum() for each in values)
 
-    moved = move.evaluate(vector + 0.02 * direction, start.contrasts)[0]
-    change = moved.value + moved.poles - density.value - density.poles
-    np.testing.assert_allclose(change, expected(moved) - expected(density), atol=1e-8)
+    def log_exponential(coordinates, cov, blocks):
+        """The Jacobian of a matrix from its logarithm."""
+        centred = coordinates.uncentre @ cov @ coordinates.uncentre.T
+        spreads = log_gaps(centred, blocks) - log_gaps(centred, blocks, np.log)
+        return np.linalg.slogdet(centred)[1] + spreads
+
+    def expected(at):
+        """The graph's density times the Jacobians of the changes of variables."""
+        own, x = gauge.restored(density, at, change)
+        opening, full = at.root @ at.root.T, problem.process_noise == "full"
+        value = logp_at(graph, own, x) - log_whitening(problem, gauge.evidence, own)
+        value += sum(np.log(a).sum() for a in (own.evoked_var, own.dispersion))
+        value += np.log(gauge.weight_units(own)).sum()
+        value += log_exponential(gauge.opening, opening, problem.blocks)
+        noise_blocks = [slice(None)] if full else problem.blocks
+        value += log_exponential(gauge.noise, at.state.process_cov, noise_blocks)
+        if problem.process_noise == "diagonal":
+            value -= log_gaps(own.process_cov, problem.blocks)
+        value += np.linalg.slogdet(gauge.dual @ problem.spread(at.state.loading))[1]
+        for block in problem.blocks:
+            size, volume = block.stop - block.start, np.linalg.slogdet(at.root[block, block])[1]
+            power = problem.loaders[block.start] - size - 1  # from the loadings to G
+            power -= 2 + len(own.latent_effects) + (problem.size if full else size) + 1
+            value += power * volume
+        return value
+
+    moved = move.evaluate(vector + 0.02 * direction, held)[0]
+    gain = moved.value + moved.poles - density.value - density.poles
+    np.testing.assert_allclose(gain, expected(moved) - expected(density), atol=1e-8)
 
 
 def test_optimisers_climb(graph):

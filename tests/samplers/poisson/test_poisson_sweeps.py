@@ -33,7 +33,7 @@ def only_basis(chain):
 
 
 def only_dynamics(chain):
-    chain.dynamics_step.value = 0.35
+    chain.dynamics_step = chain.dynamics_step._replace(value=0.35)
     chain.update_jointly(False)
 
 
