@@ -13,12 +13,13 @@ from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters, Paths
 from latentzoo.samplers.poisson.start import smoothed
 
-_LIMIT = 6.0  # standard errors
+_LIMIT = 5.0  # standard errors
+_SINGLE_LIMIT = 3.5  # for each of several neurons
 _LEAST_BINS = 200
 _LEAST_TRIALS = 5
 _LEAST_EXCESS = 0.05  # of the variance of a count
 _FREQUENCIES = 12
-_SHIFTS = 5
+_SHIFTS = 10
 _BATCH = 25  # bins
 
 
@@ -63,8 +64,27 @@ class Residuals:
                 found.append(_as_normal(sums.sum(axis=1) ** 2 / (spread + 1e-300)))
         return max(found)
 
-    def overdispersion(self) -> tuple[float, float]:
-        """Return a deviate, and the share by which the counts' variance exceeds the model's.
+    def levels_differ(self) -> float:
+        """How far conditions differ in their trials' mean latents, or mean residuals."""
+        data, design = self.data, self.problem.design
+        condition = design.cell[data.starts] // len(design.basis)
+        trials, between = np.bincount(condition), len(np.unique(condition)) - 1
+        within = len(condition) - between - 1
+        if not between or within < _LEAST_TRIALS:
+            return 0.0
+        found = []
+        for series in (self.paths.mean, self.slopes):
+            means = data.by_trial(series) / data.lengths[:, None]
+            means -= means.mean(axis=0)
+            sums = (condition == np.arange(len(trials))[:, None]) @ means
+            explained = (sums**2).T @ (1.0 / np.maximum(trials, 1))
+            ratio = explained / between / (((means**2).sum(axis=0) - explained + 1e-300) / within)
+            chances = stats.f.sf(ratio, between, within)
+            found.append(stats.norm.isf(min(chances.min() * len(chances), 0.5)))
+        return max(found)
+
+    def overdispersed(self) -> int:
+        """Return how many neurons vary more than the model allows, singly or all together.
 
         Each count is compared with the rate that the others imply, which it has had no say in.
         """
@@ -75,8 +95,15 @@ class Residuals:
         mean = np.exp(np.clip(log_mean, -30.0, 30.0))
         expected = mean + mean**2 * np.expm1(variances)
         excess = seen * ((counts - mean) ** 2 - (counts - mean) - expected) * mean / expected
-        error = np.sqrt(max((excess**2).sum(), 2.0 * (seen * mean**2).sum()))
-        return excess.sum() / error, excess.sum() / (seen * mean).sum()
+        sums, spikes = excess.sum(axis=0), (seen * mean).sum(axis=0)
+        errors = np.maximum((excess**2).sum(axis=0), 2.0 * (seen * mean**2).sum(axis=0))
+        large = sums > _LEAST_EXCESS * spikes
+        together = sums.sum() > max(_LIMIT * np.sqrt(errors.sum()), _LEAST_EXCESS * spikes.sum())
+        # Regular neurons can hide bursty ones in the total.
+        singly = large & (sums > _SINGLE_LIMIT * np.sqrt(errors))
+        return int(
+            large.sum() if together else singly.sum() * (singly.sum() > max(1, 0.02 * len(sums)))
+        )
 
     def _common_innovations(self) -> float:
         """The score for covariance between clusters' innovations, against its spread in batches."""
@@ -105,7 +132,7 @@ class Residuals:
             for members in problem.members:
                 shifted[:, members] = np.roll(smooth[:, members], rng.integers(problem.n), axis=0)
         chance = np.mean(sizes[1:]) + 1e-300
-        return float((sizes[0] - chance) / max(np.std(sizes[1:]), 0.12 * chance))
+        return float((sizes[0] - chance) / max(np.std(sizes[1:]), 0.07 * chance))
 
     def shared(self) -> float:
         """How far the clusters fluctuate together beyond what their coupling explains."""
@@ -125,14 +152,17 @@ def omissions(problem: Problem, state: Parameters, paths: Paths) -> list[str]:
             "The residuals have a mean that is locked to the trials, which the model leaves out."
             f"{mimics} Pass `evoked=True`, or each trial's condition."
         )
-    if not problem.dispersed:
-        deviate, excess = residuals.overdispersion()
-        if deviate > _LIMIT and excess > _LEAST_EXCESS:
-            found.append(
-                f"The counts are overdispersed: they vary {excess:.0%} more than the model allows, "
-                "so intervals are too narrow and latents may chase single neurons. Pass "
-                '`observation="negative_binomial"`.'
-            )
+    if problem.design.terms and residuals.levels_differ() > _LIMIT:
+        found.append(
+            "The conditions differ in their mean over the trial, which `evoked` leaves out since it "
+            f"sums to zero.{mimics} Pass them as `covariates` too, as in "
+            "`pandas.get_dummies(conditions, drop_first=True)`."
+        )
+    if not problem.dispersed and (count := residuals.overdispersed()):
+        found.append(
+            f"The counts of {count} neurons are overdispersed, so intervals are too narrow and "
+            'latents may chase single neurons. Pass `observation="negative_binomial"`.'
+        )
     if not problem.q and residuals.shared() > _LIMIT:
         found.append(
             "The residuals show activity that the clusters share, which the model leaves out."

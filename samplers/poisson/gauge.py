@@ -22,12 +22,12 @@ from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.poisson import effects
 from latentzoo.samplers.poisson.neurons import Dispersions
 from latentzoo.samplers.poisson.paths import PathPrior
+from latentzoo.samplers.poisson.poles import Poles
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters, Paths
 from latentzoo.samplers.poisson.transport import Evidence, Slopes, Transport
 
 _PINNED = 1e-3  # a drift with less prior variance than this settles the latents' offset
-_BLUR = 0.08  # of the pole in the density where the logs of two diagonal variances meet
 
 
 class Held(NamedTuple):
@@ -48,8 +48,7 @@ class Position(NamedTuple):
 class Density(NamedTuple):
     """What is known at a position."""
 
-    value: float  # with the poles blurred, which is what the gradient belongs to
-    poles: float  # what the exact log density adds to that
+    value: float  # without `poles`
     gradient: Position
     state: Parameters  # in the basis of these coordinates, without the offset
     root: Array  # of G
@@ -103,6 +102,10 @@ class Gauge:
         self.noise = BlockCovariance(groups, noises)
         self.opening = BlockCovariance(problem.block_of, [t @ t.T for t in changes])
         self.cuts = np.cumsum([d * (d + 1), d, self.noise.size, self.opening.size]).tolist()
+        self.poles = None
+        if problem.process_noise == "diagonal" and self.noise.pairs.any():
+            edges = np.array([0, *(block.stop for block in problem.blocks)])
+            self.poles = Poles(edges, self.opening.uncentre @ self.noise.centre)
         self.width = problem.p + problem.q
         inputs = self.width + 1
         self.evoked = slice(inputs + problem.design.n_covariates, inputs + problem.design.size)
@@ -205,21 +208,6 @@ class Gauge:
         state.effects[:, self.problem.design.n_covariates :] *= units
         return state, noise, self.opening.exp(at.system[third:fourth]), units
 
-    def _poles(self, noise: Exponential, opening: Exponential) -> tuple[float, float, Array, Array]:
-        """Return what a diagonal ``Q`` adds to an inverse Wishart's density, over its eigenvalues.
-
-        That is the blurred term, its correction, and the gradients in ``Q^-1`` and ``G^-1``.
-        """
-        unroot = opening.precision @ opening.root
-        variances, axes = self.opening.eigen(unroot.T @ noise.cov @ unroot)
-        half, pairs = 0.5 * (np.log(variances)[:, None] - np.log(variances)), self.opening.pairs
-        sines = np.sinh(half)
-        blurred = sines**2 + 0.25 * _BLUR**2
-        push = -(0.5 * sines * np.cosh(half) / blurred * pairs).sum(axis=1)
-        axes, value = opening.root @ axes, -0.25 * np.log(blurred[pairs]).sum()
-        exact = -0.5 * np.log(np.abs(sines[pairs])).sum()
-        return value, exact - value, -axes * (push * variances) @ axes.T, axes * push @ axes.T
-
     def _system_terms(
         self,
         state: Parameters,
@@ -228,8 +216,8 @@ class Gauge:
         opening: Exponential,
         slopes: Slopes,
         gram: Array,
-    ) -> tuple[float, float, list[Array]]:
-        """Return the priors that involve ``G``, the poles' correction, and the system's gradient.
+    ) -> tuple[float, list[Array]]:
+        """Return the priors that involve ``G``, and the system's gradient.
 
         `gram` is ``C' C`` over the loadings' prior variances.
         """
@@ -248,10 +236,6 @@ class Gauge:
         d_opening = slopes.initial_precision / prior.initial_var + 0.5 * (
             cov @ grows @ cov - shrinks
         )
-        poles = 0.0
-        if problem.process_noise == "diagonal":
-            blurred, poles, to_noise, to_opening = self._poles(noise, opening)
-            value, d_noise, d_opening = value + blurred, d_noise + to_noise, d_opening + to_opening
 
         # Powers of the determinants come from the priors and from the changes of variables.
         powers = 0.5 * (problem.loaders - len(vectors) + problem.process_dfs)
@@ -268,7 +252,7 @@ class Gauge:
             self.noise.gradient(noise, d_noise, -0.5 * (problem.process_dfs + data.transitions)),
             self.opening.gradient(opening, d_opening, powers - 0.5 * len(data.starts)),
         ]
-        return value, poles, gradient
+        return value, gradient
 
     def _evoked_terms(self, state: Parameters, units: Array, slope: Array) -> tuple[float, Array]:
         """Return what depends on the evoked variances, but for the weights' squares.
@@ -299,7 +283,7 @@ class Gauge:
         loading = tuning.loading_t[:neurons, : problem.size]
         scaled = loading / problem.latent_loading_vars
         gram = loading.T @ scaled * problem.within
-        value, poles, system = self._system_terms(state, held, noise, opening, slopes, gram)
+        value, system = self._system_terms(state, held, noise, opening, slopes, gram)
         d_loading = sums.to_loading[:, :neurons].T - scaled @ opening.cov
         inputs = effects.Effects(problem, state, paths)
         beta = inputs.beta
@@ -326,4 +310,4 @@ class Gauge:
             value += dispersions.log_prior(log_dispersion).sum()
             columns.append(dispersions.gradient(log_dispersion, sums))
         gradient = Position(np.hstack(columns), np.concatenate(system), slopes.noise)
-        return Density(value, poles, gradient, state, opening.root, slopes.x - held.offset)
+        return Density(value, gradient, state, opening.root, slopes.x - held.offset)

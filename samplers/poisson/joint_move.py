@@ -19,6 +19,7 @@ from latentzoo.samplers.kernels.hamiltonian import acceptance
 from latentzoo.samplers.poisson.effects import Effects
 from latentzoo.samplers.poisson.gauge import Density, Gauge, Held, Position
 from latentzoo.samplers.poisson.neurons import Dispersions
+from latentzoo.samplers.poisson.poles import pole_flow, pole_terms
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.recording import weighted_grams
 from latentzoo.samplers.poisson.records import Parameters, Paths
@@ -91,6 +92,8 @@ class JointMove:
         if root is None:
             root = self._collective_root([gauge.position(*pair) for pair in recent])
         self.root, self.unroot = root, np.linalg.inv(root)
+        self.logs = slice(gauge.cuts[1], gauge.cuts[3])  # of Q and G
+        self.mobility = root[self.logs] @ root[self.logs].T
 
     def arrays(self) -> list[Any]:
         """Return what `from_arrays` needs."""
@@ -195,6 +198,28 @@ class JointMove:
         slope = self._collective_slope(gradient) @ self.root
         return density, np.concatenate([slope, own.ravel(), gradient.noise.ravel()])
 
+    def _log_covariances(self, vector: Array) -> Array:
+        return self.centre.system[self.logs] + self.root[self.logs] @ vector[: self.count]
+
+    def pole_densities(self, vector: Array) -> Array:
+        """Return what `poles` adds to the log density: blurred, and exactly."""
+        if self.gauge.poles is None:
+            return np.zeros(2)
+        return np.array(pole_terms(self.gauge.poles, self._log_covariances(vector))[:2])
+
+    def _flow(self, position: Array, momentum: Array, angle: float) -> None:
+        """Follow, in place, the part of the motion that needs no pass over the counts."""
+        count, cos, sin, rows = self.count, np.cos(angle), np.sin(angle), self.root[self.logs]
+        impulse = integral = np.zeros(len(rows))
+        if self.gauge.poles is not None:
+            point, velocity = self._log_covariances(position), rows @ momentum[:count]
+            impulse, integral = pole_flow(self.gauge.poles, point, velocity, self.mobility, angle)
+        # The collective part strays many conditional deviations from its centre, so has no spring.
+        position[:count] += angle * momentum[:count] + integral @ rows
+        momentum[:count] += impulse @ rows
+        here, speed = position[count:], momentum[count:]
+        here[:], speed[:] = cos * here + sin * speed, cos * speed - sin * here
+
     def __call__(
         self, rng: Generator, state: Parameters, x: Array, angle: float, steps: int
     ) -> tuple[Parameters, Array, float, float]:
@@ -203,27 +228,28 @@ class JointMove:
         The last value is that chance with the poles blurred, which is all a step size can alter.
         """
         start, held = self.gauge.position(state, x)
-        position = self.whiten(start)
-        momentum = self.random_direction(rng)
-        first, force = self.evaluate(position, held)
-        last, gain = first, 0.5 * momentum @ momentum - first.value
-        cos, sin = np.cos(angle), np.sin(angle)
+        position, momentum = self.whiten(start), self.random_direction(rng)
+
+        def kick(time: float) -> Density:
+            density, force = self.evaluate(position, held)
+            force[self.count :] += position[self.count :]  # the spring is part of the flow
+            momentum[:] += time * force
+            return density
+
+        gain = np.full(2, 0.5 * momentum @ momentum)
         with np.errstate(all="ignore"):
             try:
-                for step in range(steps):
-                    momentum += (angle if step else 0.5 * angle) * (force + position)
-                    position, momentum = (
-                        cos * position + sin * momentum,
-                        cos * momentum - sin * position,
-                    )
-                    last, force = self.evaluate(position, held)
+                first = last = kick(0.5 * angle)
+                gain -= first.value + self.pole_densities(position)
+                for step in range(steps, 0, -1):
+                    self._flow(position, momentum, angle)
+                    last = kick(angle if step > 1 else 0.5 * angle)
                     if not np.isfinite(last.value):
                         break
-                momentum += 0.5 * angle * (force + position)
-                gain += last.value - 0.5 * momentum @ momentum
+                gain += last.value + self.pole_densities(position) - 0.5 * momentum @ momentum
             except np.linalg.LinAlgError:
-                gain = -np.inf
-            smooth, chance = acceptance(np.array([gain, gain + last.poles - first.poles]))
+                gain -= np.inf
+            smooth, chance = acceptance(gain)
         if rng.random() < chance:
             state, x = self.gauge.restored(first, last, self.gauge.change(state))
         return state, x, chance, smooth

@@ -3,6 +3,10 @@
 Two anchor neurons decide which, and a local search from them guides the allocation (Jain and Neal
 2004). A quick score screens out most proposals before any path is fitted, and the final
 Metropolis-Hastings ratio undoes that screening (Christen and Fox 2005).
+
+The present paths are far less likely under the proposal than fresh ones are, which costs that ratio
+tens of nats. Warm-up need not be reversible, so it climbs: it draws both partitions afresh, and
+takes the one whose estimate of the evidence is higher.
 """
 
 import numpy as np
@@ -22,6 +26,7 @@ from latentzoo.samplers.poisson.clusters.neuron_moves import (
 from latentzoo.samplers.poisson.clusters.path_proposal import PathProposal
 from latentzoo.samplers.poisson.latent_effects import Division
 
+_CLIMBING_CREDIT = 25.0  # nats by which warm-up relaxes the screen
 _MOST_FITS = 100
 _MOST_LAUNCHED = 24
 
@@ -38,6 +43,8 @@ class SplitMerge:
         self, mixture: Mixture, score: Affinity, offset: Array | None, iterations: int = 30
     ) -> None:
         self.offset = offset
+        # A proposal is made at one value of the dynamics, so it covers only part of their spread.
+        self.shortfall = 1.5 * mixture.whole.p * (mixture.whole.p + 1)
         self.mixture, self.score, self.iterations = mixture, score, iterations
         self.fits: dict[bytes, PathProposal] = {}
         allowed = (mixture.given < 0) & ~np.eye(len(mixture.given), dtype=bool)
@@ -74,9 +81,12 @@ class SplitMerge:
         return chances
 
     def _weight(
-        self, rng: Generator, now: Clustered, changed: list[np.int64], fresh: bool
+        self, rng: Generator, now: Clustered, changed: list[np.int64], fresh: bool, climb: bool
     ) -> tuple[Clustered, float]:
-        """Return the log of target over proposal, after drawing the `changed` slots if `fresh`."""
+        """Return the log of target over proposal, after drawing the `changed` slots if `fresh`.
+
+        To `climb`, a path is weighed in the gauge that suits it, not the one it was drawn in.
+        """
         problem, x, total = now.problem, now.x.copy(), 0.0
         flags = np.isin(now.slots, changed)
         for k in np.flatnonzero(flags):
@@ -87,7 +97,7 @@ class SplitMerge:
             )
             if fresh:
                 x[:, own], gauge = proposal.draw(rng)
-            total += proposal.log_density(rng, x[:, own], gauge)
+            total += proposal.log_density(rng, x[:, own], None if climb else gauge)
         neurons, beta = np.flatnonzero(flags[problem.labels]), regression_rows(now.state)
         whole = now.state if fresh else problem.folded(now.state)
         regressions = NeuronProposal(problem, whole, x, neurons, problem.labels[neurons])
@@ -111,13 +121,14 @@ class SplitMerge:
             now.coupled[np.ix_(source, source)],
             np.ascontiguousarray(now.x[:, columns_of(source, now.problem)]),
         )
-        whole = now.problem.folded(now.state)
+        none = np.zeros((len(now.state.latent_effects), x.shape[1]))
+        whole = now.problem.folded(now.state)._replace(latent_effects=none)
         return Clustered(self.mixture.problem(labels, coupled), slots, coupled, whole, x)
 
     def __call__(
         self, rng: Generator, now: Clustered, climb: bool = False
     ) -> tuple[Clustered, bool]:
-        """Try one such move. With `climb`, which only warm-up may use, also take a better deal."""
+        """Try one such move. Only warm-up may `climb`, which is not reversible."""
         mixture, slot_of = self.mixture, now.slots[now.problem.labels]
         if not self.pairs[-1]:
             return now, False
@@ -141,31 +152,25 @@ class SplitMerge:
 
         scores = [self.score(members[apart]) + self.score(members[~apart]) for apart in (old, new)]
         gain = scores[1] - scores[0]
-        if np.array_equal(old, new) or not _log_screen(gain) > -rng.exponential():
+        screen = _log_screen(gain + _CLIMBING_CREDIT * climb)
+        if np.array_equal(old, new) or not screen > -rng.exponential():
             return now, False
         changed = [slot_of[i], rng.choice(empty) if splitting else slot_of[j]]
+        kept = slot_of.copy()
         slot_of[members] = np.where(new, changed[1], changed[0])
         try:
             with np.errstate(all="ignore"):
-                before = self._weight(rng, now, changed, fresh=False)[1]
+                present = self._rearranged(now, kept) if climb else now
+                before = self._weight(rng, present, changed, climb, climb)[1]
                 moved, after = self._weight(
-                    rng, self._rearranged(now, slot_of), changed, fresh=True
+                    rng, self._rearranged(now, slot_of), changed, True, climb
                 )
-        except (np.linalg.LinAlgError, ValueError):  # a wild proposal, or a fit that cannot be made
+        except np.linalg.LinAlgError:  # a wild proposal, or a fit that cannot be made
             return now, False
-        ratio = (
-            after
-            - before
-            + log_choice(old)
-            - log_choice(new)
-            + _log_screen(-gain)
-            - _log_screen(gain)
-        )
-        accepted = bool(-rng.exponential() < ratio < np.inf)
-        if climb and not (splitting or merging) and gain > 0 and np.isfinite(ratio):
-            bounds = [
-                sum(self.path_proposal(members[side]).bound for side in (apart, ~apart))
-                for apart in (old, new)
-            ]
-            accepted |= bool(bounds[1] > bounds[0] + 5.0)
+        if climb:
+            added = len(moved.slots) - len(now.slots)
+            accepted = bool(0.0 < after - before + added * self.shortfall < np.inf)
+        else:
+            ratio = after - before + log_choice(old) - log_choice(new) + _log_screen(-gain) - screen
+            accepted = bool(-rng.exponential() < ratio < np.inf)
         return moved if accepted else now, accepted

@@ -20,6 +20,7 @@ from latentzoo.samplers.poisson.sweeps import ExactChain, PoissonSampler
 from latentzoo.samplers.poisson.updates import present
 
 _SPLIT_MERGE_RATE = 0.5  # attempts in a sweep, after warm-up
+_CLIMBING = 0.7  # the share of the warm-up that climbs
 
 
 class ClusterChain(ExactChain):
@@ -65,7 +66,7 @@ class ClusterChain(ExactChain):
             self.problem, self.coupled = self.mixture.problem(self.problem.labels, coupled), coupled
 
     def _update_partition(self, tuning: bool) -> dict[str, float]:
-        accepted, early = 0, tuning and self.tuned < 0.5 * self.tune
+        accepted, early = 0, tuning and self.tuned < _CLIMBING * self.tune
         for _ in range(2 if early else int(self.rng.random() < _SPLIT_MERGE_RATE)):
             self.now, changed = self.split_merge(self.rng, self.now, climb=early)
             accepted += changed

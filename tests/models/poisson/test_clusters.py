@@ -19,7 +19,7 @@ from latentzoo.samplers.graph import current_recipe
 from latentzoo.samplers.poisson.clusters import split_merge
 from latentzoo.samplers.poisson.clusters.neuron_moves import move_neurons
 from latentzoo.samplers.poisson.clusters.path_proposal import PathProposal
-from poisson_cases import PRIOR
+from poisson_cases import OPTIONS, PRIOR, arguments
 
 FIRM = replace(
     PRIOR,
@@ -36,21 +36,23 @@ short_chains = pytest.mark.filterwarnings(
 )
 
 
-def tiny(noise="diagonal", clusters="infer", latents=2):
-    return lz.poisson_lds(COUNTS, latents, clusters, noise, prior=FIRM, max_clusters=3)
+def tiny(noise="diagonal", clusters="infer", latents=2, options=()):
+    counts = np.split(COUNTS, 2) if options else COUNTS
+    settings = arguments(options, (2, 2), FIRM) | ({"evoked": True} if options else {})
+    return lz.poisson_lds(counts, latents, clusters, noise, max_clusters=3, **settings)
 
 
 def empty_slots(graph, state):
     """The prior density of what belongs to empty slots, and of the unused diagonal of `coupled`."""
     mixture, prior = graph.spec.mixture, graph.spec.prior
     empty = ~np.isin(np.arange(3), state["cluster"])
-    unused = empty.repeat(2)
+    unused = np.append(empty.repeat(2), [False] * graph.spec.n_shared).astype(bool)
     links = stats.bernoulli.logpmf(state["coupled"], 0.4)[
         empty | empty[:, None] | np.eye(3, dtype=bool)
     ]
     dynamics = stats.norm.logpdf(
         state["dynamics"],
-        prior.dynamics_mean * np.eye(6),
+        prior.dynamics_mean * np.eye(len(unused)),
         np.sqrt(mixture.variances(state["coupled"] > 0)),
     )
     total = links.sum() + dynamics[unused | unused[:, None]].sum()
@@ -63,15 +65,19 @@ def empty_slots(graph, state):
         )
         for b in blocks
     )
-    sd = np.sqrt([[prior.initial_var], [1], [1], [1]])
+    if "evoked_latent" in state:
+        through = state["evoked_latent"][..., unused]
+        total += stats.norm.logpdf(through, 0, np.sqrt(prior.evoked_latent_var)).sum()
+    sd = np.sqrt(np.where(mixture.whole.data.first, prior.initial_var, 1.0))[:, None]
     return total + stats.norm.logpdf(state["latents"][:, unused], 0, sd).sum()
 
 
 @pytest.mark.parametrize(
-    ("noise", "clusters"), [("diagonal", "infer"), ("block", ["a", "infer", "infer", "infer"])]
+    ("noise", "clusters", "options"),
+    [("diagonal", "infer", ()), ("block", ["a", "infer", "infer", "infer"], OPTIONS)],
 )
-def test_the_density_of_the_occupied_clusters_is_the_graphs(noise, clusters):
-    graph = Graph(tiny(noise, clusters))
+def test_the_density_of_the_occupied_clusters_is_the_graphs(noise, clusters, options):
+    graph = Graph(tiny(noise, clusters, options=options))
     mixture, states = graph.spec.mixture, [graph.draw_state() for _ in range(25)]
     assert {len(set(state["cluster"])) for state in states} == {1, 2, 3}
     gaps = [
@@ -206,9 +212,10 @@ def whole_sweep(chain):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("options", [(), OPTIONS], ids=["plain", "all"])
 @pytest.mark.parametrize("update", [only_neurons, whole_sweep])
-def test_moves_pass_geweke(update):
-    model = tiny("block", ["a", "infer", "infer", "infer"])
+def test_moves_pass_geweke(update, options):
+    model = tiny("block", ["a", "infer", "infer", "infer"], options=options)
     assert_passes_geweke(model, _transition(update), chains=1500, rounds=1)
 
 

@@ -49,6 +49,7 @@ def test_intervals_cover_and_one_way_coupling_is_told_from_none():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The residuals have a mean")
 def test_co_smoothing_of_the_reaching_task(real_data):
     counts = np.load(real_data / "mc_maze_small" / "counts_20ms.npz")["counts"]
     test = np.arange(len(counts)) % 4 == 3

@@ -16,6 +16,7 @@ from latentzoo.samplers.poisson.dynamics_move import Trajectory, velocity_blocks
 from latentzoo.samplers.poisson.latent_effects import Division, LatentEffects
 from latentzoo.samplers.poisson.neurons import Dispersions, Regressions
 from latentzoo.samplers.poisson.paths import PathPosterior, PathPrior
+from latentzoo.samplers.poisson.poles import pole_terms
 from latentzoo.samplers.poisson.records import Paths
 from latentzoo.samplers.poisson.updates import present
 from poisson_cases import CASES, OPTIONS, PRIOR, build, joint_move
@@ -252,6 +253,11 @@ def test_joint_move_has_the_graphs_density_and_its_gradient(graph):
     direction = move.random_direction(RNG)
     up, down = (move.evaluate(vector + h * direction, held)[0] for h in (1e-5, -1e-5))
     np.testing.assert_allclose((up.value - down.value) / 2e-5, force @ direction, rtol=1e-5)
+    if gauge.poles is not None:
+        point = start.system[move.logs]
+        nudge = 1e-6 * RNG.normal(size=point.shape)
+        up, down, here = (pole_terms(gauge.poles, point + h * nudge) for h in (1, -1, 0))
+        np.testing.assert_allclose((up[0] - down[0]) / 2, here[2] @ nudge, rtol=1e-5)
 
     def log_gaps(cov, blocks, transform=np.asarray):
         values = (transform(np.linalg.eigvalsh(cov[block, block])) for block in blocks)
@@ -284,7 +290,8 @@ def test_joint_move_has_the_graphs_density_and_its_gradient(graph):
         return value
 
     moved = move.evaluate(vector + 0.02 * direction, held)[0]
-    gain = moved.value + moved.poles - density.value - density.poles
+    poles = move.pole_densities(vector + 0.02 * direction) - move.pole_densities(vector)
+    gain = moved.value - density.value + poles[1]
     np.testing.assert_allclose(gain, expected(moved) - expected(density), atol=1e-8)
 
 

@@ -1,0 +1,213 @@
+"""Long fits lose nothing: checkpoints, lost workers and executors."""
+
+import multiprocessing
+import os
+import shutil
+import subprocess
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+import latentzoo as lz
+from latentzoo import runs
+from latentzoo.models.common.specification import FAMILIES
+from latentzoo.models.common.storage import specification_of
+from latentzoo.samplers.drivers import checkpoint as saving
+from latentzoo.samplers.drivers.executors import ExecutorChain
+from latentzoo.samplers.drivers.workers import WorkerLost
+from linear_cases import quick_fit
+from poisson_cases import CASES, build
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::latentzoo.ConvergenceWarning"),
+    pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning"),
+]
+SAVED = Path(__file__).parents[1] / "saved" / "format1"
+RATINGS = lz.datasets.applicants().data
+SHORT = {"draws": 12, "tune": 84, "chains": 2, "cores": 1}
+
+
+def model_of(name):
+    if name == "poisson_options":
+        return build(*CASES["all-diagonal"])
+    if name == "imputed":
+        return lz.factor_analysis(RATINGS.iloc[:, :5].mask(RATINGS > 9), 1, noise="full")
+    return specification_of(az.from_netcdf(SAVED / f"{name}.nc")).build()
+
+
+@contextmanager
+def after(count, action):
+    """Act once, when the chains together have made more than so many draws."""
+
+    @contextmanager
+    def progress(*_):
+        done = []
+
+        def report(steps):
+            done.append(steps)
+            if sum(done[:-1]) <= count < sum(done):
+                action()
+
+        yield report
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(runs, "progress", progress)
+        yield
+
+
+def interrupt():
+    raise KeyboardInterrupt
+
+
+def assert_same(first, second):
+    assert first.posterior.equals(second.posterior)
+    assert first.attrs["thin"] == second.attrs["thin"]
+
+
+@pytest.mark.parametrize("name", [*FAMILIES, "poisson_options", "imputed"])
+def test_every_family_resumes_to_the_draws_of_an_unbroken_run(name, tmp_path):
+    model, path = model_of(name), tmp_path / "run.npz"
+    for count in (30, 100):  # in each half of the warm-up
+        with after(count, interrupt), pytest.raises(KeyboardInterrupt):
+            quick_fit(model, checkpoint=path, **SHORT)
+    quick_fit(model, checkpoint=path, **SHORT | {"draws": 5})
+    resumed = lz.fit(model, checkpoint=path, progressbar=False, **SHORT)
+    assert resumed.attrs["random_seed"] == "0"
+    assert_same(resumed, quick_fit(model, **SHORT))
+    with np.load(path, allow_pickle=False) as archive:
+        assert all(array.dtype.kind != "O" for array in archive.values())
+
+
+def kill_a_worker():
+    multiprocessing.active_children()[0].kill()
+
+
+def test_a_killed_worker_leaves_the_draws_so_far_and_the_checkpoint(tmp_path):
+    model, path = build("diagonal"), tmp_path / "run.npz"
+    options = {"draws": 400, "tune": 10, "chains": 2, "cores": 2, "align": False}
+    whole = quick_fit(model, **options)
+    with after(200, kill_a_worker), pytest.warns(UserWarning, match="worker.*draws made so far"):
+        partial = quick_fit(model, checkpoint=path, **options).posterior.to_dataset()
+    assert 0 < partial.sizes["draw"] < 400
+    assert partial.equals(whole.posterior.to_dataset().isel(draw=slice(partial.sizes["draw"])))
+    assert_same(quick_fit(model, checkpoint=path, **options), whole)
+    with after(0, kill_a_worker), pytest.raises(WorkerLost, match="ended early"):
+        quick_fit(model, **options | {"tune": 400})
+
+
+def test_a_killed_process_is_resumed(tmp_path):
+    path, options = tmp_path / "run.npz", {"draws": 4000, "tune": 20, "thin": 40, "chains": 2}
+    script = (
+        "import sys, latentzoo as lz\n"
+        "from latentzoo.samplers.drivers import checkpoint\n"
+        "checkpoint._LEAST_SECONDS = 0.05\n"
+        "model = lz.factor_analysis(lz.datasets.applicants().data, 1)\n"
+        f"lz.fit(model, random_seed=0, checkpoint=sys.argv[1], **{options | {'draws': 10**5}})"
+    )
+    with subprocess.Popen([sys.executable, "-c", script, path], stdout=subprocess.DEVNULL) as child:
+        try:
+            while child.poll() is None and not (path.exists() and path.stat().st_size > 50_000):
+                time.sleep(0.01)
+        finally:
+            child.kill()
+    assert child.returncode < 0
+    saved = saving.archive.unflatten(
+        (read := saving.archive.read_archive(path, "chains", 1))[0]["run"], read[1]
+    )
+    options["draws"] = 50 + max(chain["position"] for chain in saved[1]["chains"])
+    assert options["draws"] > 50
+    model = lz.factor_analysis(RATINGS, 1)
+    assert_same(quick_fit(model, checkpoint=path, **options), quick_fit(model, **options))
+
+
+def test_other_checkpoints_are_refused_and_left_intact(tmp_path):
+    model, path = lz.factor_analysis(RATINGS, 1), tmp_path / "run.npz"
+    first = quick_fit(model, checkpoint=path, **SHORT)
+    whole, swapped = path.read_bytes(), RATINGS.iloc[[1, 0, *range(2, len(RATINGS))]]
+    for other, options, message in [
+        (lz.factor_analysis(swapped, 1), {}, "other data"),
+        (lz.factor_analysis(RATINGS, 2), {}, "other options"),
+        (lz.factor_analysis(RATINGS, 1, prior=lz.LinearPrior(noise_df=3)), {}, "other prior"),
+        (model, {"random_seed": 1}, "other `random_seed`"),
+        (model, {"chains": 3}, "other `chains`"),
+        (model, {"tune": 5}, "other `tune`"),
+        (model, {"start": first}, "other `start`"),
+        (model, {"draws": 5}, "already has 12 draws"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            quick_fit(other, checkpoint=path, **SHORT | options)
+        assert path.read_bytes() == whole
+    with pytest.raises(ValueError, match="another `method`"):
+        quick_fit(model_of("varying_intercept"), "ep", sites=2, checkpoint=path)
+    for content in (whole[: len(whole) // 2], whole[:-9], b"", b"notes"):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="is damaged"):
+            quick_fit(model, checkpoint=path, **SHORT)
+        assert path.read_bytes() == content
+    with pytest.raises(ValueError, match="another `method`"):
+        quick_fit(model, checkpoint=shutil.copy(SAVED / "checkpoint.npz", tmp_path))
+    with pytest.raises(ValueError, match="folder that exists"):
+        quick_fit(model, checkpoint=tmp_path / "nowhere" / "run.npz")
+    with pytest.raises(TypeError, match="`checkpoint` is for Gibbs"):
+        quick_fit(model, "em", checkpoint=path)
+    with pytest.raises(TypeError, match="`executor` is a int"):
+        quick_fit(model, executor=2)
+
+
+def folds(**options):
+    return lz.cross_validate(
+        lambda data, n: lz.factor_analysis(data, n),
+        RATINGS,
+        [1, 2],
+        folds=2,
+        random_seed=0,
+        progressbar=False,
+        **options,
+    )
+
+
+def test_an_executor_gives_the_local_results(monkeypatch):
+    monkeypatch.setattr(ExecutorChain, "batch_seconds", 0.05)
+    model = model_of("poisson_options")
+    with ThreadPoolExecutor(2) as pool:
+        assert_same(quick_fit(model, executor=pool, **SHORT), quick_fit(model, **SHORT))
+        assert folds(executor=pool).equals(folds())
+
+
+def test_a_broken_pool_leaves_the_draws_so_far():
+    model = lz.factor_analysis(RATINGS, 1)
+    with (
+        ProcessPoolExecutor(2, multiprocessing.get_context("fork")) as pool,
+        after(20, kill_a_worker),
+        pytest.warns(UserWarning, match="`executor` was lost.*draws made so far"),
+    ):
+        idata = quick_fit(model, executor=pool, draws=10**5, tune=0, chains=2)
+    assert 0 < idata.posterior.sizes["draw"] < 10**5
+
+
+@pytest.mark.slow
+def test_a_dask_cluster_gives_the_local_results_and_survives_a_lost_worker(monkeypatch):
+    monkeypatch.setattr(ExecutorChain, "batch_seconds", 0.2)
+    model, loopback = model_of("poisson_options"), {"host": "127.0.0.1", "dashboard_address": None}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
+        Client(cluster) as client,
+    ):
+        assert folds(executor=client).equals(folds())
+        victim = min(client.nthreads())
+
+        def stop():
+            with pytest.raises(OSError):  # noqa: PT011  (the worker cannot answer)
+                client.run(os._exit, 1, workers=[victim])
+
+        with after(60, stop):
+            spread = quick_fit(model, executor=client, **SHORT)
+        assert victim not in client.nthreads()
+    assert_same(spread, quick_fit(model, **SHORT))
