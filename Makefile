@@ -1,19 +1,20 @@
 VENV := .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
-PYTEST := $(BIN)/pytest -n 2 --dist loadgroup
+PYTEST := $(BIN)/pytest -n 2
 
 .PHONY: demo test test-slow lint typecheck wheel-check bench bench-quick notebooks kernels clean
 
 demo: $(READY)
 	$(BIN)/python -m latentzoo.demo
 
+# A file stays on one worker, so that its tests share their fits.
 test: kernels
-	$(PYTEST) -m "not slow"
+	$(PYTEST) --dist loadfile -m "not slow"
 
 # BLAS threads that wait for a busy core make small matrices far slower.
 test-slow: kernels
-	OPENBLAS_NUM_THREADS=1 $(PYTEST) -m slow
+	OPENBLAS_NUM_THREADS=1 $(PYTEST) --dist loadgroup -m slow
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -7,7 +7,7 @@ from latentzoo.comparison import compare_samplers
 from latentzoo.diagnostics import ConvergenceWarning
 from latentzoo.ep.any_model import expectation_propagation
 from latentzoo.fitting import describe_updates, fit
-from latentzoo.models.common.checks import DataWarning
+from latentzoo.models.common.checks import DataWarning, ResidualWarning
 from latentzoo.models.common.distributions import InverseWishart
 from latentzoo.models.fmri.activation import activation_map
 from latentzoo.models.fmri.builder import fmri_activation
@@ -54,6 +54,7 @@ __all__ = [
     "InverseWishart",
     "LinearPrior",
     "PoissonPrior",
+    "ResidualWarning",
     "SiteError",
     "activation_map",
     "activity_shares",

@@ -12,7 +12,7 @@ import xarray as xr
 from latentzoo.checkpoints import open_checkpoint, resume
 from latentzoo.diagnostics import ConvergenceWarning, check_chains
 from latentzoo.ep.run import Run, propagate
-from latentzoo.models.common.checks import warn
+from latentzoo.models.common.checks import ResidualWarning, warn
 from latentzoo.models.common.specification import Specification
 from latentzoo.models.common.storage import THINNED, chain_draws, labelled
 from latentzoo.nuts import sample_nuts
@@ -97,7 +97,7 @@ def _finish_chains(
         warn(fault, ConvergenceWarning)
     last = {name: array[0, -1] for name, array in aligned.items() if name != LATENTS}
     for omission in spec.review_residuals(last, request.method):
-        warn(omission)
+        warn(omission, ResidualWarning)
     if not request.align:
         groups = posterior_groups(spec, draws, stride)
     if stats.data_vars:
@@ -207,7 +207,7 @@ def run_optimiser(spec: Specification, request: Request) -> xr.DataTree:
     if fault := spec.review(best.state, request.method):
         warn(fault, ConvergenceWarning)
     for omission in spec.review_residuals(best.state, request.method):
-        warn(omission)
+        warn(omission, ResidualWarning)
     draws = {name: np.asarray(value)[None, None] for name, value in best.state.items()}
     point = ("chain", "draw")
     stats = {

@@ -12,7 +12,13 @@ import pymc as pm
 
 from latentzoo.diagnostics import ConvergenceWarning
 from latentzoo.fitting import fit
-from latentzoo.models.common.checks import DataWarning, checked_seed, warn, whole_number
+from latentzoo.models.common.checks import (
+    DataWarning,
+    ResidualWarning,
+    checked_seed,
+    warn,
+    whole_number,
+)
 from latentzoo.models.common.specification import Specification
 from latentzoo.prediction import score
 from latentzoo.progress import progress
@@ -64,6 +70,7 @@ def _held_out_score(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # reported once, for all folds
         warnings.simplefilter("ignore", DataWarning)  # the builder reported on all the data
+        warnings.simplefilter("ignore", ResidualWarning)  # some candidates are meant to be poor
         with explained():
             model = build()
         idata = fit(model, method, **options)

@@ -209,7 +209,10 @@ def propagate(problem: Partitioned, run: Run) -> Outcome:
     with (
         single_threaded_blas(),
         Coordinator(
-            problem.factory, problem.partitions, run.executor, run.path() is not None
+            problem.factory,
+            problem.partitions,
+            run.executor,
+            checkpoint_path(run.checkpoint) is not None,
         ) as sites,
     ):
         with progress("ep, building the sites", 1, run.progressbar) as report:

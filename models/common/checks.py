@@ -22,6 +22,10 @@ class ConvergenceWarning(UserWarning):
     """Chains disagree or are too short, or an optimiser has not reached a sound optimum."""
 
 
+class ResidualWarning(UserWarning):
+    """A fit's residuals show something that the model leaves out."""
+
+
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn at the line of the user's code that called into the package."""
     frame: Any = sys._getframe()

@@ -122,7 +122,7 @@ class Residuals:
     def _common_residuals(self) -> float:
         """The strongest pattern of correlation between clusters, against that of shifted copies."""
         problem = self.problem
-        smooth = smoothed(self.data, self.slopes, 2.0)
+        smooth = smoothed(self.data, self.slopes, 2.0)[self.weights.any(axis=1)]
         smooth -= smooth.mean(axis=0)
         smooth /= np.sqrt((smooth**2).sum(axis=0) + 0.1 * self.weights.sum(axis=0) + 1.0)
         between, sizes = problem.labels[:, None] != problem.labels, []
@@ -130,7 +130,7 @@ class Residuals:
         for _ in range(_SHIFTS + 1):
             sizes.append(np.linalg.eigvalsh(shifted.T @ shifted * between)[-1])
             for members in problem.members:
-                shifted[:, members] = np.roll(smooth[:, members], rng.integers(problem.n), axis=0)
+                shifted[:, members] = np.roll(smooth[:, members], rng.integers(len(smooth)), axis=0)
         chance = np.mean(sizes[1:]) + 1e-300
         return float((sizes[0] - chance) / max(np.std(sizes[1:]), 0.07 * chance))
 

@@ -80,7 +80,9 @@ class Problem:
     def named_shared(self, shared: Array) -> State:
         """Return the model's shared variables from standardised ones."""
         matrix, offset = self.to_user
-        slope, log_sigma, mean, log_tau = np.moveaxis(shared @ matrix.T + offset, -1, 0)
+        # Not a matrix product, whose rounding would depend on how many draws come at once.
+        user = (shared[..., None, :] * matrix).sum(axis=-1) + offset
+        slope, log_sigma, mean, log_tau = np.moveaxis(user, -1, 0)
         scales = {"sigma": np.exp(log_sigma), "intercept_sd": np.exp(log_tau)}
         return {"slope": slope, "intercept_mean": mean} | scales
 

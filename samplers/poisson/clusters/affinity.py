@@ -57,6 +57,7 @@ class Affinity:
         alone = (weights @ coefficients**2 - costs[..., None]).max(axis=0)
         best = np.argmax(np.maximum(alone, 0.0).sum(axis=-1))
         self.scatter = np.array([(coefficients.T * w) @ coefficients for w in weights[:, best]])
+        self.samples = weights[1, best].sum()  # that `scatter[1]` is worth
         self.costs = costs[:, best, None]
         self.links = np.abs(self.scatter[1]) * ~np.eye(problem.neurons, dtype=bool)
 

@@ -1,7 +1,7 @@
-"""What no partition changes: shared latents and known inputs, fitted without any cluster.
+"""What no partition changes: the parts of the log rates from shared latents and known inputs.
 
-Starts and proposals judge a set of neurons by what this leaves unexplained. It depends on the counts
-alone, so they stay valid however rough it is.
+Starts and proposals judge a set of neurons by what this leaves unexplained. It depends on the
+counts alone, so they stay valid however rough it is.
 """
 
 from collections.abc import Sequence
@@ -11,27 +11,40 @@ from scipy.linalg import block_diag
 
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.poisson.ascent import rough_fit
-from latentzoo.samplers.poisson.layout import Layout
+from latentzoo.samplers.poisson.clusters.affinity import Affinity
+from latentzoo.samplers.poisson.clusters.sketch import sketch_partition
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters
 from latentzoo.samplers.poisson.start import without_latents
+
+_STEPS = 30
 
 
 class Background:
     """`offset` is the (n, N) part of the log rates, or None if the model has no such options."""
 
-    def __init__(self, whole: Problem, steps: int = 20) -> None:
-        together = np.zeros(whole.neurons, dtype=np.int64)
-        layout = Layout(together, 1, max(whole.q, 1), 0, whole.process_noise)
-        problem = whole.subset(np.arange(whole.neurons), layout)
-        if whole.q:
-            self.state, x = rough_fit(problem, None, steps)
-        else:
-            self.state, x = without_latents(problem), np.zeros((whole.n, 1))
-        self.state = problem.folded(self.state)
+    def __init__(self, whole: Problem) -> None:
+        self.state = without_latents(whole)
         self.offset: Array | None = None
-        if whole.q or whole.design.size:
-            self.offset = problem.log_rates(self.state, x) - self.state.baseline
+        if whole.design.size:
+            self.offset = whole.known_part(self.state) - self.state.baseline
+        if whole.q:
+            self._add_shared(whole)
+
+    def _add_shared(self, whole: Problem) -> None:
+        labels = sketch_partition(Affinity(whole, self.offset), whole.q, whole.clusters)
+        problem = whole.relabelled(labels, labels.max() + 1, whole.prior.dynamics_var[0, 0])
+        state, x = rough_fit(problem, None, _STEPS)
+        state, shared = problem.folded(state), problem.blocks[-1]
+        self.state = state._replace(
+            loading=state.loading[:, whole.p :],
+            dynamics=state.dynamics[shared, shared],
+            drift=state.drift[shared],
+            process_cov=state.process_cov[shared, shared],
+            initial_mean=state.initial_mean[shared],
+        )
+        known = problem.known_part(state) - state.baseline
+        self.offset = known + x[:, shared] @ self.state.loading.T
 
     def combined(self, problem: Problem, fits: Sequence[Parameters]) -> Parameters:
         """Put each cluster's own fit together with this one, uncoupled."""

@@ -259,7 +259,8 @@ def test_clusters_are_found_and_the_result_stands_alone(spikes, fitted, tmp_path
         ]
         > 0.8
     )
-    single = lz.fit(lz.poisson_lds(spikes.counts[:600], 2), "em", progressbar=False)
+    with pytest.warns(lz.ResidualWarning):
+        single = lz.fit(lz.poisson_lds(spikes.counts[:600], 2), "em", progressbar=False)
     assert lz.score(idata, new) > lz.score(single, new)
     assert lz.co_smoothing(idata, new, [0, 6, 12]) > 0
     assert lz.forecast(idata, steps=2)["rate"].shape == (2, 18)

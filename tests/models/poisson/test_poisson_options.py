@@ -77,7 +77,7 @@ def test_new_trials_are_predicted(point, tmp_path):
         "B_0",
         "shared_0",
     ]
-    with warnings.catch_warnings(action="ignore", category=lz.DataWarning):
+    with warnings.catch_warnings(action="ignore", category=lz.ResidualWarning):
         plain = quick_fit(lz.poisson_lds(SPIKES.counts[TRAIN], 2, SPIKES.clusters), "em")
     assert lz.score(idata, test, **known) == lz.score(point, test, **known) > lz.score(plain, test)
     hidden = np.arange(24) % 4 == 3
@@ -211,7 +211,7 @@ def test_what_the_model_leaves_out_is_named(option, method):
     with warnings.catch_warnings(record=True, action="always") as caught:
         model = lz.poisson_lds(spikes.counts, 2, spikes.clusters)
         quick_fit(model, method, draws=10, tune=30, chains=1)
-    said = [str(each.message) for each in caught if each.category is lz.DataWarning]
+    said = [str(each.message) for each in caught if each.category is lz.ResidualWarning]
     assert any(option in message for message in said) if option else not said
 
 
@@ -220,7 +220,7 @@ def test_conditions_that_differ_in_level_are_noticed():
     conditions = np.arange(60) % 2
     lifted = spikes.log_rates + 1.5 * conditions[:, None, None] * spikes.loading[:, 0]
     counts = np.random.default_rng(0).poisson(np.exp(lifted))
-    with pytest.warns(lz.DataWarning, match="differ in their mean.*`covariates`"):
+    with pytest.warns(lz.ResidualWarning, match="differ in their mean.*`covariates`"):
         quick_fit(lz.poisson_lds(counts, 1, evoked=conditions), "em")
     quick_fit(lz.poisson_lds(counts, 1, evoked=conditions, covariates=conditions), "em")
 
