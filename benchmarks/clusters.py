@@ -9,9 +9,10 @@ from sklearn.cluster import KMeans, SpectralClustering
 from sklearn.metrics import adjusted_rand_score
 
 import latentzoo as lz
-from common import real_data, timed
+from common import real_data, side_by_side, timed
 from latentzoo.samplers.graph import current_recipe
 from latentzoo.samplers.poisson.clusters.neuron_moves import moment_fits
+from recordings import REAL_OPTIONS, three_areas
 
 SHORT = {"draws": 150, "tune": 150, "chains": 2, "random_seed": 0, "progressbar": False}
 
@@ -27,20 +28,19 @@ def peers(counts: np.ndarray, clusters: int) -> dict[str, np.ndarray]:
     }
 
 
-def recover(clusters: int, each: int, equal: bool, seeds: int, from_one: bool = False) -> None:
+def recover(clusters: int, each: int, equal: bool, seeds: int) -> None:
     """Print the adjusted Rand index over simulated data sets of 1,000 bins."""
     scores, right, agreed = {}, 0, 0
     for seed in range(seeds):
         spikes = lz.datasets.simulate_spikes(clusters, each, equal_tuning=equal, random_seed=seed)
-        start = np.zeros(clusters * each) if from_one else None
-        model = lz.poisson_lds(spikes.counts, 2, "infer", initial_clusters=start)
+        model = lz.poisson_lds(spikes.counts, 2, "infer")
         summary = lz.cluster_summary(lz.fit(model, **SHORT))
         right += int(summary["count_probability"].idxmax()) == clusters
         agreed += float(summary["chain_gap"]) <= 0.4
         known = current_recipe(lz.poisson_lds(spikes.counts, 2, spikes.clusters)).problem
         found = {
             "ours": summary["partition"],
-            "true latents": moment_fits(known, spikes.latents)[0].argmax(axis=1),
+            "true latents": moment_fits(known, known.blank(), spikes.latents)[0].argmax(axis=1),
         }
         for name, labels in (found | peers(spikes.counts, clusters)).items():
             scores.setdefault(name, []).append(adjusted_rand_score(spikes.clusters, labels))
@@ -64,10 +64,49 @@ def recovery() -> None:
     recover(1, 20, False, 5)
 
 
-def one_cluster_start() -> None:
-    """The same, with every chain started from a single cluster."""
-    recover(3, 10, True, 5, from_one=True)
-    recover(10, 5, True, 3, from_one=True)
+def _rotating(seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Simulate four shuffled clusters with normal loadings on two latents that circle."""
+    rng = np.random.default_rng(seed)
+    labels = rng.permutation(np.repeat(np.arange(4), [12, 9, 6, 5]))
+    decay = np.exp(-1.0 / rng.uniform(10, 30, 4))
+    turn = decay * np.exp(2j * np.pi / rng.uniform(20, 100, 4))
+    z = rng.normal(size=(1000, 4)) + 1j * rng.normal(size=(1000, 4))
+    z[1:] *= np.sqrt(1.0 - decay**2)
+    for t in range(1, 1000):
+        z[t] += turn * z[t - 1]
+    latents, loading = np.stack([z.real, z.imag], axis=-1), rng.normal(0, 0.6 / 2**0.5, (32, 2))
+    log_rates = rng.normal(-0.2, 0.3, 32) + (latents[:, labels] * loading).sum(axis=-1)
+    return rng.poisson(np.exp(log_rates)), labels, latents.reshape(1000, 8)
+
+
+def _from_both_ends(seed: int) -> list[float]:
+    """Return the oracle's index, and each start's mean index and usual number of clusters."""
+    counts, labels, latents = _rotating(seed)
+    known = current_recipe(lz.poisson_lds(counts, 2, labels)).problem
+    evidence = moment_fits(known, known.blank(), latents)[0] + np.log(known.cluster_sizes)
+    out = [adjusted_rand_score(labels, evidence.argmax(axis=1))]
+    for start in (np.zeros(32), np.random.default_rng(seed).permutation(32) % 10):
+        model = lz.poisson_lds(counts, 2, "infer", initial_clusters=start)
+        with warnings.catch_warnings(action="ignore"):
+            posterior = lz.fit(
+                model, draws=200, chains=1, random_seed=0, progressbar=False
+            ).posterior
+        out.append(np.mean([adjusted_rand_score(labels, draw) for draw in posterior["cluster"][0]]))
+        out.append(np.bincount(posterior["n_clusters"][0]).argmax())
+    return out
+
+
+def mixing() -> None:
+    """Chains from one cluster and from ten, beside the best labels given the true latents."""
+    oracle, one, count, many, other = np.transpose(side_by_side(_from_both_ends, range(100, 110)))
+    ours = (one + many) / 2
+    print("oracle", oracle.round(2), "from one", one.round(2), count, sep="\n")
+    print("from ten", many.round(2), other, sep="\n")
+    print(
+        f"mean index {ours.mean():.3f}, oracle {oracle.mean():.3f}; within 0.05 in "
+        f"{np.sum(ours >= oracle - 0.05)}, same number in {np.sum(count == other)}, both in "
+        f"{np.sum((ours >= oracle - 0.05) & (count == other))}, of 10"
+    )
 
 
 def cost() -> None:
@@ -84,47 +123,24 @@ def cost() -> None:
 
 
 def mouse() -> None:
-    """Bits per spike in the neurons above 2 Hz of Steinmetz et al. (2019), in 40 ms bins."""
+    """Two chains on the three-area split, with the areas' labels hidden."""
     if (folder := real_data()) is None:
         return
-    data = np.load(folder / "steinmetz2019" / "Cori_2016-12-18.npz")
-    active = data["counts"].mean(axis=(0, 1)) >= 2 * data["bin_width"]
-    counts, areas = (
-        data["counts"][..., active].reshape(228, 10, 4, -1).sum(axis=2),
-        data["area"][active],
+    train, test, hidden, areas = three_areas(folder)
+    model = lz.poisson_lds(train, 1, "infer", max_clusters=8, **REAL_OPTIONS | {"n_shared": 6})
+    idata = lz.fit(model, **SHORT)
+    summary, chains = lz.cluster_summary(idata), idata.posterior["cluster"].to_numpy()
+    print(
+        f"{lz.co_smoothing(idata, test, hidden, max_draws=20):.3f} bits per spike in "
+        f"{idata.attrs['sampling_time']:.0f} s; clusters in each chain "
+        f"{idata.posterior['n_clusters'][:, -1].to_numpy()}, "
+        f"gap {float(summary['chain_gap']):.2f}; "
+        f"index between the chains {adjusted_rand_score(*chains[:, -1]):.2f}, and with the areas "
+        f"{adjusted_rand_score(areas, summary['partition']):.2f}"
     )
-    trials, neurons = (np.arange(size) % 4 == 3 for size in counts.shape[::2])
-    count = len(set(areas))
-    cases = {
-        "inferred": ("infer", 1),
-        "anatomical": (areas, 1),
-        "one cluster": (None, 1),
-        "one wide cluster": (None, count),
-    }
-    for name, (clusters, latents) in cases.items():
-        options = {"max_clusters": count} if name == "inferred" else {}
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            idata = lz.fit(
-                lz.poisson_lds(counts[~trials], latents, clusters, **options), thin=1, **SHORT
-            )
-        bits = lz.co_smoothing(idata, counts[trials], neurons, max_draws=20)
-        print(
-            f"{name}, {latents} latents each: {bits:.4f} bits per spike, "
-            f"{idata.attrs['sampling_time']:.0f} s"
-        )
-        print(
-            *(f"  {str(w.message)[:150]}\n" for w in caught if w.category is lz.ConvergenceWarning),
-            end="",
-            flush=True,
-        )
-        if name == "inferred":
-            print(
-                "  adjusted Rand index with the areas: "
-                f"{adjusted_rand_score(areas, lz.cluster_summary(idata)['partition']):.2f}"
-            )
 
 
-PARTS = {part.__name__: part for part in (recovery, one_cluster_start, cost, mouse)}
+PARTS = {part.__name__: part for part in (recovery, mixing, cost, mouse)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

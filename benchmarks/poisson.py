@@ -1,19 +1,17 @@
-"""The figures of `docs/poisson_lds.md`: calibration, bias, scaling and real recordings."""
+"""The Poisson LDS on simulated spikes: calibration, bias, false coupling and scaling."""
 
 import argparse
-import os
 import time
 import tracemalloc
 import warnings
 from functools import partial
-from pathlib import Path
 
 import arviz as az
 import numpy as np
 import xarray as xr
 
 import latentzoo as lz
-from common import timed
+from common import side_by_side
 from latentzoo.samplers.drivers.threads import single_threaded_blas
 from latentzoo.samplers.graph import current_recipe
 
@@ -43,10 +41,35 @@ def calibration() -> None:
             log_rates(idata, spikes.clusters, slice(None)), [0.05, 0.95], axis=0
         )
         covered = np.mean((low < spikes.log_rates) & (spikes.log_rates < high))
-        p_none = lz.coupling(idata)["p_none"]
+        p_values = lz.coupling(idata)["p_corrected"]
         print(
-            f"seed {seed}: coverage {covered:.3f}; p_none {p_none['A', 'B']:.1g} for A to B, and "
-            f"{np.sort(p_none.drop(('A', 'B'))).round(2)} for the uncoupled pairs"
+            f"seed {seed}: coverage {covered:.3f}; p {p_values['A', 'B']:.1g} for A to B, "
+            "and "
+            f"{np.sort(p_values.drop(('A', 'B'))).round(2)} for the uncoupled pairs"
+        )
+
+
+def _coupling_tests(seed: int, coupling: float, evoked: bool) -> np.ndarray:
+    """Return the corrected p of A to B and of B to A."""
+    spikes = lz.datasets.simulate_spikes(
+        2, 15, 1, 25, 80, rate=0.4, coupling=coupling, evoked=0.6, evoked_delay=2, random_seed=seed
+    )
+    model = lz.poisson_lds(spikes.counts, 1, spikes.clusters, evoked=evoked)
+    with warnings.catch_warnings(action="ignore"):
+        idata = lz.fit(model, "gibbs", 200, 80, 1, 0, progressbar=False, thin=1)
+    return lz.coupling(idata)["p_corrected"].to_numpy()
+
+
+def false_coupling() -> None:
+    """Two areas get one evoked input two bins apart: 40 ms, at 20 Hz in bins of 20 ms."""
+    for coupling, evoked in ((0.0, True), (0.1, True), (0.0, False)):
+        task = partial(_coupling_tests, coupling=coupling, evoked=evoked)
+        found = np.array(side_by_side(task, range(100, 120))) < 0.05
+        print(
+            f"coupling {coupling}, evoked={evoked}: of 20 data sets, {found.any(axis=1).sum()} "
+            "show "
+            f"any, and {(found[:, 0] & ~found[:, 1]).sum()} show A to B alone",
+            flush=True,
         )
 
 
@@ -70,7 +93,7 @@ def laplace_bias() -> None:
 def scaling() -> None:
     """Time and peak memory of a tuned sweep, relative to 1,000 bins of 30 neurons."""
     base = None
-    for bins, neurons in ((1000, 10), (10_000, 10), (1000, 100)):
+    for bins, neurons in ((1000, 10), (10_000, 10), (1000, 100), (10_000, 100)):
         spikes = lz.datasets.simulate_spikes(3, neurons, 2, bins, random_seed=10)
         sampler = current_recipe(lz.poisson_lds(spikes.counts, 2, spikes.clusters)).sampler("gibbs")
         rng, none = np.random.default_rng(0), np.zeros(60, dtype=bool)
@@ -78,17 +101,18 @@ def scaling() -> None:
             chain = sampler.chain(sampler.start(rng), rng, len(none))
             chain.advance(none, 1, True)
             began = time.process_time()
-            chain.advance(none, 1, False)
-            seconds = (time.process_time() - began) / len(none)
+            chain.advance(none[:15], 1, False)
+            seconds = (time.process_time() - began) / 15
             tracemalloc.start()
-            chain.advance(none[:3], 1, False)
+            chain.advance(none[:2], 1, False)
             peak = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
         base = base or (seconds, peak)
         print(
             f"{bins} bins, {3 * neurons} neurons: "
             f"{1e3 * seconds:.0f} ms ({seconds / base[0]:.1f} x), "
-            f"{peak / 1e6:.0f} MB ({peak / base[1]:.1f} x)"
+            f"{peak / 1e6:.0f} MB ({peak / base[1]:.1f} x), step {chain.joint_step.value:.2f}",
+            flush=True,
         )
 
 
@@ -101,66 +125,8 @@ def long_recording() -> None:
     print({name: idata.attrs[name] for name in ("max_rhat", "min_ess_bulk", "sampling_time")})
 
 
-def held_out(counts: np.ndarray, n_latents: int, clusters: np.ndarray | None, method: str) -> None:
-    """Print co-smoothing on the trials and neurons whose index leaves 3 when divided by 4."""
-    trials, neurons = (np.arange(size) % 4 == 3 for size in counts.shape[::2])
-    model = lz.poisson_lds(counts[~trials], n_latents, clusters)
-    idata = lz.fit(model, method, 300, chains=2, thin=1, random_seed=0, progressbar=False)
-    bits = lz.co_smoothing(idata, counts[trials], neurons)
-    count = len(model.coords["cluster_name"])
-    notes = {
-        k: v for k, v in idata.attrs.items() if k in {"converged", "max_rhat", "sampling_time"}
-    }
-    print(f"{count} x {n_latents} latents, {method}: {bits:.3f} bits per spike", notes, flush=True)
-
-
-def recording(folder: str, name: str) -> dict[str, np.ndarray]:
-    """Load a real recording from the folder that LATENTZOO_DATA names."""
-    path = Path(os.environ.get("LATENTZOO_DATA", "")) / folder / name
-    if not path.is_file():
-        print(f"Skipped: LATENTZOO_DATA does not lead to {folder}/{name}.")
-        return {}
-    return dict(np.load(path))
-
-
-def reaching() -> None:
-    """Monkey motor cortex (Churchland and Kaufman 2022)."""
-    if data := recording("mc_maze_small", "counts_20ms.npz"):
-        held_out(data["counts"], 8, None, "em")
-        held_out(data["counts"], 4, data["area"], "em")
-        held_out(data["counts"], 8, None, "gibbs")
-
-
-def elephant() -> None:
-    """The time of `em` with 8 latents on all reaching trials, beside Elephant's GPFA."""
-    try:
-        from elephant.gpfa import gpfa_core
-    except ImportError:
-        print("Skipped: `pip install elephant` first.")
-        return
-    if data := recording("mc_maze_small", "counts_20ms.npz"):
-        trials = np.array(
-            [(len(trial), np.sqrt(trial.T, dtype=float)) for trial in data["counts"]],
-            dtype=[("T", int), ("y", object)],
-        )
-        idata = lz.fit(lz.poisson_lds(data["counts"], 8), "em", progressbar=False)
-        ours, count = idata.attrs["sampling_time"], idata["sample_stats"].sizes["iteration"]
-        print(f"em: {ours:.1f} s, {count} iterations")
-        for limit in (500, 100):  # the first is its default
-            with single_threaded_blas():  # which halves its time
-                theirs = timed(partial(gpfa_core.fit, trials, 8, 20.0, em_max_iters=limit))[1]
-            print(f"Elephant, {limit} iterations: {theirs:.1f} s; em takes {ours / theirs:.1f} x")
-
-
-def mouse() -> None:
-    """Mouse Neuropixels recording (Steinmetz et al. 2019), all 619 neurons."""
-    if data := recording("steinmetz2019", "Cori_2016-12-18.npz"):
-        held_out(data["counts"], 1, data["area"], "em")
-
-
 PARTS = {
-    f.__name__: f
-    for f in (calibration, laplace_bias, scaling, long_recording, reaching, elephant, mouse)
+    f.__name__: f for f in (calibration, false_coupling, laplace_bias, scaling, long_recording)
 }
 
 if __name__ == "__main__":

@@ -48,7 +48,7 @@ def open_checkpoint(
         if arrays[name].dtype.kind in "biuf":
             values = np.ravel(arrays[name]).astype(float)
             weights = 2.0 + np.sin(np.arange(len(values)))
-            numbers += [np.abs(values) @ weights, np.maximum(values, 0.0) @ weights]
+            numbers += [float(part @ weights) for part in (np.abs(values), np.maximum(values, 0.0))]
     return Checkpoint(path, identity | settings, np.array(numbers), seed)
 
 

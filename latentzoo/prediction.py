@@ -73,8 +73,8 @@ def predict(
         Average over at most this many evenly spaced draws. The default depends on the family.
     **inputs
         For the new rows, whichever of `covariates`, `confounds`, `source_mean`, `x` and `group`
-        the model has, and `evoked`, each trial's condition. A new row with a gap in these is predicted as NaN. An empty fitted row that
-        had one is predicted at that input's mean.
+        the model has, and `evoked`, each trial's condition. A new row with a gap in these is
+        predicted as NaN. An empty fitted row that had one is predicted at that input's mean.
 
     Returns
     -------

@@ -9,7 +9,8 @@ rabbits = lz.datasets.rabbits()
 lz.z_scores(lz.fit(lz.regression(rabbits.data, rabbits.covariates), "icm"))
 
 spikes = lz.datasets.simulate_spikes(n_bins=50, random_seed=0)
-lz.BlockedGibbs(model=lz.poisson_lds(spikes.counts, 2, spikes.clusters))
+trials = lz.poisson_lds(spikes.counts.reshape(5, 10, -1), 2, spikes.clusters, evoked=True)
+lz.fit(trials, draws=1, tune=60, chains=1, progressbar=False)
 
 scans = lz.datasets.simulate_bold(3, 1, 40, 1, random_seed=0)
 lz.BlockedGibbs(model=lz.hemodynamic_gpfa(scans.bold, 1, scans.tr, None))

@@ -1,4 +1,4 @@
-"""Save one tiny result of each family, and an EP checkpoint, in the present format.
+"""Save one tiny result of each family, and a checkpoint of each kind, in the present format.
 
 Files that exist are left alone: the tests must keep opening what earlier releases wrote.
 """
@@ -26,7 +26,16 @@ warnings.simplefilter("ignore")
 models = {
     "linear": lz.source_separation(table, 1, noise="full"),
     "serial_linear": lz.factor_analysis(table, 1, row_correlation="ar1"),
-    "poisson_lds": lz.poisson_lds([table[:14], table[14:]], 1, list("xxy")),
+    "poisson_lds": lz.poisson_lds(
+        [table[:8], table[8:14], table[14:]],
+        1,
+        list("xxy"),
+        "block",
+        n_shared=1,
+        evoked=["left", "right", "left"],
+        covariates=np.cos(np.arange(24)),
+        observation="negative_binomial",
+    ),
     "poisson_clusters": lz.poisson_lds(table, 1, "infer"),
     "hemodynamic_gpfa": lz.hemodynamic_gpfa(table, 1, 3.0),
     "fmri_activation": lz.fmri_activation(bold, events, 3.0),
@@ -46,3 +55,8 @@ if not (path := folder / "checkpoint.npz").exists():
     lz.fit(
         groups, "ep", sites=2, max_iterations=2, checkpoint=path, random_seed=0, progressbar=False
     )
+
+for name, model in models.items():
+    if not (path := folder / f"chains_{name}.npz").exists():
+        options = {"draws": 2, "tune": 60, "chains": 1, "random_seed": 0, "progressbar": False}
+        lz.fit(model, checkpoint=path, **options)

@@ -58,3 +58,17 @@ def test_a_saved_checkpoint_resumes(path, tmp_path):
     assert resumed.ep_approximation["mean"].values == pytest.approx(
         whole.ep_approximation["mean"].values, rel=1e-3
     )
+
+
+@pytest.mark.filterwarnings("ignore::latentzoo.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "path", sorted(SAVED.glob("*/chains_*.npz")), ids=lambda p: f"{p.parent.name}-{p.stem}"
+)
+def test_saved_chains_keep_their_draws_and_go_on(path, tmp_path):
+    result = az.from_netcdf(path.parent / f"{path.stem.removeprefix('chains_')}.nc")
+    options = {"tune": 60, "chains": 1, "align": False, "progressbar": False}
+    model, copy = specification_of(result).build(), shutil.copy(path, tmp_path)
+    saved, longer = (lz.fit(model, draws=n, checkpoint=copy, **options) for n in (2, 4))
+    assert saved.attrs["random_seed"] == "0"
+    for rv in model.free_RVs:
+        assert longer.posterior[rv.name][:, :2].equals(saved.posterior[rv.name])

@@ -116,7 +116,7 @@ def activity_shares(idata: xr.DataTree, *, prob: float = 0.9, figure: Any = None
     ax.set_xticks(x, [text(name) for name in clusters])
     ax.set(xlabel="cluster", ylabel="share of the log rates' variance", ylim=(0, 1))
     ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
-    figure.suptitle(f"Activity: {caption(idata['posterior']['baseline'], prob)}")
+    figure.suptitle(f"Activity: {caption(idata['posterior'].to_dataset()['baseline'], prob)}")
     return figure
 
 

@@ -14,7 +14,7 @@ from latentzoo.models.common.table import Table, as_labels
 from latentzoo.samplers.base import LATENTS, State
 from latentzoo.samplers.graph import current_recipe
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 THINNED = "thinned_posterior"
 
 

@@ -8,7 +8,9 @@ import pymc as pm
 from latentzoo.models.common.checks import choice, listing, require_order, warn, whole_number
 from latentzoo.models.common.table import Table, as_table, require_observed, screen_spacing
 from latentzoo.models.poisson.clusters.specification import ClusterSpecification
-from latentzoo.models.poisson.inputs import KnownInputs, read_covariates, read_evoked
+from latentzoo.models.poisson.conditions import read_evoked
+from latentzoo.models.poisson.covariates import read_covariates
+from latentzoo.models.poisson.inputs import KnownInputs
 from latentzoo.models.poisson.labels import neuron_labels
 from latentzoo.models.poisson.prior import (
     PoissonPrior,
@@ -148,7 +150,7 @@ def poisson_lds(
     )
     if n_shared and SHARED in names.astype(str):
         raise ValueError(
-            f"`clusters` has the label {SHARED!r}, which names the latents of `n_shared`. Rename it."
+            f"`clusters` has the label {SHARED!r}, which `n_shared` gives its latents. Rename it."
         )
     terms = getattr(prior, "evoked_terms", None)
     terms = None if terms is None else whole_number(terms, "prior.evoked_terms")

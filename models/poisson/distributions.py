@@ -131,7 +131,7 @@ class LogNegativeBinomialRV(SymbolicRV):
 
 
 class LogNegativeBinomial(Continuous):
-    """Counts with a given log mean, and variance ``mean + dispersion * mean**2``; NaN is missing."""
+    """Likewise, with variance ``rate + dispersion * rate**2``."""
 
     rv_type = LogNegativeBinomialRV
     rv_op = LogNegativeBinomialRV.rv_op

@@ -1,4 +1,4 @@
-"""One label for each neuron, however the user gives them."""
+"""Labels of neurons and trials, however the user gives them."""
 
 from typing import Any
 
@@ -54,3 +54,20 @@ def neuron_labels(
         labels if labels.dtype.kind in "iuf" else labels.astype(str), return_inverse=True
     )
     return positions, names
+
+
+def in_trial_order(frame: pd.DataFrame, table: Table, argument: str) -> pd.DataFrame:
+    """Match rows to trials by label, if both have labels."""
+    assert table.trials is not None
+    mine, theirs = pd.Index(as_labels(frame.index)), pd.Index(table.trials)
+    positions = pd.RangeIndex(len(frame))
+    if mine.equals(theirs) or mine.equals(positions):
+        return frame
+    if mine.is_unique and mine.isin(theirs).all():
+        return frame.iloc[mine.get_indexer(theirs)]
+    if theirs.equals(positions):
+        return frame
+    raise ValueError(
+        f"`{argument}` is labelled {listing(mine)} but the trials of `counts` are "
+        f"{listing(theirs)}. Use the same labels, or pass a plain array in the trials' order."
+    )

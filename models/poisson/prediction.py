@@ -11,7 +11,7 @@ from latentzoo.models.common.checks import checked_seed, listing, probability, w
 from latentzoo.models.common.new_data import new_data
 from latentzoo.models.common.storage import chosen_draws
 from latentzoo.models.common.table import Table, match_columns
-from latentzoo.models.poisson.inputs import covariate_rows
+from latentzoo.models.poisson.covariates import covariate_rows
 from latentzoo.models.poisson.specification import (
     PoissonSpecification,
     poisson_specification,

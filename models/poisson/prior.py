@@ -61,7 +61,7 @@ class PoissonPrior:
         The weights of cosine ``k`` share a variance, which is inverse gamma with shape
         ``evoked_df / 2`` and scale ``evoked_scale / (2 k^2)``: 1 and 0.01.
     evoked_latent_var : float, optional
-        Over ``k``, the variance of the weights by which cosine ``k`` acts through the loadings: 0.5.
+        Cosine ``k`` also acts through the loadings, by weights of this variance over ``k``: 0.5.
     dispersion_median, dispersion_spread : float, optional
         Each dispersion is log-normal with this median, and this standard deviation of its log:
         0.1 and 1.5.

@@ -120,7 +120,7 @@ class Residuals:
         return float(stats.norm.isf(min(between.sum() * stats.t.sf(ratio, len(edges)), 0.5)))
 
     def _common_residuals(self) -> float:
-        """The strongest pattern of correlation between clusters, against that of shifted copies."""
+        """The leading pattern of correlation between clusters, against shifted copies."""
         problem = self.problem
         smooth = smoothed(self.data, self.slopes, 2.0)[self.weights.any(axis=1)]
         smooth -= smooth.mean(axis=0)

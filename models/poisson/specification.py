@@ -161,8 +161,8 @@ class PoissonSpecification(Specification):
         firsts = [run[0] for run in runs]
         if not data.first[firsts].all():
             raise ValueError(
-                f"`folds` is more than the {len(data.lengths)} trials, and with `evoked` only whole "
-                "trials can be held out. Use fewer folds."
+                f"`folds` is more than the {len(data.lengths)} trials, and with `evoked` only "
+                "whole trials can be held out. Use fewer folds."
             )
         if evoked.condition is not None:
             del chosen[CONDITION]

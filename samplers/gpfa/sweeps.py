@@ -14,6 +14,7 @@ from latentzoo.samplers.gpfa.conjugate import draw_conjugate
 from latentzoo.samplers.gpfa.likelihood import Likelihood
 from latentzoo.samplers.gpfa.marginal_move import Geometry, marginal_move
 from latentzoo.samplers.gpfa.problem import Problem
+from latentzoo.samplers.gpfa.records import Parameters
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.kernels.hamiltonian import StepSize
 from latentzoo.samplers.kernels.responses import update_responses
@@ -43,7 +44,7 @@ class _GpfaChain(PythonChain):
 
     @measured_at.setter
     def measured_at(self, saved: Any) -> None:
-        self.geometry = None if saved is None else Geometry(self.problem, self.state._make(saved))
+        self.geometry = None if saved is None else Geometry(self.problem, Parameters(*saved))
 
     def _adapt(self, chance: float) -> None:
         problem, self.tuned = self.problem, self.tuned + 1

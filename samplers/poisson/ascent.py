@@ -119,7 +119,7 @@ class PoissonAscent(SmoothAscent):
         posterior, warm = PathPosterior(problem, state), self._solved and self._solved[1]
         if self.integrate:
             paths, bounds = posterior.gaussian(warm, 1e-9 * problem.data.counts.size, self.cores)
-            value = bounds.sum() + problem.constants(state)[0].sum()
+            value = float(bounds.sum() + problem.constants(state)[0].sum())
             value += np.log(state.dispersion).sum()
             if problem.design.terms:
                 value += 0.5 * np.log(effects.weight_uncertainty(problem, state)).sum()

@@ -1,5 +1,7 @@
 """The log prior density of the parameters."""
 
+from typing import Any
+
 import numpy as np
 from scipy.special import gammaln, multigammaln
 
@@ -25,7 +27,7 @@ def _log_inverse_gammas(variances: Array, df: float, scale: Array | float) -> fl
 def log_prior(problem: Problem, state: Parameters) -> float:
     """Return the density of the variables as the graph states them."""
     prior, log_dispersion = problem.prior, np.log(state.dispersion)
-    normals = [
+    normals: list[tuple[Array, Any]] = [
         (state.baseline - prior.baseline_mean, prior.baseline_var),
         (state.loading, problem.loading_vars),
         (state.dynamics - prior.dynamics_mean * np.eye(problem.size), prior.dynamics_var),

@@ -2,10 +2,10 @@
 
 A change of a block's basis alters no rate, and in the model's own basis it bends the posterior
 into thin, curved ridges. Here the latents are measured along fixed principal axes of the log
-rates: ``x -> T x``, with ``T = decoder @ loading``. What ``T`` held is then in two free covariances,
-``Q`` and the first bin's ``q0 G`` with ``G = T T'``. The model's priors depend on ``G`` alone, and
-under diagonal noise its axes are those that make both diagonal. The latents are also offset, so that
-the baselines decode to fixed values; that too leaves only the priors to notice.
+rates: ``x -> T x``, with ``T = decoder @ loading``. What ``T`` held is then in two free
+covariances, ``Q`` and the first bin's ``q0 G`` with ``G = T T'``. The model's priors depend on
+``G`` alone, and under diagonal noise its axes are those that make both diagonal; see `poles`.
+The latents are also offset, so that the baselines decode to fixed values.
 
 An evoked weight is held in units of its rough posterior spread, so that it follows its variance
 where the counts say little.

@@ -26,7 +26,7 @@ from latentzoo.samplers.poisson.records import Parameters, Paths
 from latentzoo.samplers.poisson.reference import Reference
 
 _DIFFERENCE = 1e-6
-_WIDEST = 0.7  # standard deviation of a collective coordinate; their scales are about one
+_WIDEST = 1.0  # standard deviation of a collective coordinate; their scales are about one
 
 
 def _neuron_factors(

@@ -25,7 +25,7 @@ def _factors(problem: Problem, loading: Array, weights: Array) -> Array:
 
 
 class Division:
-    """How a given evoked response divides between ``B`` and the neurons' own weights: a Gaussian."""
+    """The Gaussian by which a given response divides between ``B`` and the neurons' weights."""
 
     def __init__(self, problem: Problem, whole: Parameters) -> None:
         self.problem, self.whole, self.loading = problem, whole, problem.spread(whole.loading)

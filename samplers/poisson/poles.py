@@ -2,7 +2,7 @@
 
 Independent variances, unlike the eigenvalues of a Wishart, do not repel each other. So over full
 matrices their density has a pole, ``1 / sinh(gap / 2)``, wherever two of their logs meet. The force
-from slightly blurred poles is stiff but cheap, and gets several steps for each pass over the counts.
+from slightly blurred poles is stiff but cheap, so it takes several short steps to each long one.
 """
 
 from typing import NamedTuple

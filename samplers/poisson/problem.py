@@ -12,7 +12,7 @@ from latentzoo.samplers.poisson.design import Design
 from latentzoo.samplers.poisson.layout import Layout
 from latentzoo.samplers.poisson.likelihood import Sums, sum_counts
 from latentzoo.samplers.poisson.recording import Recording
-from latentzoo.samplers.poisson.records import Indices, Parameters, Paths, Prior, Tuning
+from latentzoo.samplers.poisson.records import Counts, Indices, Parameters, Paths, Prior, Tuning
 
 _LARGEST_LOG_RATE = 90.0
 _NO_PRODUCTS = np.empty((2, 0), dtype=np.int64)
@@ -56,7 +56,7 @@ class Problem(Layout):
         return Problem(data, layout, self.dispersed, prior)
 
     def folded(self, state: Parameters) -> Parameters:
-        """Return parameters with the same rates, whose `effects` hold all of the evoked response."""
+        """Return parameters with the same rates, whose `effects` hold the whole response."""
         if not state.latent_effects.any():
             return state
         effects = state.effects.copy()
@@ -114,7 +114,7 @@ class Problem(Layout):
             return sum_counts(counts, tuning, paths.mean, entries, *wanted)
         pieces = [
             (
-                counts._make(a[rows] for a in counts),
+                Counts(counts.values[rows], counts.cell[rows], counts.covariates[rows]),
                 tuning,
                 paths.mean[rows],
                 entries[rows],
@@ -171,7 +171,7 @@ class Problem(Layout):
         return thin_product(paths.spread.entries, self.tuning(state, True).pairs)[:, : self.neurons]
 
     def derivatives(self, state: Parameters, log_rates: Array) -> tuple[Array, Array]:
-        """Return the likelihood's slope and curvature in each log rate; zero where it is missing."""
+        """Return the likelihood's slope and curvature in each log rate; zero in gaps."""
         counts, rates = self.data.counts, np.exp(np.minimum(log_rates, _LARGEST_LOG_RATE))
         if self.data.seen is not None:
             rates *= self.data.seen
@@ -187,7 +187,7 @@ class Problem(Layout):
         return {name: a.shape for name, a in named.items()} | {LATENTS: (self.n, self.size)}
 
     def blank(self) -> Parameters:
-        """Return parameters in which nothing acts on the rates, and the latents have variance one."""
+        """Return parameters with no effect on the rates, and latents of variance one."""
         identity, zeros = np.eye(self.size), np.zeros(self.size)
         return Parameters(
             baseline=np.log(self.data.mean_counts),

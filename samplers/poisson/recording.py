@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy.special import gammaln
@@ -20,13 +21,13 @@ _TURNS = 8  # trials whose solves overlap
 def weighted_grams(weights: Array, design: Array) -> Array:
     """Return ``design' diag(w) design`` for each column ``w`` of `weights`."""
     row, col = np.triu_indices(design.shape[1])
-    step, sums = max(2_000_000 // max(len(row), 1), 1), 0.0
+    step, sums = max(2_000_000 // len(row), 1), pad(np.zeros((len(row), weights.shape[1])))
     for first in range(0, len(design), step):
         part = design[first : first + step]
         products = np.ascontiguousarray(part[:, row] * part[:, col])
         sums += thin_cross(products, pad(weights[first : first + step]))
     out = np.empty((weights.shape[1], design.shape[1], design.shape[1]))
-    out[:, row, col] = out[:, col, row] = np.asarray(sums)[:, : len(out)].T
+    out[:, row, col] = out[:, col, row] = sums[:, : len(out)].T
     return out
 
 
@@ -83,7 +84,7 @@ class Recording:
         group = self.starts * count // self.n
         cuts = [0, *(np.flatnonzero(np.diff(group)) + 1), len(group)]
         edges = np.append(self.starts, self.n)
-        return [edges[a : b + 1] for a, b in zip(cuts, cuts[1:], strict=False)]
+        return [edges[a : b + 1] for a, b in pairwise(cuts)]
 
     @cached_property
     def log_factorials(self) -> Array:

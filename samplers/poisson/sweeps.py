@@ -31,8 +31,9 @@ from latentzoo.samplers.poisson.updates import conjugate_updates, neuron_updates
 
 _STARTING_EM_STEPS = 20
 _MEASURED_AT = (0.25, 0.5, 0.8)  # shares of the warm-up at which the joint move gets its geometry
+_THINNED_COUNTS = 250_000  # the most counts that the sweeps of one draw may pass over
 _LEAST_TUNE = 60
-_DURATION = 2.5
+_DURATION = 2.5  # of a joint move; a standard normal turns full circle in 2 pi
 _MOST_LEAPFROGS = 50
 
 
@@ -236,7 +237,9 @@ class PoissonSampler(Sampler):
 
     def __init__(self, problem: Problem, method: str) -> None:
         self.problem, self.exact, self.shapes = problem, method == "gibbs", problem.shapes()
-        self.default_tune, self.max_thin = 300, 4
+        # A large recording is better served by a warning than by four times the wait.
+        self.default_tune = 300
+        self.max_thin = int(np.clip(_THINNED_COUNTS // problem.data.counts.size, 1, 4))
         if self.exact:
             self.statistics = ("path_acceptance", "joint_acceptance", "neuron_acceptance")
             self.updates = (
@@ -269,7 +272,9 @@ class PoissonSampler(Sampler):
         return LaplaceChain(self.problem, state, rng)
 
     def monitored(self, draws: State) -> Array:
-        return np.hstack(list(invariants(self.problem, draws).values()))
+        scales = [np.log(draws[name]) for name in ("evoked_var", "dispersion") if name in draws]
+        parts = [*invariants(self.problem, draws).values(), *scales]
+        return np.hstack([part.reshape(len(part), -1) for part in parts])
 
     def is_placeholder(self, state: State) -> bool:
         return not state["loading"].any()

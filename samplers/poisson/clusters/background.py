@@ -33,7 +33,7 @@ class Background:
 
     def _add_shared(self, whole: Problem) -> None:
         labels = sketch_partition(Affinity(whole, self.offset), whole.q, whole.clusters)
-        problem = whole.relabelled(labels, labels.max() + 1, whole.prior.dynamics_var[0, 0])
+        problem = whole.relabelled(labels, int(labels.max()) + 1, whole.prior.dynamics_var[0, 0])
         state, x = rough_fit(problem, None, _STEPS)
         state, shared = problem.folded(state), problem.blocks[-1]
         self.state = state._replace(

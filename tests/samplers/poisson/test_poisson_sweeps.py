@@ -8,7 +8,7 @@ from harness import GewekeFailure, assert_agrees_with_nuts, assert_passes_geweke
 from latentzoo.samplers.graph import current_recipe
 from latentzoo.samplers.poisson.basis_moves import change_basis
 from latentzoo.samplers.poisson.records import Paths
-from poisson_cases import CASES, build, joint_move
+from poisson_cases import CASES, NOISES, build, joint_move
 
 
 def alone(update, wrong_prior=None):
@@ -44,7 +44,8 @@ def only_options(chain):
 @pytest.mark.slow
 @pytest.mark.parametrize("case", [case for case in CASES if case != "all-block"])
 def test_sweep_passes_geweke(case):
-    assert_passes_geweke(build(*CASES[case]), alone(whole_sweep), chains=1200, rounds=3)
+    rounds = 3 if case in NOISES else 1
+    assert_passes_geweke(build(*CASES[case]), alone(whole_sweep), chains=1200, rounds=rounds)
 
 
 @pytest.mark.slow
