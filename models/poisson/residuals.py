@@ -154,8 +154,8 @@ def omissions(problem: Problem, state: Parameters, paths: Paths) -> list[str]:
         )
     if problem.design.terms and residuals.levels_differ() > _LIMIT:
         found.append(
-            "The conditions differ in their mean over the trial, which `evoked` leaves out since it "
-            f"sums to zero.{mimics} Pass them as `covariates` too, as in "
+            "The conditions differ in their mean over the trial, which `evoked` leaves out since "
+            f"it sums to zero.{mimics} Pass them as `covariates` too, as in "
             "`pandas.get_dummies(conditions, drop_first=True)`."
         )
     if not problem.dispersed and (count := residuals.overdispersed()):

@@ -34,7 +34,8 @@ _MEASURED_AT = (0.25, 0.5, 0.8)  # shares of the warm-up at which the joint move
 _THINNED_COUNTS = 250_000  # the most counts that the sweeps of one draw may pass over
 _LEAST_TUNE = 60
 _DURATION = 2.5  # of a joint move; a standard normal turns full circle in 2 pi
-_MOST_LEAPFROGS = 50
+_MOST_LEAPFROGS = 30
+_USUAL_SHARE, _SHORT_STEP = 0.9, 0.05
 
 
 class LaplaceChain(PythonChain):
@@ -220,7 +221,9 @@ class JointChain(ExactChain):
     def update_jointly(self, tuning: bool) -> float:
         if tuning and self.measured_at:
             self._measure()
-        if self.move is None:
+        # Where the prior outweighs the counts, no fixed geometry fits and the other move is better.
+        share = _USUAL_SHARE if self.joint_step.value > _SHORT_STEP else 1.0 - _USUAL_SHARE
+        if self.move is None or self.rng.random() > share:
             return super().update_jointly(tuning)
         steps = min(int(np.ceil(_DURATION / self.joint_step.value)), _MOST_LEAPFROGS)
         angle = self.joint_step.value * self.rng.uniform(0.6, 1.2)

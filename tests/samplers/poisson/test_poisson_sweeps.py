@@ -74,7 +74,7 @@ def test_joint_move_passes_geweke_alone(case):
     def transition(spec, state, rng):
         # The geometry stays that of the first counts, so it depends on no state.
         problem = move.problem = move.gauge.problem = spec.problem
-        parameters, x, chance, _ = move(rng, problem.parameters(state), state["latents"], 0.15, 6)
+        parameters, x, chance, _ = move(rng, problem.parameters(state), state["latents"], 0.05, 8)
         chances.append(chance)
         return problem.named(parameters) | {"latents": x}
 
