@@ -69,7 +69,7 @@ def non_centred_poisson(spec: PoissonSpecification) -> pm.Model:
         )
         member = problem.spread(np.ones((problem.neurons, problem.p)))
         log_rate = baseline + latents @ (loading[:, np.arange(problem.size) % problem.p] * member).T
-        pm.Potential("counts", (problem.counts * log_rate - pt.exp(log_rate)).sum())
+        pm.Potential("counts", (problem.data.counts * log_rate - pt.exp(log_rate)).sum())
     return model
 
 

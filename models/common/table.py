@@ -24,6 +24,7 @@ class Table:
     lengths: tuple[int, ...]
     trials: np.ndarray | None = None  # None for a single 2-D table
     indexed: bool = False  # whether the input itself had row labels
+    labelled_trials: bool = False  # whether it had trial labels
 
     @property
     def obs(self) -> np.ndarray:
@@ -183,14 +184,16 @@ def _is_trials(data: Any) -> bool:
         return False
 
 
-def _trial_labels(items: Any) -> np.ndarray:
-    """Return the items' own `trial` coordinates if each has a different one, and else positions."""
+def own_trial_labels(data: Any) -> np.ndarray | None:
+    """Return the labels that trials came with, if each has a different one."""
+    if isinstance(data, xr.DataArray):
+        return as_labels(data.get_index(data.dims[0])) if data.dims[0] in data.coords else None
     labels = [
         a["trial"].values[()]
-        for a in items
+        for a in data
         if isinstance(a, xr.DataArray) and "trial" in a.coords and not a["trial"].ndim
     ]
-    return as_labels(labels) if len(set(labels)) == len(items) else np.arange(len(items))
+    return as_labels(labels) if len(set(labels)) == len(data) else None
 
 
 def as_table(data: Any, argument: str = "data", allow_no_columns: bool = False) -> Table:
@@ -204,15 +207,16 @@ def as_table(data: Any, argument: str = "data", allow_no_columns: bool = False) 
             match_columns(part, parts[0].columns, f"{argument}[{i}]", f"`{argument}[0]`")
             for i, part in enumerate(parts)
         ]
-        labelled = isinstance(data, xr.DataArray)
+        labels = own_trial_labels(data)
         same_kind = len({part.rows.dtype.kind for part in parts}) == 1
         table = Table(
             np.vstack([part.values for part in parts]),
             parts[0].columns,
             np.concatenate([p.rows if same_kind else np.arange(len(p.rows)) for p in parts]),
             tuple(len(part.values) for part in parts),
-            as_labels(data.get_index(data.dims[0])) if labelled else _trial_labels(data),
+            np.arange(len(parts)) if labels is None else labels,
             indexed=same_kind and all(part.indexed for part in parts),
+            labelled_trials=labels is not None,
         )
     else:
         table = _one_table(np.empty((0, 0)) if _is_trials(data) else data, argument)

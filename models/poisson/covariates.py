@@ -12,8 +12,8 @@ from latentzoo.models.common.checks import listing
 from latentzoo.models.common.design import covariate_labels
 from latentzoo.models.common.scales import constant_columns
 from latentzoo.models.common.screening import screen_covariates
-from latentzoo.models.common.table import Table, as_table, paired
-from latentzoo.models.poisson.labels import in_trial_order
+from latentzoo.models.common.table import Table, as_table, own_trial_labels, paired
+from latentzoo.models.poisson.labels import trial_order
 from latentzoo.samplers.kernels.dense import Array
 
 
@@ -27,48 +27,91 @@ class Covariates:
     scale: Array
 
 
-def _by_trial(value: Any, table: Table) -> pd.DataFrame | None:
+def _plainer(value: Any, argument: str) -> Any:
+    """Turn containers of several variables, or of trials, into arrays and lists with labels."""
+    if isinstance(value, dict) and value and all(np.ndim(a) == 2 for a in value.values()):
+        dims = ("trial", "time")
+        value = xr.Dataset(
+            {k: a if isinstance(a, xr.DataArray) else (dims, a) for k, a in value.items()}
+        )
+    if isinstance(value, xr.Dataset):
+        return value.to_dataarray("covariate").transpose(..., "covariate")
+    if isinstance(value, pd.Series | pd.DataFrame) and isinstance(value.index, pd.MultiIndex):
+        if "trial" not in value.index.names or value.index.nlevels != 2:
+            raise ValueError(
+                f"`{argument}` has the index levels {listing(value.index.names)}. Give it two, for "
+                "'trial' and the time, or pass plain values in the order of the bins."
+            )
+        trials = pd.DataFrame(value).groupby(level="trial", sort=False)
+        return [xr.DataArray(t.droplevel("trial")).assign_coords(trial=k) for k, t in trials]
+    held = getattr(value, "dtype", None) == np.dtype(object) and np.ndim(value) == 1
+    if held and len(value) and all(np.ndim(part) for part in value):  # one array for each trial
+        if not isinstance(value, pd.Series):
+            return list(value)
+        return [xr.DataArray(pd.DataFrame(a)).assign_coords(trial=k) for k, a in value.items()]
+    return value
+
+
+def _by_trial(value: Any, table: Table, argument: str) -> Table | None:
     """Return covariates as a row for each trial, unless they have one for each bin."""
     trials = len(table.lengths)
-    if table.trials is None or (isinstance(value, xr.DataArray) and "time" in value.dims):
-        return None
-    if isinstance(value, xr.DataArray) and value.ndim <= 2:
-        value = value.transpose("trial", ..., missing_dims="ignore").to_pandas()
-    if isinstance(value, dict | xr.Dataset | str | PathLike):
-        read = as_table(value, "covariates")
-        value = pd.DataFrame(read.values, read.rows, read.columns)
+    if isinstance(value, xr.DataArray):
+        if value.ndim > 2 or "time" in value.dims:
+            return None
+        labelled = value.transpose("trial", ..., missing_dims="ignore")
+        value = labelled.to_pandas() if labelled.dims[0] in value.coords else _unindexed(labelled)
     if isinstance(value, pd.Series | pd.DataFrame):
-        return pd.DataFrame(value) if len(value) == trials else None
-    if not hasattr(value, "__len__") or np.isscalar(value) or len(value) != trials:
+        if len(value) != trials or value.index.name == "time":
+            return None
+        return as_table(value.iloc[trial_order(value.index, table, argument)], argument)
+    if isinstance(value, dict | str | PathLike):
+        read = as_table(value, argument)
+        return read if len(read.values) == trials else None
+    if not hasattr(value, "__len__") or len(value) != trials:
         return None
     shapes = [np.shape(part) for part in value]
     one_per_bin = shapes == [(length,) for length in table.lengths]
     if one_per_bin or len(set(shapes)) > 1 or len(shapes[0]) > 1:
         return None
-    return pd.DataFrame(as_table(value, "covariates").values)
+    return as_table(value, argument)
 
 
-def covariate_rows(value: Any, table: Table, argument: str = "covariates") -> Table:
-    """Return covariates with a row for each bin. They may have gaps."""
-    if (frame := _by_trial(value, table)) is not None:
-        each = as_table(in_trial_order(frame, table, argument), argument)
+def _unindexed(array: xr.DataArray) -> dict[Any, np.ndarray]:
+    return {name: column.to_numpy() for name, column in pd.DataFrame(array.to_pandas()).items()}
+
+
+def bin_rows(value: Any, table: Table, argument: str, data: str = "counts") -> Table:
+    """Return covariates that were given for each bin. They may have gaps."""
+    value = _plainer(value, argument)
+    if table.trials is None:
+        return paired(value, table, argument, data)
+    if isinstance(value, xr.DataArray) and "trial" in value.dims:
+        value = (
+            value if value.ndim == 3 else value.expand_dims(covariate=[value.name or 0], axis=-1)
+        )
+        value = value.transpose("trial", "time", ..., missing_dims="ignore")
+        if (labels := own_trial_labels(value)) is not None:
+            value = value[trial_order(labels, table, argument)]
+    elif isinstance(value, list | tuple) and (labels := own_trial_labels(value)) is not None:
+        value = [value[k] for k in trial_order(labels, table, argument)]
+    elif isinstance(value, np.ndarray) and value.shape == (len(table.lengths), table.lengths[0]):
+        value = value[..., None]
+    return paired(value, table, argument, data)
+
+
+def covariate_rows(value: Any, table: Table) -> Table:
+    """Return covariates, given for each bin or each trial, with a row for each bin."""
+    value = _plainer(value, "covariates")
+    if (each := _by_trial(value, table, "covariates")) is not None:
         values = np.repeat(each.values, table.lengths, axis=0)
         return replace(table, values=values, columns=each.columns)
-    if table.trials is not None and isinstance(value, xr.DataArray) and "trial" in value.dims:
-        value = value if value.ndim == 3 else value.expand_dims(covariate=[value.name or 0])
-        order = pd.DataFrame({"place": range(value.sizes["trial"])}, value.get_index("trial"))
-        value = value.isel(trial=in_trial_order(order, table, argument)["place"].to_numpy())
-        value = value.transpose("trial", "time", ..., missing_dims="ignore")
-    elif isinstance(value, np.ndarray) and value.shape == (len(table.lengths), table.lengths[0]):
-        value = value if table.trials is None else value[..., None]
     try:
-        return paired(value, table, argument, "counts")
+        return bin_rows(value, table, "covariates")
     except ValueError as error:
         if table.trials is None or "Give one row" not in str(error):
             raise
-        raise ValueError(
-            f"{error} Or give one for each of the {len(table.trials)} trials."
-        ) from None
+        more = f"Or give one for each of the {len(table.trials)} trials."
+        raise ValueError(f"{error} {more}") from None
 
 
 def completed(given: Table, table: Table, fill: Array | None) -> Array:

@@ -10,7 +10,7 @@ import xarray as xr
 from latentzoo.models.common.checks import listing, warn
 from latentzoo.models.common.design import covariate_labels
 from latentzoo.models.common.table import Table, as_labels, match_columns
-from latentzoo.models.poisson.conditions import Evoked, shared_times, trial_conditions
+from latentzoo.models.poisson.conditions import Evoked, first_times, shared_times, trial_conditions
 from latentzoo.models.poisson.covariates import (
     Covariates,
     completed,
@@ -77,19 +77,19 @@ class KnownInputs:
 
     def _check_times(self, table: Table) -> None:
         assert self.evoked is not None
-        fitted, new = self.evoked.times, shared_times(table)
-        if fitted.dtype.kind == new.dtype.kind == "f" and len(fitted) > 1:
-            shift = abs(new[0] - fitted[0]) / (fitted[1] - fitted[0])
-            if shift > 0.5:
+        fitted, firsts = self.evoked.times, first_times(table)
+        if fitted.dtype.kind == "f":
+            late = firsts[np.abs(firsts - fitted[0]) > 0.5 * (fitted[1] - fitted[0])]
+            if len(late):
                 raise ValueError(
-                    f"The new trials begin at time {new[0]:g} but the fitted ones at "
-                    f"{fitted[0]:g}, and the evoked response is counted from a trial's first bin. "
-                    "Use the same window, with NaN for bins that were not recorded."
+                    f"New trials begin at time {late[0]:g} but the fitted ones at {fitted[0]:g}, "
+                    "and the evoked response is counted from a trial's first bin. Use the same "
+                    "window, with NaN for bins that were not recorded."
                 )
-        if len(new) > len(fitted):
+        if max(table.lengths) > len(fitted):
             warn(
-                f"The new trials have up to {len(new)} bins but the evoked response was fitted to "
-                f"{len(fitted)}. Beyond that it is held at its last value."
+                f"The new trials have up to {max(table.lengths)} bins but the evoked response "
+                f"was fitted to {len(fitted)}. Beyond that it is held at its last value."
             )
 
     def encode(self, table: Table, inputs: dict[str, Any]) -> dict[str, Array]:
@@ -103,7 +103,8 @@ class KnownInputs:
             return out
         self._check_times(table)
         if CONDITION in inputs:
-            labels = np.repeat(trial_conditions(inputs[CONDITION], table), table.lengths)
+            labels = trial_conditions(inputs[CONDITION], table, self.evoked.columns)[0]
+            labels = np.repeat(labels, table.lengths)
             names = self.evoked.names
             if {labels.dtype.kind, names.dtype.kind} - set("iuf"):
                 labels, names = labels.astype(str), names.astype(str)
@@ -142,7 +143,7 @@ class KnownInputs:
         if len(covariates.columns):
             arrays |= {"covariate_centre": covariates.centre, "covariate_scale": covariates.scale}
         if evoked is not None:
-            options["evoked_terms"] = evoked.terms
+            options |= {"evoked_terms": evoked.terms, "condition_columns": evoked.columns}
             arrays |= {"conditions": evoked.names, "condition_parts": evoked.parts}
         return options, arrays
 
@@ -158,5 +159,7 @@ class KnownInputs:
             labelled = CONDITION in inputs
             condition = inputs[CONDITION].to_numpy()[:, 0].astype(np.int64) if labelled else None
             names, parts = as_labels(arrays.pop("conditions")), arrays.pop("condition_parts")
-            evoked = Evoked(names, condition, parts, shared_times(table), terms)
+            evoked = Evoked(
+                names, condition, parts, shared_times(table), terms, options["condition_columns"]
+            )
         return cls(covariates, evoked)

@@ -56,18 +56,24 @@ def neuron_labels(
     return positions, names
 
 
-def in_trial_order(frame: pd.DataFrame, table: Table, argument: str) -> pd.DataFrame:
-    """Match rows to trials by label, if both have labels."""
-    assert table.trials is not None
-    mine, theirs = pd.Index(as_labels(frame.index)), pd.Index(table.trials)
-    positions = pd.RangeIndex(len(frame))
-    if mine.equals(theirs) or mine.equals(positions):
-        return frame
-    if mine.is_unique and mine.isin(theirs).all():
-        return frame.iloc[mine.get_indexer(theirs)]
-    if theirs.equals(positions):
-        return frame
+def trial_order(labels: Any, table: Table, argument: str) -> NDArray[np.int64]:
+    """Return which of some labelled items goes with each trial."""
+    positions, mine = pd.RangeIndex(len(labels)), pd.Index(as_labels(labels))
+    theirs = positions if table.trials is None else pd.Index(table.trials)
+    if len(mine) != len(theirs) or mine.equals(theirs):  # the caller explains a wrong length
+        return positions.to_numpy()
+    shuffled = mine.is_unique and mine.isin(theirs).all()
+    if shuffled and table.labelled_trials:
+        return mine.get_indexer(theirs)
+    if shuffled:
+        raise ValueError(
+            f"`{argument}` is labelled {listing(mine)}, and the trials of `counts` have no labels, "
+            "so it could be paired by label or by position. Sort it by its index for the first, or "
+            "pass its plain values for the second."
+        )
+    if mine.equals(positions) or not table.labelled_trials:
+        return positions.to_numpy()
     raise ValueError(
         f"`{argument}` is labelled {listing(mine)} but the trials of `counts` are "
-        f"{listing(theirs)}. Use the same labels, or pass a plain array in the trials' order."
+        f"{listing(theirs)}. Use the same labels, or pass plain values in the trials' order."
     )

@@ -7,11 +7,17 @@ import pandas as pd
 import xarray as xr
 from scipy.special import xlogy
 
-from latentzoo.models.common.checks import checked_seed, listing, probability, whole_number
+from latentzoo.models.common.checks import (
+    checked_seed,
+    finite_array,
+    listing,
+    probability,
+    whole_number,
+)
 from latentzoo.models.common.new_data import new_data
 from latentzoo.models.common.storage import chosen_draws
 from latentzoo.models.common.table import Table, match_columns
-from latentzoo.models.poisson.covariates import covariate_rows
+from latentzoo.models.poisson.covariates import bin_rows
 from latentzoo.models.poisson.specification import (
     PoissonSpecification,
     poisson_specification,
@@ -93,14 +99,16 @@ def _design_ahead(spec: PoissonSpecification, steps: int, future: Any) -> Design
     rows = {k: np.repeat(a[last], steps, axis=0) for k, (_, a) in spec.row_inputs().items()}
     trials = None if table.trials is None else table.trials[np.flatnonzero(table.lengths)]
     unseen = np.zeros((steps * len(last), 1))
-    ahead = Table(unseen, np.arange(1), np.tile(np.arange(steps), len(last)), lengths, trials)
+    times = np.tile(np.arange(steps), len(last))
+    ahead = Table(unseen, np.arange(1), times, lengths, trials, False, table.labelled_trials)
     values, columns = inputs.covariates.values, inputs.covariates.columns
     if future is not None:
         if not len(columns):
             raise TypeError(
                 "The model was fitted without covariates. Leave `future_covariates` out."
             )
-        given = covariate_rows(future, ahead, "future_covariates")
+        given = bin_rows(future, ahead, "future_covariates", "the forecast")
+        finite_array(given.values, "future_covariates")
         rows["covariates"] = match_columns(given, columns, "future_covariates", "the fit").values
     elif (values != np.repeat(values[last], data.lengths, axis=0)).any():
         raise ValueError(

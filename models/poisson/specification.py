@@ -149,6 +149,11 @@ class PoissonSpecification(Specification):
                 "The model was fitted with conditions, so new trials need their counts and "
                 "`evoked=`, with one condition for each. The counts may be all NaN."
             )
+        if data is None and self.table.trials is not None:
+            return (
+                "The model was fitted to trials, so new inputs need counts to say which bins they "
+                "are of. The counts may be all NaN."
+            )
         return super().lacking_input(data, inputs)
 
     def pair_inputs(self, table: Table, inputs: dict[str, Any]) -> dict[str, Any]:

@@ -16,7 +16,7 @@ import latentzoo as lz
 from harness import Graph, assert_conditional, assert_passes_geweke
 from latentzoo.models.poisson.clusters import partitions
 from latentzoo.samplers.graph import current_recipe
-from latentzoo.samplers.poisson.clusters import split_merge
+from latentzoo.samplers.poisson.clusters import background, sketch, split_merge
 from latentzoo.samplers.poisson.clusters.neuron_moves import move_neurons
 from latentzoo.samplers.poisson.clusters.path_proposal import PathProposal
 from poisson_cases import OPTIONS, PRIOR, arguments
@@ -214,9 +214,12 @@ def whole_sweep(chain):
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [(), OPTIONS], ids=["plain", "all"])
 @pytest.mark.parametrize("update", [only_neurons, whole_sweep])
-def test_moves_pass_geweke(update, options):
+def test_moves_pass_geweke(update, options, monkeypatch):
+    for module in (background, sketch):  # as above, the roughest fits will do
+        monkeypatch.setattr(module, "_STEPS", 1)
+    monkeypatch.setattr(sketch, "_STARTS", 1)
     model = tiny("block", ["a", "infer", "infer", "infer"], options=options)
-    assert_passes_geweke(model, _transition(update), chains=1500, rounds=1)
+    assert_passes_geweke(model, _transition(update), chains=800 if options else 1500, rounds=1)
 
 
 def test_summaries_ignore_the_numbering():

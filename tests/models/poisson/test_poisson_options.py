@@ -260,6 +260,41 @@ def test_inputs_mean_the_same_however_they_are_given():
         rows(counts=labelled, evoked=side.set_axis(list("abcdef")))
 
 
+def test_trial_labels_are_followed_or_the_ambiguity_is_refused():
+    order, labels = [0, 3, 1, 4, 2, 5], {"trial": np.arange(6), "time": 0.1 * np.arange(10)}
+    counts = xr.DataArray(SMALL.counts, labels, ("trial", "time", "channel"))
+    speed = xr.DataArray(SMALL.covariates[..., 0], labels, name="speed")
+    trials = pd.DataFrame({"side": list("lllrrr"), "contrast": np.arange(6.0)})
+    given = rows(counts=counts[order], evoked=trials["side"], covariates=trials[["contrast"]])
+    assert given["covariates"][1][::10, 0].tolist() == order
+    assert given["condition_index"][1][::10, 0].tolist() == [0, 1] * 3
+    mixed = speed[order]
+    for form in (
+        mixed.to_dataset(),
+        mixed.to_dataframe(),
+        mixed.T.to_series(),
+        list(mixed),
+        {"u": mixed},
+    ):
+        given = rows(counts=counts, covariates=form)["covariates"][1]
+        np.testing.assert_array_equal(given[:, 0], speed.to_numpy().ravel())
+    with pytest.raises(ValueError, match="by label or by position"):
+        rows(counts=SMALL.counts[order], evoked=trials["side"].iloc[order])
+    with pytest.raises(ValueError, match="has 6 rows but `counts` has 36"):
+        rows(counts=counts[:, :6], covariates=speed[0, :6].to_series())
+    with pytest.warns(lz.DataWarning, match="begin at times from 0 to 0.2"):
+        rows(counts=[counts[k, k % 3 :] for k in range(6)], evoked=True)
+
+
+def test_conditions_of_several_columns_and_dates_are_found_again(tmp_path):
+    days = pd.to_datetime(["2020-01-01"] * 3 + ["2020-01-02"] * 3)
+    columns = pd.DataFrame({"stimulus": [0, 0, 0, 1, 1, 1], "choice": [0, 1, 1, 0, 1, 0]})
+    for fitted, again in ((days, list(days)), (columns, columns[["choice", "stimulus"]])):
+        idata = quick_fit(lz.poisson_lds(SMALL.counts, 1, evoked=fitted), "em", max_iterations=5)
+        idata.to_netcdf(path := tmp_path / f"{np.ndim(fitted)}.nc")
+        assert lz.score(az.from_netcdf(path), SMALL.counts, evoked=again) == lz.score(idata)
+
+
 def test_the_units_of_a_covariate_change_only_its_coefficient():
     speed = SMALL.covariates[..., :1]
     models = (lz.poisson_lds(SMALL.counts, 1, covariates=u) for u in (speed, 500 + 1e3 * speed))
@@ -277,6 +312,11 @@ def test_the_units_of_a_covariate_change_only_its_coefficient():
         ({"covariates": [1, 2, 3, 4, 5, np.nan]}, "`covariates` has missing values"),
         ({"covariates": list("aabbcc")}, "`covariates` has text.*get_dummies"),
         ({"evoked": [0, 1]}, "`evoked` has 2 conditions but `counts` has 6 trials"),
+        ({"evoked": [["a"], ["a", "b"]] * 3}, "entries of different lengths"),
+        (
+            {"evoked": ["a", "a", "nan", "b", "b", "b"]},
+            "no condition for the trials at positions 2",
+        ),
         ({"evoked": "yes"}, "`evoked` is 'yes'"),
         ({"evoked": [0, 1, 0, 1, None, 1]}, "no condition for the trials at positions 4"),
         ({"evoked": range(6)}, "a condition of its own"),
