@@ -79,12 +79,19 @@ def _rotating(seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return rng.poisson(np.exp(log_rates)), labels, latents.reshape(1000, 8)
 
 
-def _from_both_ends(seed: int) -> list[float]:
-    """Return the oracle's index, and each start's mean index and usual number of clusters."""
+def _oracle(seed: int) -> list[float]:
+    """Given the true latents: the index of the likeliest labels, and the mean index of draws."""
     counts, labels, latents = _rotating(seed)
     known = current_recipe(lz.poisson_lds(counts, 2, labels)).problem
     evidence = moment_fits(known, known.blank(), latents)[0] + np.log(known.cluster_sizes)
-    out = [adjusted_rand_score(labels, evidence.argmax(axis=1))]
+    draws = (evidence + np.random.default_rng(0).gumbel(size=(200, 32, 4))).argmax(axis=-1)
+    each = [adjusted_rand_score(labels, draw) for draw in draws]
+    return [adjusted_rand_score(labels, evidence.argmax(axis=1)), np.mean(each)]
+
+
+def _from_both_ends(seed: int) -> list[float]:
+    """Return each start's mean index and usual number of clusters."""
+    (counts, labels, _), out = _rotating(seed), []
     for start in (np.zeros(32), np.random.default_rng(seed).permutation(32) % 10):
         model = lz.poisson_lds(counts, 2, "infer", initial_clusters=start)
         with warnings.catch_warnings(action="ignore"):
@@ -97,16 +104,18 @@ def _from_both_ends(seed: int) -> list[float]:
 
 
 def mixing() -> None:
-    """Chains from one cluster and from ten, beside the best labels given the true latents."""
-    oracle, one, count, many, other = np.transpose(side_by_side(_from_both_ends, range(100, 110)))
-    ours = (one + many) / 2
-    print("oracle", oracle.round(2), "from one", one.round(2), count, sep="\n")
-    print("from ten", many.round(2), other, sep="\n")
-    print(
-        f"mean index {ours.mean():.3f}, oracle {oracle.mean():.3f}; within 0.05 in "
-        f"{np.sum(ours >= oracle - 0.05)}, same number in {np.sum(count == other)}, both in "
-        f"{np.sum((ours >= oracle - 0.05) & (count == other))}, of 10"
-    )
+    """Chains from one cluster and from ten, beside an oracle that knows the true latents."""
+    seeds = range(100, 110)
+    one, count, many, other = np.transpose(side_by_side(_from_both_ends, seeds))
+    ours, oracles = (one + many) / 2, np.transpose([_oracle(seed) for seed in seeds])
+    print("from one", one.round(2), count, "from ten", many.round(2), other, sep="\n")
+    print(f"mean index {ours.mean():.3f}; the same number in {np.sum(count == other)} of 10")
+    for name, oracle in zip(("likeliest labels", "draws"), oracles, strict=True):
+        close = ours >= oracle - 0.05
+        print(
+            f"oracle's {name}: {oracle.mean():.3f}; within 0.05 in {close.sum()}, and with the "
+            f"same number in {np.sum(close & (count == other))}"
+        )
 
 
 def cost() -> None:

@@ -14,6 +14,7 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy.special import expit
 
+from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.poisson.clusters.affinity import Affinity
 from latentzoo.samplers.poisson.clusters.dynamics_proposal import propose_dynamics
@@ -27,6 +28,7 @@ from latentzoo.samplers.poisson.clusters.path_proposal import PathProposal
 from latentzoo.samplers.poisson.latent_effects import Division
 
 _CLIMBING_CREDIT = 25.0  # nats by which warm-up relaxes the screen
+_TINY_SHARE = 0.25
 _MOST_FITS = 100
 _MOST_LAUNCHED = 24
 
@@ -125,6 +127,16 @@ class SplitMerge:
         whole = now.problem.folded(now.state)._replace(latent_effects=none)
         return Clustered(self.mixture.problem(labels, coupled), slots, coupled, whole, x)
 
+    def _anchors(self, rng: Generator, problem: Problem, climb: bool) -> tuple[int, int]:
+        """Choose two neurons. Climbing favours tiny clusters, which chance would seldom pick."""
+        place = np.searchsorted(self.pairs, rng.random() * self.pairs[-1])
+        i, j = divmod(int(place), problem.neurons)
+        tiny = (problem.cluster_sizes[problem.labels] <= problem.p) & (self.mixture.given < 0)
+        tiny[i] = False
+        if climb and tiny.any() and rng.random() < _TINY_SHARE:
+            j = int(rng.choice(np.flatnonzero(tiny)))
+        return i, j
+
     def __call__(
         self, rng: Generator, now: Clustered, climb: bool = False
     ) -> tuple[Clustered, bool]:
@@ -132,7 +144,7 @@ class SplitMerge:
         mixture, slot_of = self.mixture, now.slots[now.problem.labels]
         if not self.pairs[-1]:
             return now, False
-        i, j = divmod(int(np.searchsorted(self.pairs, rng.random() * self.pairs[-1])), len(slot_of))
+        i, j = self._anchors(rng, now.problem, climb)
         empty = np.setdiff1d(np.arange(mixture.whole.clusters), now.slots)
         splitting = slot_of[i] == slot_of[j]
         if not len(empty) if splitting else (mixture.given == slot_of[j]).any():
@@ -168,7 +180,11 @@ class SplitMerge:
         except np.linalg.LinAlgError:  # a wild proposal, or a fit that cannot be made
             return now, False
         if climb:
-            added = len(moved.slots) - len(now.slots)
+            # A cluster with no more neurons than latents has no dynamics to be unsure of.
+            new_count, count = (
+                (c.problem.cluster_sizes > now.problem.p).sum() for c in (moved, now)
+            )
+            added = new_count - count
             accepted = bool(0.0 < after - before + added * self.shortfall < np.inf)
         else:
             ratio = after - before + log_choice(old) - log_choice(new) + _log_screen(-gain) - screen
