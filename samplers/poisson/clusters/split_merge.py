@@ -14,7 +14,6 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy.special import expit
 
-from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.poisson.clusters.affinity import Affinity
 from latentzoo.samplers.poisson.clusters.dynamics_proposal import propose_dynamics
@@ -26,6 +25,7 @@ from latentzoo.samplers.poisson.clusters.neuron_moves import (
 )
 from latentzoo.samplers.poisson.clusters.path_proposal import PathProposal
 from latentzoo.samplers.poisson.latent_effects import Division
+from latentzoo.samplers.poisson.problem import Problem
 
 _CLIMBING_CREDIT = 25.0  # nats by which warm-up relaxes the screen
 _TINY_SHARE = 0.25
