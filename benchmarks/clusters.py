@@ -105,7 +105,7 @@ def _from_both_ends(seed: int) -> list[float]:
 
 def mixing() -> None:
     """Chains from one cluster and from ten, beside an oracle that knows the true latents."""
-    seeds = range(100, 110)
+    seeds = range(200, 210)
     one, count, many, other = np.transpose(side_by_side(_from_both_ends, seeds))
     ours, oracles = (one + many) / 2, np.transpose([_oracle(seed) for seed in seeds])
     print("from one", one.round(2), count, "from ten", many.round(2), other, sep="\n")

@@ -6,7 +6,8 @@ Metropolis-Hastings ratio undoes that screening (Christen and Fox 2005).
 
 The present paths are far less likely under the proposal than fresh ones are, which costs that ratio
 tens of nats. Warm-up need not be reversible, so it climbs: it draws both partitions afresh, and
-takes the one whose estimate of the evidence is higher.
+takes the one whose estimate of the evidence is higher. That estimate is a few nats too low for each
+cluster, which errs on the safe side: later on, a split is easier to accept than a merge.
 """
 
 import numpy as np
@@ -45,8 +46,6 @@ class SplitMerge:
         self, mixture: Mixture, score: Affinity, offset: Array | None, iterations: int = 30
     ) -> None:
         self.offset = offset
-        # A proposal is made at one value of the dynamics, so it covers only part of their spread.
-        self.shortfall = 1.5 * mixture.whole.p * (mixture.whole.p + 1)
         self.mixture, self.score, self.iterations = mixture, score, iterations
         self.fits: dict[bytes, PathProposal] = {}
         allowed = (mixture.given < 0) & ~np.eye(len(mixture.given), dtype=bool)
@@ -180,12 +179,7 @@ class SplitMerge:
         except np.linalg.LinAlgError:  # a wild proposal, or a fit that cannot be made
             return now, False
         if climb:
-            # A cluster with no more neurons than latents has no dynamics to be unsure of.
-            new_count, count = (
-                (c.problem.cluster_sizes > now.problem.p).sum() for c in (moved, now)
-            )
-            added = new_count - count
-            accepted = bool(0.0 < after - before + added * self.shortfall < np.inf)
+            accepted = bool(0.0 < after - before < np.inf)
         else:
             ratio = after - before + log_choice(old) - log_choice(new) + _log_screen(-gain) - screen
             accepted = bool(-rng.exponential() < ratio < np.inf)
