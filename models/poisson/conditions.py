@@ -142,4 +142,4 @@ def read_evoked(value: Any, table: Table, terms: int | None) -> Evoked | None:
             f"`evoked` has no observed trial of the condition {listing(names[trials == 0])}, whose "
             "response therefore comes from the prior. Drop those trials."
         )
-    return Evoked(names, condition, condition_parts(trials * 1.0), times, terms, columns)
+    return Evoked(names, condition, condition_parts(trials.astype(float)), times, terms, columns)

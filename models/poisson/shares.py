@@ -27,7 +27,33 @@ def _uncertainty(spec: PoissonSpecification, draws: State) -> Array:
     return cov
 
 
-def _variances(spec: PoissonSpecification, draw: State, extra: Array | float) -> dict[str, Array]:
+def _chance_response(spec: PoissonSpecification, latents: Array, drawn: bool) -> Array:
+    """Return the covariance that the latents' chance means add to the evoked response.
+
+    The prior of `evoked_latent` is broad, so it takes in the latents' mean over a condition's
+    trials. A draw has that much again, as its uncertainty.
+    """
+    design, watched = spec.problem.design, spec.table.observed_rows
+    trials = zip(spec.table.split(latents), spec.table.split(watched), strict=True)
+    weights = np.array(
+        [
+            design.basis[: len(seen)][seen].T @ (path[seen] - path[seen].mean(axis=0))
+            for path, seen in trials
+            if seen.any()
+        ]
+    )  # (trial, cosine, latent)
+    conditions = len(design.parts)
+    freedom = len(weights) - (0 if drawn else conditions)  # an estimate has lost its means
+    weights *= np.sqrt(conditions / (freedom * len(design.basis) * watched.sum()))
+    prior_var = spec.problem.latent_effect_vars[: design.terms]
+    taken = prior_var / (prior_var + (weights**2).sum(axis=0))
+    weights = (weights * np.sqrt(taken**2 + drawn * taken)).reshape(-1, latents.shape[1])
+    return weights.T @ weights
+
+
+def _variances(
+    spec: PoissonSpecification, draw: State, extra: Array | float, drawn: bool
+) -> dict[str, Array]:
     """Return the variance, over the observed bins, of each part of each neuron's log rate."""
     problem, design, watched = spec.problem, spec.problem.design, spec.table.observed_rows
     effects, loading = problem.joined_effects(draw), spec.loading_matrices(draw)
@@ -40,7 +66,9 @@ def _variances(spec: PoissonSpecification, draw: State, extra: Array | float) ->
     if design.terms:
         table = design.waves(spec.evoked_weights(draw)).reshape(-1, problem.neurons)
         often = np.bincount(design.cell[watched], minlength=len(table)) / watched.sum()
-        parts["evoked"] = often @ (table - often @ table) ** 2
+        chance = _chance_response(spec, draw[LATENTS], drawn)
+        parts["evoked"] = often @ (table - often @ table) ** 2 - through(loading, chance)
+        cov = cov if drawn else cov + chance
     if count := design.n_covariates:
         parts["covariates"] = through(effects[:, :count], _covariance(design.covariates[watched]))
     if problem.q:
@@ -52,7 +80,8 @@ def activity_shares(idata: xr.DataTree, *, prob: float = 0.9) -> pd.DataFrame:
     """Summarise how much of each cluster's activity is evoked, shared and its own.
 
     A part's variance is that of its term in the log rates, over the observed bins, averaged over
-    the cluster's neurons in proportion to their mean counts. Spiking noise is no part.
+    the cluster's neurons in proportion to their mean counts. Spiking noise is no part. The evoked
+    part is net of what the latents' chance means over each condition's trials add to it.
 
     Parameters
     ----------
@@ -80,20 +109,20 @@ def activity_shares(idata: xr.DataTree, *, prob: float = 0.9) -> pd.DataFrame:
     spec, prob = poisson_specification(idata), probability(prob, "prob")
     draws, method = draws_with_latents(idata, spec), idata.attrs.get("method")
     extra = _uncertainty(spec, draws) if method == "em" else 0.0
-    count = len(draws[LATENTS])
+    count, drawn = len(draws[LATENTS]), method not in spec.optimising_methods
     each = [
-        _variances(spec, {name: array[t] for name, array in draws.items()}, extra)
+        _variances(spec, {name: array[t] for name, array in draws.items()}, extra, drawn)
         for t in range(0, count, -(-count // _MOST_DRAWS))
     ]
     variances = np.array([list(parts.values()) for parts in each])  # (draw, part, neuron)
     labels, rows = spec.partition(chain_draws(idata, spec)), {}
     for j in np.unique(labels):
         weights = spec.problem.data.mean_counts * (labels == j)
-        totals = variances @ weights / weights.sum()
+        totals = np.maximum(variances @ weights / weights.sum(), 0.0)
         shares = totals / totals.sum(axis=1, keepdims=True)
         for part, share, total in zip(each[0], shares.T, totals.T, strict=True):
             rows[spec.cluster_names[j].item(), part] = row = {"share": share.mean()}
-            if method not in spec.optimising_methods:
+            if drawn:
                 row["lower"], row["upper"] = np.quantile(share, [(1 - prob) / 2, (1 + prob) / 2])
             row["variance"] = total.mean()
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["cluster", "part"])

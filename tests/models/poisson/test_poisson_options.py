@@ -67,6 +67,13 @@ def test_shares_are_those_of_the_simulation(point, drawn):
     np.testing.assert_allclose(lz.activity_shares(point)["share"], truth, atol=0.06)
 
 
+def test_many_conditions_of_few_trials_are_not_taken_for_an_evoked_share():
+    spikes = simulate(1, 12, 1, 30, 48, rate=2.0, random_seed=0)
+    model = lz.poisson_lds(spikes.counts, 1, evoked=np.arange(48) % 16)
+    share = lz.activity_shares(quick_fit(model, "em"))["share"].droplevel("cluster")
+    assert share["evoked"] < 0.1
+
+
 def test_new_trials_are_predicted(point, tmp_path):
     point.to_netcdf(tmp_path / "result.nc")
     idata, test, known = az.from_netcdf(tmp_path / "result.nc"), SPIKES.counts[TEST], inputs(TEST)

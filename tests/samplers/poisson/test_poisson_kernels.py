@@ -305,9 +305,10 @@ def test_optimisers_climb(graph):
         assert (np.diff([ascent.objective(vector) for vector in vectors]) > 0).all()
         for vector in (vectors[0], vectors[1]):
             direction = RNG.normal(size=vector.shape)
-            up, down = (ascent.objective(vector + h * direction) for h in (1e-3, -1e-3))
+            # Five points, since three leave an error that a slope near zero cannot hide.
+            heights = [ascent.objective(vector + h * 1e-3 * direction) for h in (-2, -1, 1, 2)]
             slope = ascent.gradient(vector) @ direction
-            np.testing.assert_allclose((up - down) / 2e-3, slope, rtol=2e-3)
+            np.testing.assert_allclose(np.dot([1, -8, 8, -1], heights) / 12e-3, slope, rtol=2e-3)
 
 
 def test_alignment_leaves_the_density_alone(graph):
