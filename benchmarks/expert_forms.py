@@ -8,6 +8,7 @@ from pytensor.tensor.linalg import cholesky, solve_triangular
 
 from latentzoo import InverseWishart
 from latentzoo.models.gpfa.graph import add_kernels
+from latentzoo.models.gpfa.noise import predictors
 from latentzoo.models.gpfa.specification import GpfaSpecification
 from latentzoo.models.intercept.specification import InterceptSpecification
 from latentzoo.models.linear.graph import add_coefficients, add_noise
@@ -106,7 +107,15 @@ def spectral_gpfa(spec: GpfaSpecification) -> pm.Model:
         filters = (add_kernels(problem, dims)[:, :, None] * loading[:, None, :]).reshape(
             (problem.q, -1)
         )
-        pm.Normal("bold", coef[:, 0] + past @ filters.T, pt.sqrt(noise), observed=spec.table.values)
+        pooled = pm.Normal("pooled_ar_shape", 0.0, prior.pooled_ar_sd, dims="ar_lag")
+        shape = pm.Normal("ar_shape", pooled, prior.ar_sd, dims=dims["ar_shape"])
+        coefs, shares = predictors(pt.tanh(shape), problem.p)
+        errors = spec.table.values - coef[:, 0] - past @ filters.T
+        padded = pt.concatenate([pt.zeros((problem.p, problem.q)), errors])
+        known, white = np.minimum(np.arange(scans), problem.p), errors
+        for lag in range(1, problem.p + 1):
+            white -= coefs[known, :, lag - 1] * padded[problem.p - lag : -lag]
+        pm.Potential("bold", pm.logp(pm.Normal.dist(0.0, pt.sqrt(noise * shares[known])), white))
     return model
 
 

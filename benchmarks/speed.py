@@ -119,7 +119,7 @@ CASES = {
         expert_forms.spectral_gpfa,
         20,
         2,
-        400,
+        1500,
         ((100, 100), (500, 500)),
     ),
     "intercept": Case(

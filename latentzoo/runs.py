@@ -52,12 +52,13 @@ class Request:
 
 def _last_states(start: xr.DataTree, spec: Specification) -> list[State]:
     """Return the last draw of each chain of an earlier result."""
+    optional = spec.optional_at_start()
     try:
-        draws = chain_draws(start, spec)
+        draws = chain_draws(start, spec, optional=optional)
     except (TypeError, ValueError) as error:
         raise ValueError(f"`start` cannot be continued. {error}") from None
     states = [
-        {name: a[c, -1] for name, a in draws.items()}
+        optional | {name: a[c, -1] for name, a in draws.items()}
         for c in range(start["posterior"].sizes["chain"])
     ]
     posterior = start["posterior"].to_dataset()

@@ -65,20 +65,25 @@ class Chain(ABC):
 class PythonChain(Chain):
     """A chain whose loop over sweeps is in Python."""
 
+    bulky: tuple[str, ...] = (LATENTS,)
+
     @abstractmethod
     def sweep(self, tuning: bool) -> State:
         """Update every variable once; return them all, and the sweep's statistics."""
 
     def advance(self, keep: NDArray[np.bool_], thin: int, tuning: bool) -> State:
-        records, latents = [], []
+        stacks: dict[str, list[Array]] = {}
         for kept in keep:
             for _ in range(thin):
                 record = self.sweep(tuning)
-            last = record.pop(LATENTS)
-            records.append(record)
-            latents += [last] * int(kept)
-        made = {name: np.array([record[name] for record in records]) for name in records[0]}
-        return made | {LATENTS: np.array(latents).reshape(len(latents), *last.shape)}
+            for name, value in record.items():
+                stack = stacks.setdefault(name, [])
+                if kept or name not in self.bulky:
+                    stack.append(value)
+        return {
+            name: np.array(stack).reshape(len(stack), *np.shape(record[name]))
+            for name, stack in stacks.items()
+        }
 
 
 class Sampler(ABC):

@@ -13,7 +13,7 @@ trials = lz.poisson_lds(spikes.counts.reshape(5, 10, -1), 2, spikes.clusters, ev
 lz.fit(trials, draws=1, tune=60, chains=1, progressbar=False)
 
 scans = lz.datasets.simulate_bold(3, 1, 40, 1, random_seed=0)
-lz.BlockedGibbs(model=lz.hemodynamic_gpfa(scans.bold, 1, scans.tr, None))
+lz.BlockedGibbs(model=lz.hemodynamic_gpfa(scans.bold, 1, scans.tr))
 
 for noise in ("full", "diagonal"):
     lz.BlockedGibbs(

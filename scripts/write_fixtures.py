@@ -37,7 +37,7 @@ models = {
         observation="negative_binomial",
     ),
     "poisson_clusters": lz.poisson_lds(table, 1, "infer"),
-    "hemodynamic_gpfa": lz.hemodynamic_gpfa(table, 1, 3.0),
+    "hemodynamic_gpfa": lz.hemodynamic_gpfa(table, 1, 3.0, n_noise_factors=1),
     "fmri_activation": lz.fmri_activation(bold, events, 3.0),
     "fmri_unconstrained": lz.fmri_activation(bold, events, 3.0, reference="unconstrained"),
     "varying_intercept": groups,

@@ -3,7 +3,8 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.signal import fftconvolve
+from numpy.typing import ArrayLike
+from scipy.signal import fftconvolve, lfilter
 
 from latentzoo.models.common.checks import finite_array, positive_number, whole_number
 from latentzoo.samplers.gpfa.hrf import CANONICAL, double_gamma
@@ -37,6 +38,18 @@ class SimulatedBold:
     time_to_peak: Array = field(repr=False)
 
 
+def _coloured(rng: np.random.Generator, shape: tuple[int, ...], coefs: Array) -> Array:
+    """Return (run, scan, region) stationary noise of variance one."""
+    polynomial = np.concatenate([[1.0], -coefs])
+    slowest = np.abs(np.roots(polynomial)).max(initial=0.0)
+    if slowest > 0.999:
+        raise ValueError("`noise_ar` is not stationary, or barely so. Pass smaller coefficients.")
+    early = len(coefs) + int(20 / (1.0 - slowest)) if slowest else 0
+    white = rng.standard_normal((shape[0], early + shape[1], shape[2]))
+    gain = np.linalg.norm(lfilter([1.0], polynomial, np.arange(early + 1) == 0))
+    return lfilter([1.0 / gain], polynomial, white, axis=1)[:, early:]
+
+
 def simulate_bold(
     n_regions: int = 20,
     n_latents: int = 3,
@@ -47,6 +60,8 @@ def simulate_bold(
     timescales: tuple[float, float] = (1.5, 6.0),
     peaks: tuple[float, float] = (4.0, 7.0),
     noise: float = 0.5,
+    noise_ar: ArrayLike = (),
+    shared_noise: float = 0.0,
     random_seed: int | np.random.Generator | None = None,
 ) -> SimulatedBold:
     """Simulate smooth latents seen through responses that peak at different times.
@@ -63,6 +78,10 @@ def simulate_bold(
         The range of the regions' times to peak, in seconds.
     noise : float
         The noise's standard deviation over the signal's, in each region.
+    noise_ar : array_like
+        The coefficients of the noise's autoregression, from lag one. By default it is white.
+    shared_noise : float
+        The typical size, relative to `noise`, of white noise that all regions share.
     random_seed : int or numpy.random.Generator, optional
 
     Returns
@@ -88,6 +107,9 @@ def simulate_bold(
     latents, loading = fftconvolve(white, root[None], "valid", axes=1), rng.standard_normal((q, m))
     signal = fftconvolve(latents @ loading.T, hrf.T[None], "valid", axes=1)
     sd = positive_number(noise, "noise") * signal.std(axis=(0, 1))
-    bold = signal + sd * rng.standard_normal(signal.shape)
+    bold = signal + sd * _coloured(rng, signal.shape, finite_array(noise_ar, "noise_ar").ravel())
+    if shared_noise:
+        weights = positive_number(shared_noise, "shared_noise") * sd * rng.standard_normal(q)
+        bold += weights * rng.standard_normal((*signal.shape[:2], 1))
     peak = fine[double_gamma(fine, shapes)[0].argmax(axis=1)]
     return SimulatedBold(tr, bold, latents[:, -n_scans:], loading, timescale, hrf, sd**2, peak)

@@ -114,6 +114,12 @@ def kernels(idata: xr.DataTree, *, prob: float = 0.9, figure: Any = None) -> "Fi
     peaks.axvline(0, color="0.7", linewidth=0.8)
     if "relative_peak_lower" in table:
         peaks.hlines(y, table["relative_peak_lower"], table["relative_peak_upper"], colors=colours)
+    elif "relative_peak_sd" in table:
+        reach = stats.norm.ppf((1 + prob) / 2) * table["relative_peak_sd"]
+        peaks.hlines(
+            y, table["relative_peak"] - reach, table["relative_peak"] + reach, colors=colours
+        )
+        peaks.set_title(f"approximate {prob * 100:g}% intervals", fontsize="small")
     peaks.scatter(table["relative_peak"], y, s=14, c=colours)
     channel_ticks(peaks, table.index, fontsize="small")
     peaks.set(xlabel="time to peak, less the mean over regions (s)", ylabel="region")

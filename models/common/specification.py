@@ -52,6 +52,8 @@ class Specification(ABC):
     """Whether `identified` and `align` need the draws of the latents."""
     bulky: ClassVar[tuple[str, ...]] = (LATENTS,)
     """The variables that a result may hold thinned."""
+    latent_names: ClassVar[tuple[str, ...]] = (LATENTS,)
+    """Those of them that have a row for each observation, and so are no parameters."""
     loading_unit: ClassVar[str] = "channel units"
     """What a loading changes, for the axes of plots."""
     table: Table
@@ -143,6 +145,10 @@ class Specification(ABC):
         cls, table: Table, inputs: xr.Dataset, options: Mapping[str, Any], arrays: State
     ) -> Self:
         """Invert `save`."""
+
+    def optional_at_start(self) -> State:
+        """Return values for the variables that a result given as `start` need not have."""
+        return {}
 
     def align(self, draws: State, latent_stride: int) -> State:
         """Undo, in (chain, draw, ...) arrays, the symmetries that leave the posterior unchanged."""

@@ -1,7 +1,7 @@
 """The saved form of a model inside a result. `docs/results.md` describes the format."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any
 
 import numpy as np
@@ -108,7 +108,11 @@ def _with_thinned(idata: xr.DataTree) -> xr.Dataset:
 
 
 def chain_draws(
-    idata: xr.DataTree, spec: Specification, latents: bool = False, line_up: bool = True
+    idata: xr.DataTree,
+    spec: Specification,
+    latents: bool = False,
+    line_up: bool = True,
+    optional: Container[str] = (),
 ) -> State:
     """Return the posterior as (chain, draw, ...) arrays, checked against the model.
 
@@ -118,13 +122,13 @@ def chain_draws(
         raise TypeError("`idata` has no posterior. Pass the result of `lz.fit(model)`.")
     posterior, labels, draws = idata["posterior"].to_dataset(), spec.coords(), {}
     thinned = set(idata[THINNED].data_vars) if THINNED in idata.children else set()
-    thinned &= spec.dims().keys() - {LATENTS}
+    thinned &= spec.dims().keys() - set(spec.latent_names)
     if thinned and line_up:
         posterior = _with_thinned(idata)
     for name, dims in spec.dims().items():
-        if name not in posterior and name in thinned:
+        if name not in posterior and (name in thinned or name in optional):
             continue
-        if name == LATENTS and not (latents and name in posterior):
+        if name in spec.latent_names and not (latents and name in posterior):
             continue
         dims, shape = ("chain", "draw", *dims), tuple(len(labels[dim]) for dim in dims)
         if name not in posterior or set(posterior[name].dims) != set(dims):

@@ -17,6 +17,7 @@ from latentzoo.models.common.table import (
     screen_spacing,
 )
 from latentzoo.models.gpfa.prior import GpfaPrior, resolve_prior
+from latentzoo.models.gpfa.screening import count_noise_factors, low_pass_edge, require_varying
 from latentzoo.models.gpfa.specification import GpfaSpecification, require_scans
 from latentzoo.samplers.drivers.memory import require_memory
 from latentzoo.samplers.gpfa.hrf import CANONICAL, double_gamma
@@ -24,6 +25,7 @@ from latentzoo.samplers.kernels.dense import Array
 
 _LONGEST_TR = 20.0
 _MOST_TAPS = 400
+_USUAL_ORDER, _HIGHEST_ORDER = 4, 30
 
 
 def _given_taps(hrf: Any, table: Table, tr: float) -> Array:
@@ -69,6 +71,32 @@ def _kernel(hrf: Any, table: Table, tr: float, length: float) -> tuple[str, Arra
     )[0]
 
 
+def _noise(table: Table, tr: float, form: str, order: Any, factors: Any) -> tuple[int, int]:
+    """Return the order of the noise and the number of its factors."""
+    if order is None:
+        order = 0 if form == "fixed" else _USUAL_ORDER
+    elif (order := whole_number(order, "noise_order", 0)) > _HIGHEST_ORDER:
+        raise ValueError(
+            f"`noise_order` is {order}, but it counts scans, and a few suffice. Pass at most "
+            f"{_HIGHEST_ORDER}, and remove slow drifts through `confounds`."
+        )
+    if (edge := low_pass_edge(table, tr)) is not None:
+        warn(
+            f"`bold` has been filtered: it has almost no power above about {edge:.2g} Hz. The "
+            "model cannot follow so sharp an edge and overrates the data, so intervals are too "
+            "narrow and `score` is inflated; with `noise_order=0` learned peaks are meaningless. "
+            "Use the unfiltered scans, with drifts and nuisance signals as `confounds`."
+        )
+    if factors is None:
+        return order, count_noise_factors(table, tr) if order and edge is None else 0
+    if (factors := whole_number(factors, "n_noise_factors", 0)) >= len(table.columns):
+        raise ValueError(
+            f"`n_noise_factors` is {factors}, but `bold` has {len(table.columns)} regions. Pass "
+            "fewer factors than regions."
+        )
+    return order, factors
+
+
 def hemodynamic_gpfa(
     bold: Any,
     n_latents: int,
@@ -80,11 +108,13 @@ def hemodynamic_gpfa(
     zero_start: bool = False,
     white_share: float | str = 1e-3,
     prior: GpfaPrior | None = None,
+    noise_order: int | None = None,
+    n_noise_factors: int | None = None,
 ) -> pm.Model:
     """Build a Gaussian-process factor analysis, seen through each region's own response.
 
     Each latent is a Gaussian process with its own timescale. A region mixes the latents by its
-    ``loading``, convolves that with its ``hrf``, and adds an offset, confounds and white noise.
+    ``loading``, convolves that with its ``hrf``, and adds an offset, confounds and noise.
 
     Parameters
     ----------
@@ -96,9 +126,9 @@ def hemodynamic_gpfa(
     tr : float
         Seconds between scans.
     hrf : {"double_gamma", "smooth", "canonical"}, array_like or None
-        Six parameters for each region, pooled; free taps with a smoothness prior; SPM's response;
-        your own kernel, (taps,) or (region, taps); or no convolution, which is ordinary GPFA.
-        Kernels are normalised to sum to one.
+        A peak and a width for each region (see `GpfaPrior`); free taps with a smoothness prior;
+        SPM's response; your own kernel, (taps,) or (region, taps); or no convolution, which is
+        ordinary GPFA. Kernels are normalised to sum to one.
     confounds : array_like, DataFrame or list, optional
         Covariates that add to the regions directly, one complete row for each scan.
     hrf_length : float
@@ -109,13 +139,21 @@ def hemodynamic_gpfa(
         The share of each latent's variance that is white.
     prior : GpfaPrior, optional
         The default is weak and scaled to the data and to `tr`.
+    noise_order : int, optional
+        The order of each region's autoregressive noise; 0 is white. By default 4 if the kernels are
+        learned, and else 0.
+    n_noise_factors : int, optional
+        Sources of white noise that regions share without a hemodynamic response, as they do
+        breathing and motion. By default, as many as the fast frequencies show, up to 4; and none
+        if `noise_order` is 0.
 
     Returns
     -------
     pymc.Model
         With ``loading``, ``offset``, ``noise_var``, ``timescale`` (seconds), ``hrf``
         (channel, lag) and ``latents`` (obs, latent), in which runs are stacked. ``coef`` holds the
-        offset and the confounds' coefficients.
+        offset and the confounds' coefficients. Coloured noise adds ``noise_ar`` (channel, ar_lag),
+        and noise factors add ``noise_loading`` and ``noise_latents``.
 
     See Also
     --------
@@ -141,8 +179,10 @@ def hemodynamic_gpfa(
     known = companion(confounds, table, "confounds")
     screen_covariates(known, True, False, "confounds")
     form, taps = _kernel(hrf, table, tr, positive_number(hrf_length, "hrf_length"))
+    require_varying(table)
+    order, factors = _noise(table, tr, form, noise_order, n_noise_factors)
     require_memory(
-        32.0 * max(table.lengths) * n_latents**2 * (taps.shape[-1] + 50),
+        32.0 * max(table.lengths) * (n_latents + factors) ** 2 * (taps.shape[-1] + 50),
         f"{n_latents:,} latents over {max(table.lengths):,} scans",
         "Lower `n_latents`, or split long runs.",
     )
@@ -151,7 +191,9 @@ def hemodynamic_gpfa(
         raise ValueError(
             f'`white_share` is {white:g}. Pass a share from 1e-6 to below 1, or "learn".'
         )
-    resolved = resolve_prior(prior, table, known.values, n_latents, tr, form, taps, white)
+    resolved = resolve_prior(
+        prior, table, known.values, n_latents, tr, form, taps, white, order, factors
+    )
     screen_channels(table, "bold")
     if n_latents > len(table.columns):
         warn(

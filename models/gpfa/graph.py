@@ -11,8 +11,9 @@ from pytensor.tensor import TensorVariable
 from latentzoo.models.common.distributions import Bounded, IncompleteNormal
 from latentzoo.models.common.specification import OBSERVED
 from latentzoo.models.gpfa.distributions import GaussianProcess, ScaledLogitNormal
+from latentzoo.models.gpfa.noise import AutoregressiveNormal, predictors
 from latentzoo.samplers.base import LATENTS
-from latentzoo.samplers.gpfa.problem import LEAD, Problem
+from latentzoo.samplers.gpfa.problem import FACTORS, LEAD, Problem
 from latentzoo.samplers.gpfa.records import COEF_VAR
 from latentzoo.samplers.kernels.dense import Array
 
@@ -79,6 +80,19 @@ def _add_latents(problem: Problem, dims: Dims) -> TensorVariable:
     return pt.concatenate([before, latents])[index]
 
 
+def _add_observations(problem: Problem, signal: Any, variance: Any, data: Any, dims: Dims) -> None:
+    prior, common = problem.prior, {"observed": data, "dims": ("obs", "channel")}
+    if not problem.p:
+        IncompleteNormal(OBSERVED, signal, pt.sqrt(variance), **common)
+        return
+    pooled = pm.Normal("pooled_ar_shape", 0.0, prior.pooled_ar_sd, dims=dims["pooled_ar_shape"])
+    shape = pm.Normal("ar_shape", pooled, prior.ar_sd, dims=dims["ar_shape"])
+    coefs, shares = predictors(pt.tanh(shape), problem.p)
+    pm.Deterministic("noise_ar", coefs[-1], dims=dims["ar_shape"])
+    known = np.minimum(np.concatenate([np.arange(count) for count in problem.lengths]), problem.p)
+    AutoregressiveNormal(OBSERVED, signal, coefs, variance * shares, known, **common)
+
+
 def add_gpfa_variables(problem: Problem, containers: Mapping[str, Any], dims: Dims) -> None:
     """Add the model to the PyMC model in context."""
     prior, scale = problem.prior, problem.prior.scale[:, None]
@@ -96,6 +110,8 @@ def add_gpfa_variables(problem: Problem, containers: Mapping[str, Any], dims: Di
     filters = add_kernels(problem, dims)[:, :, None] * loading[:, None, :]
     past = _add_latents(problem, dims).reshape((len(problem.data), -1))
     signal = offset + known + past @ filters.reshape((problem.q, -1)).T
-    IncompleteNormal(
-        OBSERVED, signal, pt.sqrt(noise), observed=containers["data"], dims=("obs", "channel")
-    )
+    if problem.u:
+        spread = scale * np.sqrt(prior.factor_var)
+        weights = pm.Normal("noise_loading", 0.0, spread, dims=dims["noise_loading"])
+        signal += pm.Normal(FACTORS, dims=dims[FACTORS]) @ weights.T
+    _add_observations(problem, signal, noise, containers["data"], dims)

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from latentzoo.models.common.checks import finite_array, listing, positive_number, require_order
+from latentzoo.models.common.checks import choice, finite_array, positive_number, require_order
 from latentzoo.models.common.design import with_intercept
-from latentzoo.models.common.scales import Scales, constant_columns, slope_covariance
+from latentzoo.models.common.scales import Scales, slope_covariance
 from latentzoo.models.common.table import Table
 from latentzoo.samplers.gpfa.hrf import CANONICAL, smooth_basis
 from latentzoo.samplers.gpfa.records import Prior
 from latentzoo.samplers.kernels.dense import Array
 
 # Standard deviations of the six log parameters: between regions, and of their pooled value.
-_BETWEEN_REGIONS = np.array([0.2, 0.15, 0.25, 0.25, 0.3, 0.5])
-_POOLED = np.array([0.1, 0.1, 0.15, 0.15, 0.2, 0.3])
+_ALL_SIX = np.array([[0.2, 0.15, 0.25, 0.25, 0.3, 0.5], [0.1, 0.1, 0.15, 0.15, 0.2, 0.3]])
+_PEAK_AND_WIDTH = np.array([[0.15, 0.02, 0.15, 0.02, 0.02, 0.02], [0.02] * 6])
 _ONSET = 0.1  # seconds; the canonical zero has no logarithm
 _LEARNED_WHITE = (0.01, 2.0, 1.0)
 
@@ -39,6 +39,12 @@ class GpfaPrior:
         Its scale, in the data's squared units: the variance that other regions cannot predict.
     hrf_spread : float, optional
         Multiplies how far each region's kernel may stray from the others': 1.
+    hrf_parameters : {"peak_and_width", "all"}, optional
+        Which of a double gamma's six parameters are free; the rest stay within a few percent of
+        SPM's. By default the first, or "all" if `noise_order` is 0.
+    ar_spread : float, optional
+        The standard deviation between regions of the inverse tanh of the noise's first partial
+        autocorrelation: 0.25. That of later ones falls with the square root of the lag.
 
     Examples
     --------
@@ -54,6 +60,8 @@ class GpfaPrior:
     noise_df: float | None = None
     noise_scale: ArrayLike | None = None
     hrf_spread: float | None = None
+    hrf_parameters: str | None = None
+    ar_spread: float | None = None
 
 
 def _noise_scale(value: Any, scales: Scales, df: float) -> Array:
@@ -77,6 +85,8 @@ def resolve_prior(
     form: str,
     taps: Array,
     white: float | None,
+    order: int,
+    factors: int,
 ) -> Prior:
     """Check a prior and complete it; `white` is None if it is to be learned."""
     if not (prior is None or isinstance(prior, GpfaPrior)):
@@ -85,7 +95,8 @@ def resolve_prior(
     given = {
         field.name: positive_number(getattr(prior, field.name), f"prior.{field.name}")
         for field in fields(prior)
-        if field.name != "noise_scale" and getattr(prior, field.name) is not None
+        if field.name not in ("noise_scale", "hrf_parameters")
+        and getattr(prior, field.name) is not None
     }
     upper = given.get("max_timescale", 40.0 * tr)
     median = given.get("timescale_median", min(3.0 * tr, 0.5 * upper))
@@ -93,12 +104,6 @@ def resolve_prior(
         raise ValueError(
             f"`prior.timescale_median` is {median:g} s, not below `prior.max_timescale`, which is "
             f"{upper:g} s. Raise the bound."
-        )
-    flat = constant_columns(table.values)
-    if flat.any():
-        raise ValueError(
-            f"`bold` is flat in region {listing(table.columns[flat])}, which therefore has no "
-            "response to estimate and would have no noise. Drop those regions."
         )
     scales = Scales(table, with_intercept(confounds), n_latents, full_noise=False)
     df = given.get("noise_df", 2.0)
@@ -108,7 +113,10 @@ def resolve_prior(
 
     spread, basis = given.get("hrf_spread", 1.0), np.empty((taps.shape[-1], 0))
     if form == "double_gamma":
-        shapes = np.log(np.maximum(CANONICAL, _ONSET)), spread * _BETWEEN_REGIONS, _POOLED
+        free = prior.hrf_parameters or ("peak_and_width" if order else "all")
+        choice(free, "prior.hrf_parameters", ["peak_and_width", "all"])
+        between, pooled = _ALL_SIX if free == "all" else _PEAK_AND_WIDTH
+        shapes = np.log(np.maximum(CANONICAL, _ONSET)), spread * between, pooled
     else:
         basis = smooth_basis(tr * np.arange(len(taps), dtype=float)) if form == "smooth" else basis
         shapes = np.zeros(basis.shape[1]), np.full(basis.shape[1], spread), np.empty(0)
@@ -124,4 +132,7 @@ def resolve_prior(
         *shapes,
         taps,
         basis,
+        given.get("ar_spread", 0.25) / np.sqrt(np.arange(1, order + 1)),
+        np.ones(order),
+        np.ones(factors) / factors,
     )

@@ -13,15 +13,18 @@ from latentzoo.models.common.checks import listing, warn
 from latentzoo.models.common.design import covariate_labels, with_intercept
 from latentzoo.models.common.specification import Inference, Specification
 from latentzoo.models.common.storage import prior_arrays, prior_fields
-from latentzoo.models.common.symmetry import signed_permutations
+from latentzoo.models.common.symmetry import Block, aligning_rotations, signed_permutations
 from latentzoo.models.common.table import Table, as_labels, companion, match_columns
 from latentzoo.models.gpfa.graph import add_gpfa_variables
+from latentzoo.models.gpfa.screening import low_pass_edge
 from latentzoo.samplers.base import LATENTS, Ascent, Sampler, State
 from latentzoo.samplers.gpfa.ascent import GpfaAscent
+from latentzoo.samplers.gpfa.autoregression import polynomials
 from latentzoo.samplers.gpfa.likelihood import Likelihood
-from latentzoo.samplers.gpfa.problem import LEAD, Problem
+from latentzoo.samplers.gpfa.problem import FACTORS, LEAD, Problem
 from latentzoo.samplers.gpfa.process import covariances
 from latentzoo.samplers.gpfa.records import Prior
+from latentzoo.samplers.gpfa.start import first_guess
 from latentzoo.samplers.gpfa.sweeps import GpfaSampler
 from latentzoo.samplers.kernels.dense import Array
 
@@ -43,6 +46,8 @@ class GpfaSpecification(Specification):
 
     family: ClassVar[str] = "hemodynamic_gpfa"
     inference_draws: ClassVar[int | None] = 100
+    bulky: ClassVar[tuple[str, ...]] = (LATENTS, FACTORS)
+    latent_names: ClassVar[tuple[str, ...]] = bulky
 
     table: Table
     confounds: Array
@@ -71,6 +76,10 @@ class GpfaSpecification(Specification):
             "white_share": ("latent",),
             "hrf_shape": ("channel", "hrf_parameter"),
             "pooled_hrf_shape": ("hrf_parameter",),
+            "ar_shape": ("channel", "ar_lag"),
+            "pooled_ar_shape": ("ar_lag",),
+            "noise_loading": ("channel", "noise_factor"),
+            FACTORS: ("obs", "noise_factor"),
             LEAD: ("lead", "latent"),
             LATENTS: ("obs", "latent"),
         }
@@ -91,6 +100,8 @@ class GpfaSpecification(Specification):
             "latent": np.arange(self.n_latents),
             "lag": np.round(problem.kernels.lags, 9),
             "hrf_parameter": shape,
+            "ar_lag": np.arange(1, problem.p + 1),
+            "noise_factor": np.arange(problem.u),
             "lead": np.arange(problem.lead * len(problem.lengths)),
         }
         return {dim: labels for dim, labels in every.items() if len(labels)}
@@ -125,6 +136,13 @@ class GpfaSpecification(Specification):
         settings = {name: options[name] for name in _OPTIONS}
         return cls(table, confounds, as_labels(options["confounds"]), prior=prior, **settings)
 
+    def optional_at_start(self) -> State:
+        """A fit with white noise can start one with coloured noise."""
+        guess = self.problem.named(first_guess(self.problem, 1.0))
+        return {
+            k: guess[k] for k in guess.keys() & {"ar_shape", "pooled_ar_shape", "noise_loading"}
+        }
+
     def _responses(self, draws: State) -> tuple[Array, Array]:
         """Return the kernels, and the signed standard deviation that each latent gives a region."""
         problem, state = self.problem, self.problem.parameters(draws)
@@ -132,11 +150,12 @@ class GpfaSpecification(Specification):
         overlap = irfft(np.abs(rfft(hrf, 2 * problem.taps)) ** 2)[..., : problem.taps]
         overlap[..., 1:] *= 2.0
         gain = overlap @ covariances(*problem.process(state), problem.taps)[0].mT
-        return hrf, state.loading * np.sqrt(gain)
+        return hrf, state.loading[..., : problem.m] * np.sqrt(gain)
 
     def derived(self, draws: State) -> dict[str, tuple[tuple[str, ...], Array]]:
         hrf, size = self._responses(draws)
-        total = (size**2).sum(axis=-1) + draws["noise_var"] / self.prior.scale**2
+        noise = draws["noise_var"] + (draws.get("noise_loading", size[..., :0]) ** 2).sum(axis=-1)
+        total = (size**2).sum(axis=-1) + noise / self.prior.scale**2
         derived: dict[str, tuple[tuple[str, ...], Array]] = {
             "offset": (("channel",), draws["coef"][..., 0]),
             "hrf": (("channel", "lag"), hrf),
@@ -145,6 +164,11 @@ class GpfaSpecification(Specification):
                 (size**2).sum(axis=2) / total.sum(axis=2)[..., None],
             ),
         }
+        if self.problem.p:
+            derived["noise_ar"] = (
+                ("channel", "ar_lag"),
+                -polynomials(draws["ar_shape"])[-1, ..., 1:],
+            )
         if "latents_sd" in draws:
             derived["latents_sd"] = (("obs", "latent"), draws["latents_sd"])
         return derived
@@ -159,11 +183,18 @@ class GpfaSpecification(Specification):
             aligned[name] = draws[name] @ turn[:, :: latent_stride if name == LATENTS else 1]
         for name in draws.keys() & {"timescale", "white_share", "latents_sd"}:
             aligned[name] = np.einsum("ct...a,ctab->ct...b", draws[name], np.abs(turn))
+        if u := self.problem.u:
+            weights = draws["noise_loading"] / self.prior.scale[:, None]
+            blocks = [Block(np.eye(u), rotates=True)]
+            turn = aligning_rotations(weights.reshape(-1, self.problem.q, u), blocks, True)
+            turn = turn.reshape(*weights.shape[:2], u, u)
+            for name in draws.keys() & {"noise_loading", FACTORS}:
+                aligned[name] = draws[name] @ turn[:, :: latent_stride if name == FACTORS else 1]
         return aligned
 
     def identified(self, posterior: xr.Dataset) -> xr.Dataset:
         """Return the curves and not their parameters, which can differ widely for one curve."""
-        hidden = [LATENTS, LEAD, "offset", "hrf_shape", "pooled_hrf_shape", "hrf"]
+        hidden = [LATENTS, LEAD, FACTORS, "offset", "hrf_shape", "pooled_hrf_shape", "hrf"]
         kept = posterior.drop_vars(hidden, errors="ignore")
         # The first and last taps of a double gamma are all but zero, and tell nothing.
         return (
@@ -182,7 +213,7 @@ class GpfaSpecification(Specification):
         for t in range(count):
             state = problem.parameters({name: array[t] for name, array in draws.items()})
             likelihood = Likelihood(problem, state)
-            signal += (likelihood.signal() + problem.design @ state.coef.T) / count
+            signal += (likelihood.prediction() + problem.design @ state.coef.T) / count
             latents += likelihood.latents()[LATENTS] / count
             log_density[t] = likelihood.by_run()
         log_density -= [
@@ -192,16 +223,16 @@ class GpfaSpecification(Specification):
 
     def _check_noise(self, state: State) -> None:
         """Warn if the residuals are far from white, which the kernels then try to make up for."""
-        problem = self.problem
-        now = problem.parameters(state)
-        errors = problem.seen * (problem.residuals(now) - Likelihood(problem, now).signal())
+        if low_pass_edge(self.table, self.tr) is not None:  # the builder has said so
+            return
+        errors = Likelihood(self.problem, self.problem.parameters(state)).innovations()
         lagged = sum((run[1:] * run[:-1]).sum(axis=0) for run in self.table.split(errors))
-        typical = np.median(lagged / (errors**2).sum(axis=0))
+        typical = np.median(lagged / np.maximum((errors**2).sum(axis=0), 1e-300))
         if typical > 0.2 + 2.0 / np.sqrt(len(errors)):
             warn(
                 f"The residuals are not white: their lag-one autocorrelation is {typical:.2f} in "
                 "the median region. Intervals are then too narrow, and free kernels can bend to "
-                'fit the noise. Try more latents, unfiltered data, or `hrf="canonical"`.'
+                f"fit the noise. Try `noise_order={self.problem.p + 4}`, or more latents."
             )
 
     def review(self, state: State, method: str) -> str | None:

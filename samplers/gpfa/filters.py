@@ -1,63 +1,127 @@
-"""From parameters to the filters ``g`` between white noise and regions, and back."""
+"""From parameters to the filters between white noise and whitened scans, and back.
+
+Each latent is exactly white noise through a filter, ``x_k = f_k * z_k``. A whitened value is then a
+row of taps times a window of ``z``. Windows run forwards, so taps are flipped.
+"""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import expit
 
+from latentzoo.samplers.gpfa.autoregression import autocovariances, slopes
+from latentzoo.samplers.gpfa.layout import Indices, Layout
 from latentzoo.samplers.gpfa.problem import Problem
 from latentzoo.samplers.gpfa.process import moving_average
 from latentzoo.samplers.gpfa.records import Parameters
 from latentzoo.samplers.kernels.dense import Array
 
+_NEGLIGIBLE = 1e-13  # a whitening filter's weight on a value before a long gap
+
 
 class Filters:
-    """The filters at one value of the parameters. Windows run forwards, so taps are flipped."""
+    """The filters for one layout at one value of the parameters, and a gradient in the making."""
 
-    def __init__(self, problem: Problem, state: Parameters) -> None:
-        self.problem, self.state, self.noise = problem, state, np.exp(state.log_noise)
+    def __init__(self, problem: Problem, state: Parameters, layout: Layout) -> None:
+        self.problem, self.state, self.layout = problem, state, layout
         self.hrf, self.hrf_slopes = problem.kernels(state.shape)
         scans, white = problem.process(state)
         if not (np.isfinite(self.hrf).all() and np.isfinite(scans).all()):
             raise np.linalg.LinAlgError("The kernels are not finite.")
         self.roots = moving_average(scans, white)
         # Slopes of log timescale and of white in their logits.
-        self.chain = np.stack([expit(-state.timescale), white * (1.0 - white)])
-        self.width = problem.taps + self.roots.shape[-1] - 1
-        padded = np.pad(
-            self.roots[..., ::-1], [(0, 0), (0, 0), (problem.taps - 1, problem.taps - 1)]
-        )
-        # (3, lag, window, latent): each latent's filter, delayed by each lag
+        self._chain = np.stack([expit(-state.timescale), white * (1.0 - white)])
+        self._whiten()
+        lags = problem.taps + self.reach
+        self.width = lags + self.roots.shape[-1] - 1
+        padded = np.pad(self.roots[..., ::-1], [(0, 0), (0, 0), (lags - 1, lags - 1)])
+        # (3, lag, window and latent): each latent's filter, delayed by each lag
         delayed = sliding_window_view(padded, self.width, axis=-1).transpose(0, 2, 3, 1)
-        self.delayed = np.ascontiguousarray(delayed).reshape(3, problem.taps, -1)
-        self.tiled = np.tile(state.loading, self.width)
-        self._d_loading = np.zeros_like(state.loading)
-        self._d_hrf, self._d_process = np.zeros_like(self.hrf), np.zeros((2, problem.m))
+        self.delayed = np.ascontiguousarray(delayed).reshape(3, lags, -1)
+        self.d_loading, self.d_hrf = np.zeros_like(state.loading), np.zeros_like(self.hrf)
+        self.d_process, self.d_whiteners = np.zeros((2, problem.m)), np.zeros_like(self.whiteners)
 
-    def taps(self, count: int | None = None) -> Array:
-        """Return (q, W m) filters, from only the kernels' first `count` taps if that is given."""
-        return self.tiled * (self.hrf[:, :count] @ self.delayed[0, :count])
+    def _whiten(self) -> None:
+        """Find the (filter, lag) weights that turn a region's noise into standard normal values."""
+        layout, noise = self.layout, np.exp(self.state.log_noise)[:, None]
+        self._by_lag = noise * autocovariances(self.state.ar, layout.longest + 1)
+        table, self._inverses = np.zeros((layout.n_filters, layout.longest + 1)), []
+        for index, region, lags in layout.patterns:
+            apart = np.abs(lags[:, :, None] - lags[:, None])
+            inverse = np.linalg.inv(self._by_lag[region[:, None, None], apart])
+            if not (inverse[:, 0, 0] > 0).all():
+                raise np.linalg.LinAlgError("The noise is not stationary.")
+            table[index[:, None], lags] = inverse[:, 0] / np.sqrt(inverse[:, :1, 0])
+            self._inverses.append(inverse)
+        felt = np.flatnonzero((np.abs(table) > _NEGLIGIBLE * table[:, :1]).any(axis=0))
+        self.reach = max(self.problem.p, int(felt.max(initial=0)))
+        self.whiteners = table[:, : self.reach + 1]
 
-    def collect(self, d_taps: Array, count: int | None = None) -> None:
-        """Add a derivative with respect to `taps(count)` to the gradient."""
-        q, m, hrf = self.problem.q, self.problem.m, self.hrf[:, :count]
-        self._d_loading += (d_taps * (hrf @ self.delayed[0, :count])).reshape(q, -1, m).sum(axis=1)
-        scaled = d_taps * self.tiled
-        self._d_hrf[:, :count] += scaled @ self.delayed[0, :count].T
-        self._d_process += (
-            (self.delayed[1:, :count] * (hrf.T @ scaled)).reshape(2, -1, m).sum(axis=1)
-        )
+    def _noise_gradient(self) -> tuple[Array, Array]:
+        """Carry `d_whiteners` through the autocovariances to the log noise and the `ar`."""
+        state, d_by_lag = self.state, np.zeros_like(self._by_lag)
+        pulls = np.pad(self.d_whiteners, [(0, 0), (0, self.layout.longest - self.reach)])
+        for (index, region, lags), inverse in zip(
+            self.layout.patterns, self._inverses, strict=True
+        ):
+            weights, pull = inverse[:, 0] / np.sqrt(inverse[:, :1, 0]), pulls[index[:, None], lags]
+            left = np.matvec(inverse, pull) - 0.5 * np.vecdot(weights, pull)[:, None] * weights
+            apart = np.abs(lags[:, :, None] - lags[:, None])
+            np.subtract.at(
+                d_by_lag, (region[:, None, None], apart), left[:, :, None] * weights[:, None]
+            )
+        by_ar = slopes(lambda ar: autocovariances(ar, d_by_lag.shape[1]), state.ar)
+        d_ar = np.exp(state.log_noise) * np.vecdot(by_ar, d_by_lag)
+        return np.vecdot(d_by_lag, self._by_lag), d_ar.T
 
-    def gradient(
-        self, d_coef: Array, d_log_noise: Array, d_process: Array | float = 0.0
-    ) -> Parameters:
+    def gradient(self, d_coef: Array) -> Parameters:
         """Return what has been collected, as a gradient in the parameters."""
-        d_timescale, d_white = (self._d_process + d_process) * self.chain
+        state, (d_log_noise, d_ar) = self.state, self._noise_gradient()
+        d_timescale, d_white = self.d_process * self._chain
         return Parameters(
             d_coef,
-            self._d_loading,
+            self.d_loading,
             d_log_noise,
-            (self._d_hrf[:, None] @ self.hrf_slopes)[:, 0],
+            np.vecmat(self.d_hrf, self.hrf_slopes),
+            d_ar,
             d_timescale,
-            d_white[: self.state.white.size],
-            np.zeros_like(self.state.pooled),
+            d_white[: state.white.size],
+            np.zeros_like(state.pooled),
+            np.zeros_like(state.pooled_ar),
         )
+
+
+class Rows:
+    """The (row, window, k) taps of some whitened values; a zero start needs their `scans`."""
+
+    def __init__(
+        self, filters: Filters, region: Indices, index: Indices, scans: Indices | None = None
+    ) -> None:
+        problem, self.filters, self.region, self.index = filters.problem, filters, region, index
+        self.whiteners, self.hrf = filters.whiteners[index], filters.hrf[region]
+        self.loading, m = filters.state.loading[region][:, None], problem.m
+        self.kernels = np.zeros((len(region), problem.taps + filters.reach))
+        for lag in np.flatnonzero(self.whiteners.any(axis=0)):
+            self.kernels[:, lag : lag + problem.taps] += self.whiteners[:, lag, None] * self.hrf
+        self.begun: Array | float = 1.0
+        if problem.zero_start and scans is not None:
+            self.begun = 1.0 * (np.arange(self.kernels.shape[1]) <= scans[:, None])
+        self.kernels *= self.begun
+        self.unloaded = np.zeros((len(region), filters.width, problem.k))
+        self.unloaded[..., :m] = (self.kernels @ filters.delayed[0]).reshape(len(region), -1, m)
+        self.unloaded[:, -filters.reach - 1 :, m:] = self.whiteners[:, ::-1, None]
+        self.taps = self.unloaded * self.loading
+
+    def collect(self, d_taps: Array, d_whiteners: Array) -> None:
+        """Add derivatives in the taps, and directly in the whitening filters, to the gradient."""
+        filters, m = self.filters, self.filters.problem.m
+        np.add.at(filters.d_loading, self.region, (d_taps * self.unloaded).sum(axis=1))
+        scaled = d_taps * self.loading
+        convolved = scaled[..., :m].reshape(len(scaled), -1)
+        by_delay = filters.delayed[1:] * (self.kernels.T @ convolved)
+        filters.d_process += by_delay.reshape(2, -1, m).sum(axis=1)
+        d_kernels = self.begun * (convolved @ filters.delayed[0].T)
+        windows = sliding_window_view(d_kernels, self.hrf.shape[1], axis=1)
+        np.add.at(filters.d_hrf, self.region, np.einsum("rl,rlt->rt", self.whiteners, windows))
+        d_whiteners = d_whiteners + np.einsum("rt,rlt->rl", self.hrf, windows)
+        d_whiteners += scaled[:, ::-1, m:][:, : filters.reach + 1].sum(axis=2)
+        np.add.at(filters.d_whiteners, self.index, d_whiteners)

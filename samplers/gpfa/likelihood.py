@@ -1,117 +1,172 @@
 """The exact likelihood with the latents integrated out, its gradient, and the latents' posterior.
 
-Time and memory are linear in the number of scans.
+The precision of the white noise ``z`` is a band, so time and memory are linear in the scans.
 """
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.random import Generator
+from scipy.signal import fftconvolve
 
-from latentzoo.samplers.base import LATENTS, State
-from latentzoo.samplers.gpfa.filters import Filters
-from latentzoo.samplers.gpfa.problem import LEAD, Layout, Problem
-from latentzoo.samplers.gpfa.records import Parameters
+from latentzoo.samplers.base import State
+from latentzoo.samplers.drivers.memory import require_memory
+from latentzoo.samplers.gpfa.autoregression import autocovariances
+from latentzoo.samplers.gpfa.filters import Filters, Rows
+from latentzoo.samplers.gpfa.layout import Exceptions, Layout
+from latentzoo.samplers.gpfa.problem import Problem
+from latentzoo.samplers.gpfa.records import Density, Parameters
 from latentzoo.samplers.kernels.banded import BandFactor, from_band, to_band
 from latentzoo.samplers.kernels.dense import Array
 
 
 class _Runs:
-    """The posterior of ``z`` in the runs of one layout.
+    """The posterior of ``z``, as (run, time, k), in the runs of one layout."""
 
-    Most scans add the same matrix to the precision, each at its own place. A scan with gaps then
-    takes its missing regions out again. Under the zero start, the first scans have shorter kernels
-    and are added one at a time.
-    """
-
-    def __init__(self, filters: Filters, layout: Layout, residuals: Array) -> None:
-        problem, self.filters, self.layout = filters.problem, filters, layout
-        self.m, self.b, self.scans = problem.m, problem.m * filters.width, len(layout.seen)
-        self.taps, weight = filters.taps(), 1.0 / filters.noise
-        early = min(problem.taps - 1, self.scans) if problem.zero_start else 0
-        self.early = [filters.taps(t + 1) for t in range(early)]
-        usual = layout.seen.any(axis=1) & (np.arange(self.scans) >= early)
-        self.gappy = np.flatnonzero(usual & ~layout.seen.all(axis=1)).tolist()
+    def __init__(self, problem: Problem, state: Parameters, layout: Layout, data: Array) -> None:
+        self.problem, self.state, self.layout = problem, state, layout
+        self.filters = filters = Filters(problem, state, layout)
+        self.k, self.b, self.scans = problem.k, problem.k * filters.width, len(layout.seen)
+        if filters.reach > problem.taps:
+            require_memory(
+                32.0 * (self.scans + 2 * filters.width) * self.k * self.b,
+                f"Carrying the noise across {filters.reach} scans with gaps",
+                "Split the run at its longest gap, or pass `noise_order=0`.",
+            )
+        self.data, regions = data, np.arange(problem.q)
+        self.usual = Rows(filters, regions, regions)
+        self.taps = self.usual.taps.reshape(problem.q, -1) * layout.present[:, None]
         # uses[a, u]: whether row a of z is at place u in the window of a usual scan
-        self.uses = sliding_window_view(np.pad(usual * 1.0, filters.width - 1), filters.width)[
-            :, ::-1
-        ].copy()
+        padded = np.pad(layout.usual * 1.0, filters.width - 1)
+        self.uses = sliding_window_view(padded, filters.width)[:, ::-1].copy()
 
-        def information(taps: Array, regions: np.ndarray | slice) -> Array:
-            white = taps[regions] * np.sqrt(weight[regions, None])
-            return to_band(white.T @ white)
-
-        band = self.uses @ information(self.taps, slice(None)).reshape(filters.width, -1)
-        band = band.reshape(-1, self.b)
-        for t in self.gappy:
-            band[self._window(t)] -= information(self.taps, ~layout.seen[t])
-        for t, taps in enumerate(self.early):
-            band[self._window(t)] += information(taps, layout.seen[t])
+        band = self.uses @ to_band(self.taps.T @ self.taps).reshape(filters.width, -1)
+        band, (white, others) = band.reshape(-1, self.b), self._whitened(data)
+        linear = self._adjoint(white)
+        for chunk, values in zip(layout.exceptions, others, strict=True):
+            _, taps, span = self._placed(chunk)
+            band[span] += to_band((chunk.sign * taps.T) @ taps)[:, : self.b]
+            linear[:, span] += (chunk.sign * values) @ taps
         band[:, 0] += 1.0
         self.factor = BandFactor(band)
+        self.mean = self.factor.solve(linear)
+        self.fitted = self._signal(self.latents(self.mean))
+        self.errors, self.other_errors = self._whitened(data - self.fitted)
 
-        own = residuals[layout.rows]
-        self.mean = self.factor.solve(self._adjoint(own * weight))
-        self.fitted = self._windows(self.mean) @ self.taps.T
-        for t, taps in enumerate(self.early):
-            self.fitted[:, t] = self.mean[:, self._window(t)] @ taps.T
-        self.errors = layout.seen * (own - self.fitted)
-        misfit = (self.errors**2 @ weight).sum(axis=1) + (self.mean**2).sum(axis=1)
-        self.joint = -0.5 * (misfit + layout.seen.sum(axis=0) @ np.log(2 * np.pi * filters.noise))
+        log_scale = np.log(filters.whiteners[:, 0]) - 0.5 * np.log(2 * np.pi)
+        self.joint = -0.5 * ((self.errors**2).sum(axis=(1, 2)) + (self.mean**2).sum(axis=1))
+        self.joint += layout.covered.sum(axis=0) @ log_scale[: problem.q]
+        for chunk, errors in zip(layout.exceptions, self.other_errors, strict=True):
+            self.joint += (log_scale[chunk.filter] - 0.5 * errors**2) @ chunk.sign
 
-    def _window(self, scan: int) -> slice:
-        return slice(scan * self.m, scan * self.m + self.b)
+    def _lagged(self, values: Array) -> Array:
+        """View (run, scan, region) values as (run, scan, region, lag)."""
+        reach = self.filters.reach
+        padded = np.pad(values, [(0, 0), (reach, 0), (0, 0)])
+        return sliding_window_view(padded, reach + 1, axis=1)[..., ::-1]
 
-    def _windows(self, z: Array) -> Array:
-        return np.ascontiguousarray(sliding_window_view(z, self.b, axis=1)[:, :: self.m])
+    def _whitened(self, values: Array) -> tuple[Array, list[Array]]:
+        """Filter the usual scans, and each chunk of exceptions."""
+        lagged, whiteners = self._lagged(values), self.filters.whiteners
+        usual = self.layout.covered * np.einsum("rtil,il->rti", lagged, self.usual.whiteners)
+        return usual, [
+            np.vecdot(lagged[:, chunk.scan, chunk.region], whiteners[chunk.filter])
+            for chunk in self.layout.exceptions
+        ]
 
-    def _adjoint(self, weighted: Array) -> Array:
-        """Carry (run, scan, region) values back to ``z``."""
-        windows = self.taps.T @ weighted.mT
-        for t, taps in enumerate(self.early):
-            windows[..., t] = weighted[:, t] @ taps
-        windows = windows.reshape(len(windows), -1, self.m, self.scans)
-        out = np.zeros((len(windows), self.m, len(self.uses)))
+    def _places(self, chunk: Exceptions) -> tuple[np.ndarray, np.ndarray]:
+        window = (chunk.scan - chunk.scan[0])[:, None] + np.arange(self.filters.width)
+        return np.arange(len(window))[:, None], window
+
+    def _placed(self, chunk: Exceptions) -> tuple[Rows, Array, slice]:
+        """Return a chunk's rows, their taps in one common window, and that window's part of z."""
+        rows = Rows(self.filters, chunk.region, chunk.filter, chunk.scan)
+        first, stop = chunk.scan[0], chunk.scan[-1] + self.filters.width
+        taps = np.zeros((len(chunk.scan), stop - first, self.k))
+        taps[self._places(chunk)] = rows.taps
+        return rows, taps.reshape(len(taps), -1), slice(first * self.k, stop * self.k)
+
+    def _adjoint(self, white: Array) -> Array:
+        """Carry the usual scans' (run, scan, region) values back to ``z``."""
+        windows = (self.taps.T @ white.mT).reshape(len(white), -1, self.k, self.scans)
+        out = np.zeros((len(windows), self.k, len(self.uses)))
         for place in range(self.filters.width):
             out[..., place : place + self.scans] += windows[:, place]
         return out.mT.reshape(len(out), -1)
 
-    def collect(self, integrate: bool) -> Array:
-        """Give the filters their derivative; return each region's expected squared error."""
-        filters, seen, noise = self.filters, self.layout.seen, self.filters.noise[:, None]
-        windows, skip, runs = self._windows(self.mean), len(self.early), len(self.mean)
-        pulls = [np.tensordot(self.errors[:, skip:], windows[:, skip:], axes=([0, 1], [0, 1]))]
-        pulls += [self.errors[:, t].T @ windows[:, t] for t in range(skip)]
-        squares = (self.errors**2).sum(axis=(0, 1))
-        if integrate:
-            cov = self.factor.selected_inverse()
-            summed = (self.uses.T @ cov.reshape(len(self.uses), -1)).reshape(self.b, self.b)
-            spreads = [self.taps @ from_band(summed)]
-            for t in self.gappy:
-                spreads[0][~seen[t]] -= self.taps[~seen[t]] @ from_band(cov[self._window(t)])
-            for t, taps in enumerate(self.early):
-                spreads.append(seen[t, :, None] * taps @ from_band(cov[self._window(t)]))
-            for pull, spread, taps in zip(pulls, spreads, [self.taps, *self.early], strict=True):
-                pull -= runs * spread
-                squares += runs * (spread * taps).sum(axis=1)
-        for count, pull in enumerate(pulls):
-            filters.collect(pull / noise, count or None)
-        return squares
-
     def latents(self, z: Array) -> Array:
         """Filter (run, n) white noise into latents, from one kernel's length before the run."""
-        root = self.filters.roots[0]
-        windows = sliding_window_view(z.reshape(len(z), -1, self.m), root.shape[1], axis=1)
-        return np.einsum("rtkw,kw->rtk", windows, root[:, ::-1])
+        root, m = self.filters.roots[0], self.problem.m
+        z = z.reshape(len(z), -1, self.k)[:, self.filters.reach :]
+        windows = sliding_window_view(z, root.shape[1], axis=1)
+        smooth = np.einsum("rtkw,kw->rtk", windows[:, :, :m], root[:, ::-1])
+        return np.concatenate([smooth, windows[:, :, m:, -1]], axis=2)
+
+    def _signal(self, latents: Array) -> Array:
+        problem, loading, m = self.problem, self.state.loading, self.problem.m
+        drive = latents[..., :m] @ loading[:, :m].T
+        drive[:, : problem.taps - 1 - problem.lead] = 0.0
+        past = sliding_window_view(drive, problem.taps, axis=1)
+        convolved = np.einsum("rtil,il->rti", past, self.filters.hrf[:, ::-1])
+        return convolved + latents[:, problem.taps - 1 :, m:] @ loading[:, m:].T
+
+    def weighted_errors(self) -> Array:
+        """Return the noise's precision times its posterior mean, which is zero in the gaps."""
+        whiteners, reach = self.filters.whiteners, self.filters.reach
+        out = np.zeros((len(self.data), reach + self.scans, self.problem.q))
+        for lag in range(self.problem.p + 1):
+            out[:, reach - lag :][:, : self.scans] += self.errors * self.usual.whiteners[:, lag]
+        for chunk, errors in zip(self.layout.exceptions, self.other_errors, strict=True):
+            at = (
+                slice(None),
+                chunk.scan[:, None] + np.arange(reach, -1, -1),
+                chunk.region[:, None],
+            )
+            np.add.at(out, at, (chunk.sign * errors)[..., None] * whiteners[chunk.filter])
+        return out[:, reach:] * self.layout.seen
+
+    def prediction(self) -> Array:
+        """Return the shared part of each value; in gaps, add what the region's noise foretells."""
+        if self.layout.seen.all() or not self.problem.p:
+            return self.fitted
+        by_lag = autocovariances(self.state.ar, self.scans).T * np.exp(self.state.log_noise)
+        both_ways = np.vstack([by_lag[:0:-1], by_lag])[None]
+        noise = fftconvolve(self.weighted_errors(), both_ways, "same", axes=1)
+        return self.fitted + ~self.layout.seen * noise
+
+    def gradient(self, integrate: bool) -> Parameters:
+        """Return the gradient of the log likelihood, or of the integrand's peak. Call it once."""
+        layout, runs, lagged = self.layout, len(self.mean), self._lagged(self.data)
+        cov = self.factor.selected_inverse() if integrate else None
+        windows = sliding_window_view(self.mean, self.b, axis=1)[:, :: self.k]
+        d_taps = np.tensordot(self.errors, windows, axes=([0, 1], [0, 1]))
+        if cov is not None:
+            summed = (self.uses.T @ cov.reshape(len(self.uses), -1)).reshape(self.b, self.b)
+            d_taps -= runs * self.taps @ from_band(summed)
+        direct = -np.einsum("rti,rtil->il", self.errors, lagged)
+        direct[:, 0] += runs * layout.covered.sum(axis=0) / self.usual.whiteners[:, 0]
+        self.usual.collect(d_taps.reshape(self.usual.taps.shape), direct)
+
+        for chunk, errors in zip(layout.exceptions, self.other_errors, strict=True):
+            rows, taps, span = self._placed(chunk)
+            d_taps = errors.T @ self.mean[:, span]
+            if cov is not None:
+                d_taps -= runs * taps @ from_band(cov[span])
+            d_taps = d_taps.reshape(len(taps), -1, self.k)[self._places(chunk)]
+            direct = -np.einsum("rn,rnl->nl", errors, lagged[:, chunk.scan, chunk.region])
+            direct[:, 0] += runs / rows.whiteners[:, 0]
+            rows.collect(chunk.sign[:, None, None] * d_taps, chunk.sign[:, None] * direct)
+        design = self.problem.design[layout.rows]
+        return self.filters.gradient(np.tensordot(self.weighted_errors(), design, ([0, 1], [0, 1])))
 
     def variances(self) -> Array:
         """Return the posterior variances of the latents at the scans."""
         root = self.filters.roots[0, :, ::-1]
-        width = root.shape[1]
-        cov = self.factor.selected_inverse().reshape(-1, self.m, self.filters.width, self.m)
-        cov = cov[self.filters.problem.taps - 1 :, :, :width, 0]  # (row, latent, lag) of one latent
+        m, width = root.shape
+        cov = self.factor.selected_inverse().reshape(-1, self.k, self.filters.width, self.k)
+        cov = cov[self.filters.width - width :, :m, :width, 0]  # (row, latent, lag) of one latent
         later = sliding_window_view(np.pad(root, [(0, 0), (0, width - 1)]), width, axis=1)
         weights = root[:, :, None] * later * np.where(np.arange(width), 2.0, 1.0)
-        out = np.zeros((self.scans, self.m))
+        out = np.zeros((self.scans, m))
         for u in range(width):
             out += np.einsum("tkd,kd->tk", cov[u : u + self.scans], weights[:, u])
         return out
@@ -121,9 +176,10 @@ class Likelihood:
     """The likelihood of every run at one value of the parameters."""
 
     def __init__(self, problem: Problem, state: Parameters) -> None:
-        self.problem, self.filters = problem, Filters(problem, state)
-        residuals = problem.residuals(state)
-        self.groups = [_Runs(self.filters, layout, residuals) for layout in problem.layouts]
+        self.problem, residuals = problem, problem.residuals(state)
+        self.groups = [
+            _Runs(problem, state, layout, residuals[layout.rows]) for layout in problem.layouts
+        ]
 
     def by_run(self, integrate: bool = True) -> Array:
         """Return each run's log likelihood, or else the log of the integrand's peak over ``z``."""
@@ -139,38 +195,42 @@ class Likelihood:
             out[group.layout.rows] = part
         return out
 
-    def signal(self) -> Array:
-        """Return the posterior mean of what the latents add to each region."""
-        return self._stack([group.fitted for group in self.groups])
+    def prediction(self) -> Array:
+        """Return the posterior mean of all but the design, and but the noise of observed values."""
+        return self._stack([group.prediction() for group in self.groups])
 
-    def gradient(self, integrate: bool = True, d_process: Array | float = 0.0) -> Parameters:
+    def innovations(self) -> Array:
+        """Return the whitened residuals of the usual scans, and zero elsewhere."""
+        parts = [group.errors * group.layout.seen for group in self.groups]
+        return self._stack(parts)
+
+    def gradient(self, integrate: bool = True) -> Parameters:
         """Return the gradient of `by_run`'s sum. Call it once."""
-        problem, noise = self.problem, self.filters.noise
-        squares = sum(group.collect(integrate) for group in self.groups)
-        d_coef = (self._stack([group.errors for group in self.groups]) / noise).T @ problem.design
-        return self.filters.gradient(d_coef, 0.5 * (squares / noise - problem.counts), d_process)
-
-    def white_noise(self, rng: Generator | None = None) -> list[Array]:
-        """Return a (run, n) draw of ``z`` for each layout or, without a generator, its mean."""
-        if rng is None:
-            return [group.mean for group in self.groups]
-        return [g.mean + g.factor.colour(rng.standard_normal(g.mean.shape)) for g in self.groups]
+        parts = zip(*(group.gradient(integrate) for group in self.groups), strict=True)
+        return Parameters(*(np.sum(part, axis=0) for part in parts))
 
     def latents(self, rng: Generator | None = None) -> State:
         """Return a draw of the latents or, without a generator, their mean."""
-        return self.filtered(self.white_noise(rng))
-
-    def filtered(self, white: list[Array]) -> State:
-        """Return the latents that this white noise makes."""
         problem, paths = self.problem, []
-        lead = np.zeros((len(problem.lengths), problem.taps - 1, problem.m))
-        for group, z in zip(self.groups, white, strict=True):
-            lead[group.layout.runs], path = np.split(group.latents(z), [problem.taps - 1], axis=1)
+        leads = np.zeros((len(problem.lengths), problem.taps - 1, problem.k))
+        for group in self.groups:
+            z = group.mean
+            if rng is not None:
+                z = z + group.factor.colour(rng.standard_normal(z.shape))
+            leads[group.layout.runs], path = np.split(group.latents(z), [problem.taps - 1], axis=1)
             paths.append(path)
-        return {LATENTS: self._stack(paths)} | (
-            {LEAD: lead.reshape(-1, problem.m)} if problem.lead else {}
-        )
+        return problem.named_latents(leads, self._stack(paths))
 
     def latent_sd(self) -> Array:
         """Return the posterior standard deviations of the latents at the scans."""
         return np.sqrt(self._stack([group.variances() for group in self.groups]))
+
+
+def banded_density(problem: Problem) -> Density:
+    """Return the likelihood as functions of the parameters."""
+
+    def with_gradient(state: Parameters) -> tuple[float, Parameters]:
+        likelihood = Likelihood(problem, state)
+        return float(likelihood.by_run().sum()), likelihood.gradient()
+
+    return Density(lambda state: float(Likelihood(problem, state).by_run().sum()), with_gradient)

@@ -1,26 +1,20 @@
 """Standardised runs, and the translation between named variables and unconstrained parameters."""
 
 from functools import cached_property
-from typing import NamedTuple
+from itertools import pairwise
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import expit, logit
 
 from latentzoo.samplers.base import LATENTS, State
+from latentzoo.samplers.gpfa.autoregression import log_innovation_share
 from latentzoo.samplers.gpfa.hrf import Kernels
+from latentzoo.samplers.gpfa.layout import Layout
 from latentzoo.samplers.gpfa.records import Parameters, Prior
 from latentzoo.samplers.kernels.dense import Array
 
 LEAD = "lead_latents"
-
-
-class Layout(NamedTuple):
-    """Runs of one length with the same gaps, which share a posterior covariance."""
-
-    seen: NDArray[np.bool_]  # (T, q)
-    runs: NDArray[np.int64]
-    rows: NDArray[np.int64]  # (run, T) positions in the stacked data
+FACTORS = "noise_latents"
 
 
 class Problem:
@@ -47,6 +41,9 @@ class Problem:
             form, tr * np.arange(self.taps, dtype=float), prior.taps, prior.basis
         )
         self.learns_white = bool(prior.white[1])
+        self.p, self.u = len(prior.ar_sd), len(prior.factor_var)
+        self.k = self.m + self.u
+        self.loading_var = np.concatenate([np.full(self.m, prior.loading_var), prior.factor_var])
 
     @cached_property
     def layouts(self) -> list[Layout]:
@@ -59,16 +56,31 @@ class Problem:
         for run in np.flatnonzero(self.lengths):
             groups.setdefault(self.seen[rows[run]].tobytes(), []).append(int(run))
         return [
-            Layout(self.seen[rows[runs[0]]], np.array(runs), np.array([rows[run] for run in runs]))
+            Layout(
+                self.seen[rows[runs[0]]],
+                np.array(runs),
+                np.array([rows[run] for run in runs]),
+                self.p,
+                self.taps - 1 - self.lead,
+            )
             for runs in groups.values()
         ]
 
     @cached_property
     def sizes(self) -> list[tuple[int, ...]]:
         """The shape of each field of `Parameters`."""
-        q, m = self.q, self.m
-        regional = [(q, self.design.shape[1]), (q, m), (q,), (q, self.kernels.size)]
-        return [*regional, (m,), (m * self.learns_white,), self.prior.pooled_sd.shape]
+        q, m, p = self.q, self.m, self.p
+        regional = [(q, self.design.shape[1]), (q, self.k), (q,), (q, self.kernels.size), (q, p)]
+        return [*regional, (m,), (m * self.learns_white,), self.prior.pooled_sd.shape, (p,)]
+
+    @cached_property
+    def _ends(self) -> list[int]:
+        return [0, *np.cumsum([np.prod(size) for size in self.sizes]).tolist()]
+
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+        return self._ends[-1]
 
     def flatten(self, state: Parameters) -> Array:
         """Lay the parameters end to end."""
@@ -76,9 +88,8 @@ class Problem:
 
     def unflatten(self, vector: np.ndarray) -> Parameters:
         """Invert `flatten`, giving views."""
-        ends = np.cumsum([np.prod(size) for size in self.sizes])
-        parts = zip(np.split(vector, ends[:-1]), self.sizes, strict=True)
-        return Parameters(*(part.reshape(size) for part, size in parts))
+        parts = zip(pairwise(self._ends), self.sizes, strict=True)
+        return Parameters(*(vector[start:stop].reshape(size) for (start, stop), size in parts))
 
     def process(self, state: Parameters) -> tuple[Array, Array]:
         """Return each latent's timescale in scans, and its share of white noise."""
@@ -89,13 +100,16 @@ class Problem:
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """Return the shape of each of the model's variables."""
-        named = self.named(self.unflatten(np.zeros(sum(int(np.prod(size)) for size in self.sizes))))
-        lead = {LEAD: (len(self.lengths) * self.lead, self.m)} if self.lead else {}
-        return (
-            {name: a.shape for name, a in named.items()}
-            | lead
-            | {LATENTS: (len(self.data), self.m)}
-        )
+        leads = np.zeros((len(self.lengths), self.taps - 1, self.k))
+        named = self.named(self.unflatten(np.zeros(self.size)))
+        named |= self.named_latents(leads, np.zeros((len(self.data), self.k)))
+        return {name: array.shape for name, array in named.items()}
+
+    def named_latents(self, leads: Array, paths: Array) -> State:
+        """Name (run, L - 1, k) values before the runs and (scan, k) values within them."""
+        named = {LEAD: leads[..., : self.m].reshape(-1, self.m)} if self.lead else {}
+        named[LATENTS] = paths[:, : self.m]
+        return named | ({FACTORS: paths[:, self.m :]} if self.u else {})
 
     def named(self, state: Parameters) -> State:
         """Return the graph's variables, in the data's units."""
@@ -104,8 +118,8 @@ class Problem:
         coef[:, 0] += prior.centre
         named = {
             "coef": coef,
-            "loading": scale * state.loading,
-            "noise_var": prior.scale**2 * np.exp(state.log_noise),
+            "loading": scale * state.loading[:, : self.m],
+            "noise_var": prior.scale**2 * np.exp(state.log_noise - log_innovation_share(state.ar)),
             "timescale": prior.timescale[2] * expit(state.timescale),
         }
         if self.learns_white:
@@ -114,20 +128,28 @@ class Problem:
             named["hrf_shape"] = state.shape
         if state.pooled.size:
             named["pooled_hrf_shape"] = state.pooled
+        if self.p:
+            named |= {"ar_shape": state.ar, "pooled_ar_shape": state.pooled_ar}
+        if self.u:
+            named["noise_loading"] = scale * state.loading[:, self.m :]
         return named
 
     def parameters(self, named: State) -> Parameters:
         """Invert `named`. Values may have leading axes."""
         prior, scale, coef = self.prior, self.prior.scale[:, None], np.array(named["coef"])
         coef[..., 0] -= prior.centre
+        none = coef[..., :0]
+        ar = named.get("ar_shape", none)
         return Parameters(
             (coef / scale) @ np.linalg.inv(prior.whiten).T,
-            named["loading"] / scale,
-            np.log(named["noise_var"] / prior.scale**2),
-            named.get("hrf_shape", coef[..., :0]),
+            np.concatenate([named["loading"], named.get("noise_loading", none)], axis=-1) / scale,
+            np.log(named["noise_var"] / prior.scale**2) + log_innovation_share(ar),
+            named.get("hrf_shape", none),
+            ar,
             logit(np.minimum(named["timescale"] / prior.timescale[2], 1.0 - 1e-9)),
             logit(named["white_share"]) if self.learns_white else np.empty(0),
             named.get("pooled_hrf_shape", np.empty(0)),
+            named.get("pooled_ar_shape", np.empty(0)),
         )
 
     def residuals(self, state: Parameters) -> Array:

@@ -1,142 +1,218 @@
-"""The frequency domain, where the likelihood is cheap (Whittle 1953).
+"""The model in the frequency domain, where each frequency is a small factor analysis.
 
-It is exact for runs that wrap around. For real ones it supplies starting values and metrics.
+Frequency is the last axis. Gradients in a complex value are those in its two parts, as one number.
 """
 
+from functools import cached_property
+from typing import Self
+
 import numpy as np
-from scipy.fft import irfft, rfft
+from scipy.special import expit
 
-from latentzoo.samplers.gpfa.filters import Filters
+from latentzoo.samplers.drivers.compiling import entry_point
+from latentzoo.samplers.gpfa.autoregression import polynomials, slopes
 from latentzoo.samplers.gpfa.problem import Problem
+from latentzoo.samplers.gpfa.process import covariances, filter_length
 from latentzoo.samplers.gpfa.records import Parameters
-from latentzoo.samplers.kernels.dense import Array
 
-# A grid on (0, pi) that is fine at low frequencies, where the signal is.
-_GRID = (np.arange(40) + 0.5) / 40
-FREQUENCIES, WEIGHTS = np.pi * _GRID**2, 2.0 * _GRID / 40
+type Waves = np.ndarray
 
 
-def frequency_response(filters: Filters, size: int) -> Array:
-    """Return the (frequency, q, m) transform of the taps on a circle, in units of the noise."""
-    q, m, wraps = filters.problem.q, filters.problem.m, -(-filters.width // size)
-    taps = np.zeros((wraps * size, q, m))
-    white = filters.taps() / np.sqrt(filters.noise)[:, None]
-    taps[: filters.width] = white.reshape(q, -1, m).swapaxes(0, 1)
-    return rfft(taps.reshape(wraps, size, q, m).sum(axis=0), axis=0)
+class Grid:
+    """Frequencies from 0 to pi, with weights that count the negative ones too."""
+
+    def __init__(self, frequencies: Waves, weights: Waves) -> None:
+        self.frequencies, self.weights = frequencies, weights
+        self._waves = np.empty((0, len(weights)), dtype=complex)
+
+    @classmethod
+    def of_circle(cls, size: int) -> Self:
+        """Return the frequencies of a real transform."""
+        steps = np.arange(size // 2 + 1)
+        return cls(2 * np.pi * steps / size, np.where(2 * steps % size, 2.0, 1.0))
+
+    def _table(self, count: int) -> Waves:
+        if count > len(self._waves):
+            self._waves = np.exp(-1j * np.outer(np.arange(2 * count), self.frequencies))
+        return self._waves[:count].view(float)
+
+    def transform(self, taps: Waves) -> Waves:
+        """Return the response of filters, whose lag is the last axis."""
+        return (taps @ self._table(taps.shape[-1])).view(complex)
+
+    def pull_back(self, gradient: Waves, count: int) -> Waves:
+        """Carry a gradient back through `transform`."""
+        return gradient.view(float) @ self._table(count).T
 
 
-def circular_likelihood(
-    filters: Filters, data: Array, size: int, runs: float
-) -> tuple[float, Parameters, Array]:
-    """Return the log likelihood, its gradient but for `coef`, and minus its gradient in `data`.
-
-    `data` is the conjugate of the residuals' orthonormal transform, as (frequency, q, run).
-    """
-    state, sd = filters.state, np.sqrt(filters.noise)[:, None]
-    weights = np.where(2 * np.arange(len(data)) % size, 2.0, 1.0)
-    gain, data = frequency_response(filters, size), data / sd
-    adjoint = gain.conj().mT
-    precision = adjoint @ gain + np.eye(filters.problem.m)
-    cov = np.linalg.inv(precision)
-    mean = cov @ (adjoint @ data)
-    errors, spread = data - gain @ mean, runs * gain @ cov
-    misfit = (data.conj() * errors).real.sum(axis=(1, 2))
-    value = weights @ (misfit + runs * np.linalg.slogdet(precision)[1])
-    value += runs * size * state.log_noise.sum()
-    d_taps = size * irfft(errors @ mean.conj().mT - spread, size, axis=0)
-    d_taps = d_taps[np.arange(filters.width) % size].swapaxes(0, 1).reshape(len(sd), -1)
-    filters.collect(d_taps / sd)
-    squares = (np.abs(errors) ** 2).sum(axis=2) + (spread * gain.conj()).real.sum(axis=2)
-    d_noise = 0.5 * (weights @ squares - runs * size)
-    gradient = filters.gradient(np.zeros_like(state.coef), d_noise)
-    return -0.5 * float(value), gradient, errors * (weights[:, None, None] / sd)
+@entry_point
+def invert(matrices: Waves) -> Waves:
+    """Invert (k, k, frequency) positive definite matrices in place, and return their pivots."""
+    k, _, count = matrices.shape
+    pivots, column = np.empty((k, count)), np.empty(count, dtype=np.complex128)
+    for a in range(k):
+        for f in range(count):
+            pivots[a, f] = matrices[a, a, f].real
+            matrices[a, a, f] = 1.0
+            column[f] = 1.0 / pivots[a, f]
+        for c in range(k):
+            for f in range(count):
+                matrices[a, c, f] *= column[f]
+        for b in range(k):
+            if b != a:
+                for f in range(count):
+                    column[f] = matrices[b, a, f]
+                    matrices[b, a, f] = 0.0
+                for c in range(k):
+                    for f in range(count):
+                        matrices[b, c, f] -= column[f] * matrices[a, c, f]
+    return pivots
 
 
-class Whittle:
-    """The approximate likelihood, with offsets and confounds held at given values."""
-
-    def __init__(self, problem: Problem, state: Parameters) -> None:
-        self.problem, self.size = problem, max(*problem.lengths, 4)
-        residuals, runs = problem.residuals(state), []
-        for layout in problem.layouts:
-            for rows in layout.rows:
-                run, time = residuals[rows], np.arange(len(rows))
-                for region in np.flatnonzero(layout.seen.any(axis=0) & ~layout.seen.all(axis=0)):
-                    seen = layout.seen[:, region]
-                    run[:, region] = np.interp(time, time[seen], run[seen, region])
-                runs.append(rfft(run, self.size, axis=0).conj() / np.sqrt(self.size))
-        self.data, self.repeats = np.stack(runs, axis=-1), len(residuals) / self.size
-
-    def __call__(self, state: Parameters) -> tuple[float, Parameters]:
-        """Return the log likelihood and its gradient."""
-        filters = Filters(self.problem, state)
-        return circular_likelihood(filters, self.data, self.size, self.repeats)[:2]
+def _mix(matrix: Waves, values: Waves) -> Waves:
+    """Multiply complex values by a real matrix, without making it complex."""
+    return (matrix @ np.ascontiguousarray(values).view(float)).view(complex)
 
 
-def responses(problem: Problem, state: Parameters, shapes: int) -> tuple[Array, Array]:
-    """Return the (frequency, q, m) response of regions to white noise, and its derivatives.
-
-    Those are (frequency, q, parameter, m), for a region's loadings, the first `shapes` of its
-    shape, the timescales and, if learned, the shares of white noise.
-    """
-    filters, m = Filters(problem, state), problem.m
-    waves = np.exp(-1j * np.outer(FREQUENCIES, np.arange(filters.width)))
-    hrf = (waves[:, : problem.taps] @ filters.hrf.T)[..., None]
-    d_hrf = (waves[:, : problem.taps] @ filters.hrf_slopes[..., :shapes]).swapaxes(0, 1)
-    root, *d_root = (waves[:, : filters.roots.shape[-1]] @ filters.roots.mT)[:, :, None]
-    parts = [
-        (hrf * root)[..., None] * np.eye(m),
-        d_hrf[..., None] * (state.loading * root)[:, :, None],
-    ]
-    for slope, chain in list(zip(d_root, filters.chain, strict=True))[: 1 + problem.learns_white]:
-        parts.append((state.loading * hrf * slope * chain)[..., None] * np.eye(m))
-    return state.loading * hrf * root, np.concatenate(parts, axis=2)
+def _squared(values: Waves) -> Waves:
+    return values.real**2 + values.imag**2
 
 
-def regional_information(problem: Problem, state: Parameters) -> Array:
-    """Return each region's information on its loadings and shape, were the latents known."""
-    slopes = responses(problem, state, problem.kernels.size)[1][
-        :, :, : problem.m + problem.kernels.size
-    ]
-    slopes = (slopes * np.sqrt(WEIGHTS)[:, None, None, None]).transpose(1, 2, 0, 3)
-    slopes = slopes.reshape(*slopes.shape[:2], -1)
-    weight = problem.counts * np.exp(-state.log_noise)
-    return (slopes @ slopes.conj().mT).real * weight[:, None, None]
+class Spectrum:
+    """The regions' spectral density at one value of the parameters."""
 
+    def __init__(self, problem: Problem, state: Parameters, grid: Grid) -> None:
+        self.problem, self.state, self.grid, m = problem, state, grid, problem.m
+        hrf, self.hrf_slopes = problem.kernels(state.shape)
+        scans, white = problem.process(state)
+        if not (np.isfinite(hrf).all() and np.isfinite(scans).all()):
+            raise np.linalg.LinAlgError("The kernels are not finite.")
+        self.response = grid.transform(hrf)
+        self.whitener = grid.transform(polynomials(state.ar)[-1])
+        self.weight = _squared(self.whitener) * np.exp(-state.log_noise)[:, None]  # of the noise
+        by_lag = covariances(scans, white, filter_length(scans))
+        by_lag[..., 1:] *= 2.0
+        powers = grid.transform(by_lag).real
+        self.power = np.ones((problem.k, len(grid.weights)))
+        self.power[:m] = np.maximum(powers[0], 1e-12)
+        chain = np.stack([expit(-state.timescale), white * (1.0 - white)])
+        self.power_slopes = powers[1:] * chain[..., None]  # in the two logits
+        self.own, self.factors = state.loading[:, :m], state.loading[:, m:]
 
-def fisher_information(problem: Problem, state: Parameters, shapes: int) -> tuple[Array, Array]:
-    """Return the information with the latents integrated out.
+    @cached_property
+    def _pairs(self) -> list[Waves]:
+        """Each region's products of two latents' loadings, of one and a factor's, and of two."""
+        kinds = [(self.own, self.own), (self.own, self.factors), (self.factors, self.factors)]
+        return [(a[:, :, None] * b[:, None]).reshape(len(a), -1) for a, b in kinds]
 
-    The first matrix is (q, parameter, q, parameter), with the parameters of `responses` and then
-    the log noise. The second is (c, q, q), for each column of the design.
-    """
-    gain, slopes = responses(problem, state, shapes)
-    q, noise, count = problem.q, np.exp(state.log_noise), slopes.shape[2] + 1
-    total, inverses = np.zeros((q, count, q, count)), []
-    for weight, a, slope in zip(WEIGHTS, gain, slopes, strict=True):
-        inverse = np.linalg.inv(a @ a.conj().T + np.diag(noise))
-        # A parameter of region i changes the spectrum by e_i v^H + v e_i'.
-        v = np.concatenate(
-            [np.einsum("jk,ibk->jib", a, slope.conj()), np.diag(noise / 2)[..., None]], 2
+    @cached_property
+    def posterior(self) -> tuple[Waves, Waves]:
+        """The latents' (k, k, frequency) covariance given all regions, and their pivots."""
+        m, u, count = self.problem.m, self.problem.u, len(self.grid.weights)
+        matrix, pairs = np.empty((m + u, m + u, count), dtype=complex), self._pairs
+        matrix[:m, :m] = (pairs[0].T @ (self.weight * _squared(self.response))).reshape(m, m, -1)
+        if u:
+            mixed = _mix(pairs[1].T, self.weight * self.response).reshape(m, u, -1)
+            matrix[:m, m:], matrix[m:, :m] = mixed.conj(), mixed.swapaxes(0, 1)
+            matrix[m:, m:] = (pairs[2].T @ self.weight).reshape(u, u, -1)
+        np.einsum("kkf->kf", matrix)[...] += 1.0 / self.power
+        pivots = invert(matrix)
+        if not (pivots > 0).all():
+            raise np.linalg.LinAlgError("Matrix is not positive definite.")
+        return matrix, pivots
+
+    def signal(self, latents: Waves) -> Waves:
+        """Turn (run, k, frequency) latents into what they add to each region."""
+        out = self.response * _mix(self.own, latents[:, : self.problem.m])
+        return out + _mix(self.factors, latents[:, self.problem.m :]) if self.problem.u else out
+
+    def _adjoint(self, values: Waves) -> Waves:
+        parts = [_mix(self.own.T, self.response.conj() * values), _mix(self.factors.T, values)]
+        return np.concatenate(parts, axis=1)
+
+    def latents(self, data: Waves) -> Waves:
+        """Return the latents' mean given (run, region, frequency) residuals."""
+        return (self.posterior[0] * self._adjoint(self.weight * data)[:, None]).sum(axis=2)
+
+    def times_covariance(self, values: Waves) -> Waves:
+        """Multiply (run, region, frequency) values by the spectral density."""
+        return values / self.weight + self.signal(self.power * self._adjoint(values))
+
+    def times_precision(self, values: Waves) -> Waves:
+        """Multiply them by its inverse."""
+        return self.weight * (values - self.signal(self.latents(values)))
+
+    def _spread(self) -> tuple[Waves, Waves]:
+        """Return (q, frequency) halves of the signal's posterior variance, as gradients use them.
+
+        The first is the drive's covariance with the signal, and the second the signal's variance.
+        """
+        m, cov, pairs, count = self.problem.m, self.posterior[0], self._pairs, self.power.shape[1]
+        with_drive = self.response * (pairs[0] @ cov[:m, :m].real.reshape(-1, count))
+        if not self.problem.u:
+            return with_drive, (with_drive * self.response.conj()).real
+        mixed = _mix(pairs[1], cov[:m, m:].conj().reshape(-1, count))
+        with_drive += mixed
+        variance = ((with_drive + mixed) * self.response.conj()).real
+        return with_drive, variance + pairs[2] @ cov[m:, m:].real.reshape(-1, count)
+
+    def _loading_spread(self, weight: Waves) -> Waves:
+        """Return half the gradient of the weighted sum of the signal's variance in the loadings."""
+        (m, u), cov, q = (self.problem.m, self.problem.u), self.posterior[0], self.problem.q
+        summed = np.empty((q, m + u, m + u))
+        own = (weight * _squared(self.response)) @ cov[:m, :m].real.reshape(m * m, -1).T
+        summed[:, :m, :m] = own.reshape(q, m, m)
+        if u:
+            crossed = cov[:m, m:].conj().reshape(m * u, -1).view(float)
+            summed[:, :m, m:] = ((weight * self.response).view(float) @ crossed.T).reshape(q, m, u)
+            summed[:, m:, :m] = summed[:, :m, m:].mT
+            summed[:, m:, m:] = (weight @ cov[m:, m:].real.reshape(u * u, -1).T).reshape(q, u, u)
+        return np.matvec(summed, self.state.loading)
+
+    def _volume(self) -> float:
+        by_frequency = np.log(self.posterior[1] * self.power).sum(0) - np.log(self.weight).sum(0)
+        return float(self.grid.weights @ by_frequency)
+
+    def value(self, data: Waves, runs: float) -> float:
+        """Return the first result of `likelihood` alone."""
+        misfit = np.vdot(data * self.grid.weights, self.times_precision(data)).real
+        return -0.5 * (float(misfit) + runs * self._volume())
+
+    def likelihood(self, data: Waves, runs: float) -> tuple[float, Parameters, Waves]:
+        """Return the log likelihood, its gradient but for `coef`, and minus its gradient in `data`.
+
+        `data` is the orthonormal transform of the residuals, and the log determinant counts `runs`
+        times. Constants are left out.
+        """
+        problem, state, grid, m = self.problem, self.state, self.grid, self.problem.m
+        cov, mean, share = self.posterior[0], self.latents(data), grid.weights
+        errors, weight = data - self.signal(mean), self.weight * share
+        pull, squares, moments = weight * errors, _squared(errors).sum(0), _squared(mean).sum(0)
+        misfit = np.vdot(weight, squares) + share @ (moments / self.power).sum(axis=0)
+
+        with_drive, variance = self._spread()
+        drive = _mix(self.own, mean[:, :m])
+        d_response = (pull * drive.conj()).sum(axis=0) - runs * weight * with_drive
+        d_loading = -runs * self._loading_spread(weight)
+        d_loading[:, :m] += (
+            (pull * self.response.conj()).view(float) @ mean[:, :m].view(float).mT
+        ).sum(0)
+        d_loading[:, m:] += (pull.view(float) @ mean[:, m:].view(float).mT).sum(axis=0)
+        d_log_weight = 0.5 * (runs * share - weight * (squares + runs * variance))
+        d_whitener = 2.0 * d_log_weight / _squared(self.whitener) * self.whitener
+        by_ar = slopes(lambda ar: polynomials(ar)[-1], state.ar)
+        moments = moments[:m] + runs * np.einsum("kkf->kf", cov[:m, :m]).real
+        d_power = 0.5 * share * (moments / self.power[:m] - runs) / self.power[:m]
+        d_timescale, d_white = np.vecdot(self.power_slopes, d_power)
+        gradient = Parameters(
+            np.zeros_like(state.coef),
+            d_loading,
+            -d_log_weight.sum(axis=1),
+            np.vecmat(grid.pull_back(d_response, problem.taps), self.hrf_slopes),
+            np.vecdot(by_ar, grid.pull_back(d_whitener, problem.p + 1)).T,
+            d_timescale,
+            d_white[: state.white.size],
+            np.zeros_like(state.pooled),
+            np.zeros_like(state.pooled_ar),
         )
-        v = v.reshape(q, -1)
-        pulled = inverse @ v
-        both = (v.T @ pulled.conj()).reshape(total.shape) * inverse[:, None, :, None]
-        pulled = pulled.reshape(q, q, count)
-        both += pulled.transpose(1, 2, 0)[..., None] * pulled[:, None]
-        total += weight * both.real
-        inverses.append(inverse.real)
-    root = np.sqrt(problem.counts)
-    # Untapered, a constant would leak into frequencies where the latents could not mimic it.
-    tapered = problem.design * np.hanning(len(problem.design) + 2)[1:-1, None]
-    power = np.abs(rfft(tapered, 4 * len(problem.design), axis=0)) ** 2
-    cell = np.minimum(
-        (np.sqrt(np.linspace(0, 1, len(power))) * len(WEIGHTS)).astype(int), len(WEIGHTS) - 1
-    )
-    share = (
-        (cell == np.arange(len(WEIGHTS))[:, None]) @ power / np.maximum(power.sum(axis=0), 1e-300)
-    )
-    by_column = np.tensordot(
-        share.T * (problem.design**2).mean(axis=0)[:, None], np.array(inverses), 1
-    )
-    return total * np.outer(root, root)[:, None, :, None], by_column * np.outer(root, root)
+        return -0.5 * float(misfit + runs * self._volume()), gradient, pull

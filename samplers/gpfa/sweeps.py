@@ -1,127 +1,178 @@
-"""The blocked Gibbs sampler of GPFA."""
+"""The sampler of GPFA: all parameters with the latents integrated out, then the latents."""
 
-from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
 from latentzoo.samplers.base import LATENTS, Chain, PythonChain, Sampler, State, Update
 from latentzoo.samplers.drivers.compiling import needs_compiling
-from latentzoo.samplers.gpfa.ascent import first_guess, rough_optimum
-from latentzoo.samplers.gpfa.completion import Completion, circle_size, least_circle
-from latentzoo.samplers.gpfa.conjugate import draw_conjugate
-from latentzoo.samplers.gpfa.likelihood import Likelihood
-from latentzoo.samplers.gpfa.marginal_move import Geometry, marginal_move
-from latentzoo.samplers.gpfa.problem import Problem
+from latentzoo.samplers.gpfa.circle import Circle, circle_size, suits_circles
+from latentzoo.samplers.gpfa.geometry import Geometry
+from latentzoo.samplers.gpfa.likelihood import Likelihood, banded_density
+from latentzoo.samplers.gpfa.marginal_move import marginal_move
+from latentzoo.samplers.gpfa.problem import FACTORS, Problem
 from latentzoo.samplers.gpfa.records import Parameters
+from latentzoo.samplers.gpfa.seam import log_seam
+from latentzoo.samplers.gpfa.spectral import invert
+from latentzoo.samplers.gpfa.start import first_guess, rough_optimum
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.kernels.hamiltonian import StepSize
-from latentzoo.samplers.kernels.responses import update_responses
+from latentzoo.samplers.kernels.hamiltonian import StepSize, acceptance
 
-_MOST_LEAPFROGS = 20
-_BANDED_SHARE = 0.02  # of the moves; only those lead to and from timescales that outgrow the circle
+_MOST_LEAPFROGS = 30
+_DURATION = (1.0, 3.0)  # of a trajectory; at pi, a Gaussian would keep its distance from the mean
+_RENEWALS = (0.15, 0.5)  # the shares of the warm-up after which the geometry is measured again
 
 
 class _GpfaChain(PythonChain):
-    saved = ("state", "longest", "step_size", "recent", "white", "tuned", "measured_at")
+    """A chain on the banded likelihood."""
 
-    def __init__(self, sampler: "GpfaSampler", state: State, rng: Generator, tune: int) -> None:
-        self.problem, self.rng = sampler.problem, rng
-        self.state = self.problem.parameters(state)
-        # Only a chain that will warm up may take its geometry and its circles from its own state.
-        self.geometry = None if tune else sampler.geometry
-        self.longest: float = least_circle(self.problem, self.state) if tune else 0
-        self.step_size, self.recent = StepSize(0.25, target=0.7, largest=1.0), list[Array]()
-        # The conjugate draws condition on it and keep the timescales, so the next move may use it.
-        self.white: list[Array] | None = None
-        self.tuned, self.renewals = 0, {int(share * tune) for share in (0.15, 0.5)}
+    saved: tuple[str, ...] = ("state", "step_size", "recent", "tuned", "measured_at")
+    bulky = (LATENTS, FACTORS)
+
+    def __init__(self, problem: Problem, state: Parameters, rng: Generator, tune: int) -> None:
+        self.problem, self.state, self.rng = problem, state, rng
+        self.measured_at: Any = state if state.loading.any() else first_guess(problem, 2.5)
+        self._geometry: Geometry | None = None
+        self.step_size, self.recent = StepSize(0.25, target=0.75, largest=1.0), list[Array]()
+        self.tuned, self.renewals = 0, {int(share * tune) for share in _RENEWALS}
 
     @property
-    def measured_at(self) -> Any:
-        """The parameters that the geometry was made for."""
-        return None if self.geometry is None else tuple(self.geometry.reference)
-
-    @measured_at.setter
-    def measured_at(self, saved: Any) -> None:
-        self.geometry = None if saved is None else Geometry(self.problem, Parameters(*saved))
+    def geometry(self) -> Geometry:
+        """The geometry at `measured_at`."""
+        if self._geometry is None or self._geometry.reference is not self.measured_at:
+            self._geometry = Geometry(self.problem, self.measured_at)
+        return self._geometry
 
     def _adapt(self, chance: float) -> None:
         problem, self.tuned = self.problem, self.tuned + 1
         self.step_size = self.step_size.adapted(chance)
-        self.longest = max(self.longest - 0.2, least_circle(problem, self.state))
-        if self.geometry is not None and self.tuned <= max(self.renewals):
-            turn = self.geometry.split(self.state.loading)
-            self.recent.append(
-                problem.flatten(self.state._replace(loading=self.state.loading @ turn.T))
-            )
+        if self.tuned <= max(self.renewals):
+            straight, turn = self.geometry.split(self.state)
+            self.recent.append(problem.flatten(straight))
             if self.tuned in self.renewals:
-                mean, self.recent = problem.unflatten(np.mean(self.recent, axis=0)), []
-                self.geometry = Geometry(problem, mean._replace(loading=mean.loading @ turn))
+                self._renew(turn)
+                self.recent = []
 
-    def update_parameters(self, circle: int) -> float:
-        """Move among the states that fit on circles of this size, or among those that do not."""
-        problem, rng = self.problem, self.rng
-        self.geometry = self.geometry or Geometry(problem, self.state)
-        fits = least_circle(problem, self.state) <= circle
-        size = self.step_size.value * rng.uniform(0.6, 1.2)
-        steps = min(int(rng.uniform(1.5, 4.5) / size) + 1, _MOST_LEAPFROGS)
-        white, self.white, completion = self.white, None, None
-        if fits:
-            white = white or Likelihood(problem, self.state).white_noise(rng)
-            completion = Completion(rng, problem, self.state, white, circle)
-        moved, accept, chance = marginal_move(
-            rng, self.geometry, self.state, size, steps, completion
+    def _renew(self, turn: Array) -> None:
+        mean = self.problem.unflatten(np.mean(self.recent, axis=0))
+        self.measured_at = self.geometry.join(mean, turn)
+
+    def _trajectory(self) -> tuple[float, int]:
+        size = self.step_size.value * self.rng.uniform(0.6, 1.2)
+        return size, min(int(self.rng.uniform(*_DURATION) / size) + 1, _MOST_LEAPFROGS)
+
+    def update(self) -> tuple[float, State]:
+        """Move the parameters; return the chance of accepting that move, and the latents."""
+        self.state, chance = marginal_move(
+            self.rng, self.geometry, banded_density(self.problem), self.state, *self._trajectory()
         )
-        if accept and (least_circle(problem, moved) <= circle) == fits:
-            self.state = moved
-        return chance
+        return chance, Likelihood(self.problem, self.state).latents(self.rng)
 
     def sweep(self, tuning: bool) -> State:
-        banded = self.rng.random() < _BANDED_SHARE
-        chance = self.update_parameters(
-            0 if banded else circle_size(self.problem, int(self.longest))
-        )
-        likelihood = Likelihood(self.problem, self.state)
-        self.white = likelihood.white_noise(self.rng)
-        latents = likelihood.filtered(self.white)
-        self.state = draw_conjugate(self.rng, self.problem, self.state, latents)
+        chance, latents = self.update()
         if tuning:
             self._adapt(chance)
         return self.problem.named(self.state) | latents | {"acceptance": np.asarray(chance)}
 
 
-class GpfaSampler(Sampler):
-    """A collapsed move of all parameters, then the latents, then the conjugate blocks."""
+class _Completed(NamedTuple):
+    filled: Array  # (run, region, time)
+    latents: Array  # (run, k, time)
+    log_seam: float
 
-    holds_gil, statistics = True, ("acceptance",)
+
+class _CircleChain(_GpfaChain):
+    """A chain on circles. Its moves are reversible there, and the seam's weight corrects them."""
+
+    saved = (*_GpfaChain.saved, "completed")
+
+    def __init__(self, problem: Problem, state: Parameters, rng: Generator, tune: int) -> None:
+        super().__init__(problem, state, rng, tune)
+        self._circle = Circle(problem, circle_size(problem, state))
+        self.completed = self._begin(self._circle)
+
+    @property
+    def circle(self) -> Circle:
+        """The circles that `completed` lies on."""
+        if self._circle.size != (size := self.completed.filled.shape[-1]):
+            self._circle = Circle(self.problem, size)
+        return self._circle
+
+    def _begin(self, circle: Circle) -> _Completed:
+        spectrum = circle.spectrum(self.state)
+        filled = circle.refill(self.rng, spectrum, circle.expected(spectrum))[0]
+        return self._complete(circle, self.state, filled)
+
+    def _complete(self, circle: Circle, state: Parameters, filled: Array) -> _Completed:
+        spectrum = circle.spectrum(state)
+        latents, noise = circle.draw_latents(self.rng, spectrum, filled)
+        return _Completed(filled, latents, log_seam(circle, spectrum, latents, noise))
+
+    def _offer(self, state: Parameters, filled: Array, log_ratio: float) -> float:
+        """Draw latents for a proposal, accept all or none, and return the chance of that."""
+        if not acceptance(log_ratio):
+            return 0.0
+        try:
+            offered = self._complete(self.circle, state, filled)
+        except np.linalg.LinAlgError:
+            return 0.0
+        chance = float(acceptance(log_ratio + offered.log_seam - self.completed.log_seam))
+        if self.rng.random() < chance:
+            self.state, self.completed = state, offered
+        return chance
+
+    def _renew(self, turn: Array) -> None:
+        super()._renew(turn)
+        sizes = [circle_size(self.problem, self.problem.unflatten(v)) for v in self.recent]
+        size = int(np.quantile(sizes, 0.8, method="higher"))
+        self.completed = self._begin(Circle(self.problem, size))
+
+    def refill(self) -> float:
+        """Draw the gaps and the added scans afresh, and return the chance of accepting them."""
+        spectrum = self.circle.spectrum(self.state)
+        return self._offer(
+            self.state, *self.circle.refill(self.rng, spectrum, self.completed.filled)
+        )
+
+    def update(self) -> tuple[float, State]:
+        problem = self.problem
+        self.refill()
+        filled = self.completed.filled
+        density = self.circle.density(filled, len(filled))
+        moved, chance = marginal_move(
+            self.rng, self.geometry, density, self.state, *self._trajectory()
+        )
+        self._offer(moved, filled, 0.0)
+        latents = self.completed.latents.mT
+        paths = [run[:count] for run, count in zip(latents, problem.lengths, strict=True)]
+        leads = latents[:, self.circle.size - problem.taps + 1 :]
+        return chance, problem.named_latents(leads, np.vstack(paths))
+
+
+class GpfaSampler(Sampler):
+    """Works on circles where the runs are long enough, and else on the band."""
+
+    holds_gil, statistics, bulky = True, ("acceptance",), (LATENTS, FACTORS)
     default_tune, max_thin = 200, 2
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.shapes = problem, problem.shapes()
+        self.on_circles = suits_circles(problem)
         latents = tuple(name for name in self.shapes if name.endswith(LATENTS))
         parameters = tuple(name for name in self.shapes if name not in latents)
-        kernel = {"smooth": "hrf_shape", "double_gamma": "pooled_hrf_shape"}.get(
-            problem.kernels.form
-        )
+        how = "Gaussian draw by frequency" if self.on_circles else "banded Gaussian draw"
         self.updates = (
             Update("parameters", parameters, "Hamiltonian, latents integrated out"),
-            Update("latents", latents, "banded Gaussian draw"),
-            Update("coefficients", ("coef", "loading"), "Gaussian draw"),
-            *([Update("kernels", (kernel,), "Gaussian draw")] if kernel else []),
-            Update("noise", ("noise_var",), "inverse-gamma draw"),
+            Update("latents", latents, how),
         )
-
-    @cached_property
-    def geometry(self) -> Geometry:
-        """The geometry without any warm-up, which depends on the data alone."""
-        return Geometry(self.problem, first_guess(self.problem, 2.5))
 
     def start(self, rng: Generator) -> State:
         return self.problem.named(rough_optimum(self.problem, rng))
 
     def chain(self, state: State, rng: Generator, tune: int) -> Chain:
-        return _GpfaChain(self, state, rng, tune)
+        kind = _CircleChain if self.on_circles else _GpfaChain
+        return kind(self.problem, self.problem.parameters(state), rng, tune)
 
     def monitored(self, draws: State) -> Array:
         timescales = np.log(np.sort(draws["timescale"], axis=1))
@@ -133,4 +184,4 @@ class GpfaSampler(Sampler):
         return not state["loading"].any()
 
     def needs_compiling(self) -> bool:
-        return needs_compiling(update_responses)
+        return needs_compiling(invert)

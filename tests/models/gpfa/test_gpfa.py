@@ -1,17 +1,21 @@
 """Hemodynamic GPFA as a user meets it."""
 
+from pathlib import Path
+
 import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from scipy import stats
+from scipy import signal, stats
 
 import latentzoo as lz
 from harness.graph import INTERPRETED
+from latentzoo.models.common.storage import specification_of
 from latentzoo.models.gpfa.summary import peak_and_width
 from linear_cases import quick_fit
 
+SAVED = Path(__file__).parents[2] / "saved"
 SCANS = lz.datasets.simulate_bold(6, 2, 120, 2, tr=2.0, timescales=(2.5, 7.0), random_seed=0)
 short_chains = pytest.mark.filterwarnings("ignore::latentzoo.ConvergenceWarning")
 
@@ -77,6 +81,81 @@ def test_units_and_confounds_only_rescale_the_answer():
     np.testing.assert_allclose(plain["coef"][0, 0, :, 1], 3.0, atol=0.2)
     np.testing.assert_allclose(scaled["loading"] / units[:, None], plain["loading"], atol=0.02)
     np.testing.assert_allclose(scaled["timescale"], plain["timescale"], rtol=0.01)
+
+
+@pytest.fixture(scope="module")
+def coloured():
+    options = {"noise_ar": [0.9, -0.3], "shared_noise": 0.7, "noise": 0.8, "random_seed": 0}
+    scans = lz.datasets.simulate_bold(12, 2, 400, 1, 1.0, **options)
+    return scans, quick_fit(lz.hemodynamic_gpfa(scans.bold, 2, scans.tr), "em", n_starts=1)
+
+
+def test_coloured_and_shared_noise_are_recovered(coloured):
+    scans, idata = coloured
+    posterior = idata.posterior.to_dataset().isel(chain=0, draw=0)
+    assert posterior.sizes["noise_factor"] == 1
+    np.testing.assert_allclose(posterior["noise_ar"].mean("channel"), [0.9, -0.3, 0, 0], atol=0.1)
+    assert np.median(posterior["noise_var"] / scans.noise_var) == pytest.approx(1.0, abs=0.15)
+    table = lz.hrf_summary(idata)
+    error = table["relative_peak"] - (scans.time_to_peak - scans.time_to_peak.mean())
+    assert np.sqrt(np.mean(error**2)) < 0.3
+    assert 0.5 < np.sqrt(np.mean((error / table["relative_peak_sd"]) ** 2)) < 1.6
+
+
+def test_a_gap_is_filled_from_its_regions_own_noise(coloured):
+    scans, idata = coloured
+    gaps = (np.arange(400) % 7 == 3)[:, None] & (np.arange(12) < 3)
+    errors = lz.predict(idata, np.where(gaps, np.nan, scans.bold[0])).to_numpy() - scans.bold[0]
+    # Without the neighbours in time, the error could not fall below the noise's variance.
+    assert np.mean((errors**2 / scans.noise_var)[gaps]) < 0.8
+
+
+def test_a_region_without_signal_takes_its_peak_from_the_prior():
+    bold = SCANS.bold.copy()
+    bold[..., 0] = np.random.default_rng(0).normal(size=(2, 120))
+    share = lz.hrf_summary(quick_fit(small_model(bold=bold), "em", n_starts=1))["data_share"]
+    assert share[0] < 0.5 < share[1:].min()
+
+
+def test_white_noise_is_the_model_that_format_1_holds():
+    saved = specification_of(az.from_netcdf(SAVED / "format1" / "hemodynamic_gpfa.nc"))
+    model = lz.hemodynamic_gpfa(saved.table.values, 1, 3.0, noise_order=0)
+    for ours, theirs in zip(specification_of(model).prior, saved.prior, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-12)
+    assert "noise_ar" not in model.named_vars
+    assert "noise_ar" not in small_model(hrf="canonical").named_vars
+
+
+def test_a_fit_with_white_noise_starts_one_with_coloured_noise(estimate):
+    white = quick_fit(small_model(noise_order=0), "em", n_starts=1)
+    continued = quick_fit(small_model(), "em", start=white)
+    assert lz.score(continued) == pytest.approx(lz.score(estimate), abs=0.2)
+
+
+@pytest.mark.parametrize("scrubbed", [0, 20])
+def test_filtered_scans_are_called_so(scrubbed):
+    bold = lz.datasets.simulate_bold(8, 2, 200, 1, 2.0, random_seed=0).bold[0]
+    band = signal.butter(5, [0.01, 0.1], "bandpass", fs=0.5, output="sos")
+    filtered = signal.sosfiltfilt(band, bold, axis=0)
+    for values in (bold, filtered):
+        values[np.random.default_rng(0).choice(200, scrubbed, replace=False)] = np.nan
+    small_model(bold=bold)
+    with pytest.warns(lz.DataWarning, match=r"filtered.*above about 0\.(0[7-9]|1)"):
+        assert "noise_loading" not in small_model(bold=filtered).named_vars
+
+
+@short_chains
+def test_noise_latents_are_thinned_with_the_latents():
+    model = small_model(n_noise_factors=2)
+    whole = short_fit(model, chains=1)
+    with pytest.warns(UserWarning, match="latents, noise_latents would exceed"):
+        thinned = short_fit(model, chains=1, latent_budget=4e4)
+    kept = thinned.thinned_posterior["noise_latents"]
+    np.testing.assert_allclose(kept, whole.posterior["noise_latents"].sel(draw=kept["draw"]))
+    assert lz.score(thinned) == lz.score(whole)
+    assert short_fit(model, chains=1, start=thinned).posterior.sizes["draw"] == 10
+    shorter = small_model(bold=SCANS.bold[:, :100], n_noise_factors=2)
+    assert short_fit(shorter, chains=1, start=whole).posterior.sizes["obs"] == 200
 
 
 def test_peak_and_width_of_a_known_curve():
@@ -167,6 +246,10 @@ def test_more_latents_than_regions_work_with_a_warning():
         ({"hrf": [1, -1]}, "positive sum"),
         ({"confounds": np.ones(240)}, "`confounds` is constant"),
         ({"confounds": np.arange(120)}, "`confounds` has 120 rows"),
+        ({"noise_order": -1}, "`noise_order`"),
+        ({"noise_order": 200}, "`noise_order` is 200, but it counts scans"),
+        ({"n_noise_factors": 6}, "fewer factors than regions"),
+        ({"prior": lz.GpfaPrior(hrf_parameters="six")}, "`prior.hrf_parameters`"),
         ({"white_share": 1.0}, "`white_share`"),
         ({"prior": lz.GpfaPrior(timescale_median=1e3)}, "`prior.timescale_median`"),
         ({"prior": lz.GpfaPrior(noise_df=0)}, "`prior.noise_df`"),
