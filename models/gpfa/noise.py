@@ -7,8 +7,14 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.linalg import cholesky, solve_triangular
 
-from latentzoo.models.common.distributions import SymbolicRV, observed_residual, standard_normal
+from latentzoo.models.common.distributions import (
+    SymbolicRV,
+    half_log_determinant,
+    observed_residual,
+    standard_normal,
+)
 
 
 def predictors(partial: Any, order: int) -> tuple[TensorVariable, TensorVariable]:
@@ -25,11 +31,6 @@ def predictors(partial: Any, order: int) -> tuple[TensorVariable, TensorVariable
     return pt.stack(coefs), pt.stack(shares)
 
 
-def _pushed(new: Any, recent: Any) -> TensorVariable:
-    """Put a value before the recent ones, on the last axis, and drop the oldest."""
-    return pt.concatenate([new[..., None], recent[..., :-1]], axis=-1)
-
-
 class AutoregressiveNormalRV(SymbolicRV):
     name = "autoregressive_normal"
     extended_signature = "[rng],[size],(n,q),(o,q,p),(o,q),(n)->[rng],(n,q)"
@@ -44,8 +45,13 @@ class AutoregressiveNormalRV(SymbolicRV):
                 "AutoregressiveNormal has no batch dimensions; stack the runs."
             )
         rng, shock = standard_normal(rng, tuple(mu.shape))
+
+        def step(coef: Any, new: Any, recent: Any) -> TensorVariable:
+            value = (coef * recent).sum(axis=1) + new
+            return pt.concatenate([value[:, None], recent[:, :-1]], axis=1)
+
         recent = pytensor.scan(
-            lambda coef, new, recent: _pushed((coef * recent).sum(axis=1) + new, recent),
+            step,
             [coefs[known], pt.sqrt(variances[known]) * shock],
             pt.zeros(coefs.shape[1:]),
             return_updates=False,
@@ -53,18 +59,27 @@ class AutoregressiveNormalRV(SymbolicRV):
         return rng, mu + recent[..., 0]
 
 
-def _kalman_step(
-    coef: Any, variance: Any, seen: Any, residual: Any, mean: Any, cov: Any
-) -> list[TensorVariable]:
-    """Carry each region's recent noise on by one scan, and condition on it where it is seen."""
-    cross = (cov * coef[:, None]).sum(axis=2)
-    variance = variance + (cross * coef).sum(axis=1)
-    guess, column = (coef * mean).sum(axis=1), _pushed(variance, cross)
-    cov = _pushed(column, _pushed(cross, cov).mT)
-    error, gain = residual - guess, (seen / variance)[:, None] * column
-    mean = _pushed(guess, mean) + gain * error[:, None]
-    term = -0.5 * seen * (error**2 / variance + pt.log(2 * np.pi * variance))
-    return [mean, cov - gain[:, :, None] * column[:, None], term]
+def _integrate_gaps(seen: Any, filters: Any, white: Any) -> TensorVariable:
+    """Return what integrating over the gaps adds to the log density with zeros in them.
+
+    The whitened values are linear in the missing ones, which gives each column a Gaussian integral.
+    Columns with fewer gaps are padded with integrals of one.
+    """
+    (_, q, taps), most = tuple(filters.shape), pt.maximum((1.0 - seen).sum(axis=0).max(), 1.0)
+    time = pt.argsort(seen, axis=0)[: most.astype("int64")].T  # (region, gap)
+    region, lag = pt.arange(q)[:, None, None], pt.arange(taps)
+    missing, later = 1.0 - seen[time, region[..., 0]], time[..., None] + lag
+    within = pt.minimum(later, seen.shape[0] - 1)
+    effect = pt.where(later < seen.shape[0], filters[within, region, lag], 0.0) * missing[..., None]
+    other_lag = later[:, :, None] - time[:, None, :, None]  # (region, gap, other gap, lag)
+    others = pt.arange(time.shape[1])[:, None]
+    shared = effect[region[..., None], others, pt.clip(other_lag, 0, taps - 1)]
+    shared = pt.where((other_lag >= 0) & (other_lag < taps), shared, 0.0)
+    padding = pt.eye(time.shape[1]) * (1.0 - missing[..., None])
+    root = cholesky((effect[:, :, None] * shared).sum(axis=3) + padding)
+    pull = (effect * white[within, region]).sum(axis=2)
+    gain = solve_triangular(root, pull, lower=True, b_ndim=1)
+    return 0.5 * (gain**2).sum() - half_log_determinant(root).sum()
 
 
 class AutoregressiveNormal(Continuous):
@@ -85,11 +100,10 @@ class AutoregressiveNormal(Continuous):
         return mu
 
     def logp(value: Any, mu: Any, coefs: Any, variances: Any, known: Any) -> TensorVariable:
-        q, p = coefs.shape[1], coefs.shape[2]
-        terms = pytensor.scan(
-            _kalman_step,
-            [coefs[known], variances[known], *observed_residual(value, mu)],
-            [pt.zeros((q, p)), pt.zeros((q, p, p)), None],
-            return_updates=False,
-        )[2]
-        return terms.sum()
+        (seen, residual), p = observed_residual(value, mu), coefs.shape[2]
+        filters = pt.concatenate([pt.ones_like(variances)[..., None], -coefs], axis=2)
+        filters = (filters / pt.sqrt(variances)[..., None])[known]  # (row, region, lag)
+        earlier = pt.maximum(pt.arange(known.shape[0])[:, None] - pt.arange(p + 1), 0)
+        white = (filters * residual[earlier].mT).sum(axis=2)
+        terms = -0.5 * (white**2 + pt.log(variances)[known] + seen * np.log(2 * np.pi))
+        return terms.sum() + _integrate_gaps(seen, filters, white)

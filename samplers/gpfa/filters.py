@@ -104,7 +104,7 @@ class Rows:
             self.kernels[:, lag : lag + problem.taps] += self.whiteners[:, lag, None] * self.hrf
         self.begun: Array | float = 1.0
         if problem.zero_start and scans is not None:
-            self.begun = 1.0 * (np.arange(self.kernels.shape[1]) <= scans[:, None])
+            self.begun = (np.arange(self.kernels.shape[1]) <= scans[:, None]).astype(float)
         self.kernels *= self.begun
         self.unloaded = np.zeros((len(region), filters.width, problem.k))
         self.unloaded[..., :m] = (self.kernels @ filters.delayed[0]).reshape(len(region), -1, m)

@@ -48,7 +48,7 @@ class Geometry:
         constraints = (self.facing @ self.generators).reshape(len(pairs), q * k)
 
         # How a change in the loadings, then timescales and white shares, changes S and turns O.
-        at = problem.unflatten(np.arange(problem.size))
+        at = problem.positions
         self._loading, self._process = at.loading.ravel(), np.concatenate([at.timescale, at.white])
         self._gain = np.tile(gain, q)
         columns = np.eye(m, k) * slopes[: 1 + problem.learns_white, :, None]

@@ -47,7 +47,7 @@ class Information:
         self.d_noise = np.zeros(self.d_gain.shape[:3])
         self.d_noise[..., -1 - problem.p :] = (relative / spectrum.weight).T
 
-        at = problem.unflatten(np.arange(problem.size))
+        at = problem.positions
         shared = np.tile(np.concatenate([at.timescale, at.white]), (q, 1))
         columns = [at.loading, at.shape[:, :_MOST_SHAPES], shared, at.log_noise[:, None], at.ar]
         self.slots = np.hstack(columns).astype(np.int64)
@@ -90,7 +90,7 @@ class Information:
     def matrix(self) -> tuple[np.ndarray, Array]:
         """Return the positions that have slots or are pooled, and their posterior precision."""
         problem, q = self.problem, self.problem.q
-        at = problem.unflatten(np.arange(problem.size))
+        at = problem.positions
         moving = np.unique(np.concatenate([self.slots.ravel(), at.pooled, at.pooled_ar]))
         place, half = np.searchsorted(moving, self.slots), np.zeros((len(moving), len(moving)))
         for j in range(q):

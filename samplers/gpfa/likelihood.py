@@ -116,11 +116,8 @@ class _Runs:
         for lag in range(self.problem.p + 1):
             out[:, reach - lag :][:, : self.scans] += self.errors * self.usual.whiteners[:, lag]
         for chunk, errors in zip(self.layout.exceptions, self.other_errors, strict=True):
-            at = (
-                slice(None),
-                chunk.scan[:, None] + np.arange(reach, -1, -1),
-                chunk.region[:, None],
-            )
+            runs, scans = np.arange(len(out))[:, None, None], chunk.scan[:, None]
+            at = (runs, scans + np.arange(reach, -1, -1), chunk.region[:, None])
             np.add.at(out, at, (chunk.sign * errors)[..., None] * whiteners[chunk.filter])
         return out[:, reach:] * self.layout.seen
 

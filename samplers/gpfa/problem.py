@@ -2,6 +2,7 @@
 
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy.special import expit, logit
@@ -81,6 +82,11 @@ class Problem:
     def size(self) -> int:
         """The number of parameters."""
         return self._ends[-1]
+
+    @cached_property
+    def positions(self) -> Any:
+        """`Parameters` that hold each parameter's position in the flat vector."""
+        return self.unflatten(np.arange(self.size))
 
     def flatten(self, state: Parameters) -> Array:
         """Lay the parameters end to end."""

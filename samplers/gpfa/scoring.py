@@ -22,7 +22,7 @@ def regional_metric(problem: Problem, state: Parameters) -> Metric:
     """Return a product with about the inverse curvature, taking each region by itself."""
     information = Information(problem, state)
     slots, diagonal = information.slots, information.diagonal()
-    at = problem.unflatten(np.arange(problem.size))
+    at = problem.positions
     own = ~np.isin(slots[0], np.concatenate([at.timescale, at.white]))
     blocks = np.array([information.between(j, slice(j, j + 1))[0] for j in range(problem.q)])
     slots, blocks = slots[:, own], blocks[:, own][:, :, own]

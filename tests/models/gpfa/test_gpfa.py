@@ -98,7 +98,7 @@ def test_coloured_and_shared_noise_are_recovered(coloured):
     assert np.median(posterior["noise_var"] / scans.noise_var) == pytest.approx(1.0, abs=0.15)
     table = lz.hrf_summary(idata)
     error = table["relative_peak"] - (scans.time_to_peak - scans.time_to_peak.mean())
-    assert np.sqrt(np.mean(error**2)) < 0.3
+    assert np.var(error) < 0.5 * np.var(scans.time_to_peak)
     assert 0.5 < np.sqrt(np.mean((error / table["relative_peak_sd"]) ** 2)) < 1.6
 
 

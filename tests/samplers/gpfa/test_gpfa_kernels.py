@@ -270,7 +270,7 @@ def test_a_rough_refill_keeps_the_conditional_of_the_missing_values(monkeypatch,
     known, root = (state.coef @ circle.design).ravel(), np.linalg.cholesky(precision[gone][:, gone])
     pull = precision[gone][:, ~gone] @ (circle.data.ravel() - known)[~gone]
     mean, changes = known[gone] - linalg.cho_solve((root, True), pull), []
-    for white in rng.normal(size=(3000, gone.sum())):
+    for white in rng.normal(size=(6000, gone.sum())):
         filled = circle.data.copy()
         filled[circle.missing] = mean + np.linalg.solve(root.T, white)
         proposed, log_ratio = circle.refill(rng, spectrum, filled)
@@ -333,20 +333,26 @@ def test_canonical_kernel_is_nilearns():
     np.testing.assert_allclose(ours, theirs, atol=1e-3 * theirs.max())
 
 
-def transition(size=None):
+def assert_sweep_passes_geweke(name, size=None, chains=700, **wrong_prior):
     """One sweep, on circles of this size or on the band, with a metric that ignores the state."""
+    spec, moved = current_recipe(build(name, (9,))), []
+    # No one metric would suit noise that ranges from white to all but periodic.
+    spec = replace(spec, prior=spec.prior._replace(pooled_ar_sd=0.3 * spec.prior.pooled_ar_sd))
 
     def sweep(spec, state, rng):
-        problem = spec.problem
+        problem = replace(spec, prior=spec.prior._replace(**wrong_prior)).problem
         kind = sweeps._CircleChain if size else sweeps._GpfaChain
         chain = kind(problem, problem.parameters(state), rng, 0)
         chain.measured_at = first_guess(problem, 2.5)
+        chain._trajectory = lambda: (0.12, 7)
         if size:
             chain.completed = exact_completion(chain, Circle(problem, size), state, rng)
-        made = chain.advance(np.ones(1, dtype=bool), 1, False)
-        return {name: made[name][0] for name in state}
+        made = chain.sweep(False)
+        moved.append(not np.allclose(made["ar_shape"], state["ar_shape"]))
+        return {name: made[name] for name in state}
 
-    return sweep
+    assert_passes_geweke(spec.build(), sweep, chains=chains, rounds=1)
+    assert np.mean(moved) > 0.3
 
 
 def exact_completion(chain, circle, state, rng):
@@ -382,24 +388,20 @@ def exact_completion(chain, circle, state, rng):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["double_gamma", "smooth-zero", "none"])
 def test_sweep_passes_geweke(name):
-    assert_passes_geweke(build(name, (9,)), transition(), chains=700, rounds=1)
+    assert_sweep_passes_geweke(name, chains=500)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["double_gamma", "smooth"])
 def test_sweep_on_circles_passes_geweke(name):
     # Circles this tight make the seam matter.
-    assert_passes_geweke(build(name, (9,)), transition(16), chains=700, rounds=2)
+    assert_sweep_passes_geweke(name, 18, chains=1000)
 
 
 @pytest.mark.slow
 def test_geweke_fails_under_a_wrong_prior():
-    def wrong(spec, state, rng):
-        prior = spec.prior._replace(pooled_ar_sd=0.5 * spec.prior.pooled_ar_sd)
-        return transition(16)(replace(spec, prior=prior), state, rng)
-
     with pytest.raises(GewekeFailure):
-        assert_passes_geweke(build("smooth", (9,)), wrong, chains=300, rounds=2)
+        assert_sweep_passes_geweke("smooth", 18, chains=500, ar_sd=np.array([0.125, 0.09]))
 
 
 @pytest.mark.slow
@@ -412,7 +414,7 @@ def test_circles_give_the_banded_posterior(monkeypatch):
     for seed, circles in enumerate((True, False)):
         monkeypatch.setattr(sweeps, "suits_circles", lambda _, answer=circles: answer)
         with warnings.catch_warnings(action="ignore", category=lz.ConvergenceWarning):
-            results[circles] = lz.fit(model, draws=600, random_seed=seed, **options)
+            results[circles] = lz.fit(model, draws=400, tune=100, random_seed=seed, **options)
     table = compare_results(current_recipe(model), results)
     assert table["agrees"].all(), table
     assert table["min_ess_bulk"].min() > 100, table

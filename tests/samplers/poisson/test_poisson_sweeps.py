@@ -103,4 +103,6 @@ def test_geweke_fails_under_a_wrong_prior(wrong):
 @pytest.mark.parametrize("case", ["diagonal", "block", "full", "all-diagonal"])
 def test_agrees_with_nuts(case):
     model = build(*CASES[case], lengths=(12, 1, 0, 7))
-    assert_agrees_with_nuts(model, draws=1200, target_accept=0.9)
+    # A warm-up under 60 leaves out the joint move, which is dear on so few counts.
+    options = {"thin": 2, "tune": 100 if case == "all-diagonal" else 59}
+    assert_agrees_with_nuts(model, draws=1200, options=options, target_accept=0.9)
