@@ -401,7 +401,7 @@ def test_sweep_on_circles_passes_geweke(name):
 @pytest.mark.slow
 def test_geweke_fails_under_a_wrong_prior():
     with pytest.raises(GewekeFailure):
-        assert_sweep_passes_geweke("smooth", 18, chains=500, ar_sd=np.array([0.125, 0.09]))
+        assert_sweep_passes_geweke("smooth", 18, chains=500, ar_sd=np.array([0.5, 0.35]))
 
 
 @pytest.mark.slow

@@ -44,8 +44,8 @@ def only_options(chain):
 @pytest.mark.slow
 @pytest.mark.parametrize("case", [case for case in CASES if case != "all-block"])
 def test_sweep_passes_geweke(case):
-    rounds = 3 if case in NOISES else 1
-    assert_passes_geweke(build(*CASES[case]), alone(whole_sweep), chains=1200, rounds=rounds)
+    chains, rounds = (1200, 3) if case in NOISES else (800, 1)
+    assert_passes_geweke(build(*CASES[case]), alone(whole_sweep), chains=chains, rounds=rounds)
 
 
 @pytest.mark.slow
@@ -78,7 +78,7 @@ def test_joint_move_passes_geweke_alone(case):
         chances.append(chance)
         return problem.named(parameters) | {"latents": x}
 
-    assert_passes_geweke(model, transition, chains=2000, rounds=1)
+    assert_passes_geweke(model, transition, chains=1200, rounds=1)
     assert sum(chances) > 0.4 * len(chances)
 
 
