@@ -3,7 +3,7 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 PYTEST := $(BIN)/pytest -n 2
 
-.PHONY: demo test test-slow lint typecheck wheel-check bench bench-quick notebooks kernels clean
+.PHONY: demo test test-slow test-exhaustive lint typecheck wheel-check bench bench-quick notebooks kernels clean
 
 demo: $(READY)
 	$(BIN)/python -m latentzoo.demo
@@ -14,7 +14,10 @@ test: kernels
 
 # BLAS threads that wait for a busy core make small matrices far slower.
 test-slow: kernels
-	OPENBLAS_NUM_THREADS=1 $(PYTEST) --dist loadgroup -m slow
+	OPENBLAS_NUM_THREADS=1 $(PYTEST) --dist loadgroup -m "slow and not exhaustive"
+
+test-exhaustive: kernels
+	OPENBLAS_NUM_THREADS=1 $(PYTEST) -m exhaustive
 
 lint: $(READY)
 	$(BIN)/ruff check .

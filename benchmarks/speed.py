@@ -34,7 +34,7 @@ class Case(NamedTuple):
     target: int
     chains: int
     draws: int
-    nuts: tuple[tuple[int, int], tuple[int, int]]
+    nuts: tuple[tuple[int, int] | None, tuple[int, int]]
 
 
 def plankton() -> pm.Model:
@@ -120,7 +120,7 @@ CASES = {
         20,
         2,
         1500,
-        ((100, 100), (500, 500)),
+        (None, (500, 500)),  # a gradient of the graph's dense processes takes too long
     ),
     "intercept": Case(
         "Varying intercept, 360 groups, 720,000 rows",
@@ -184,15 +184,14 @@ def measure(name: str, seeds: list[int], quick: bool) -> pd.DataFrame:
         model, draws=1, tune=0, chains=1, thin=1, random_seed=0, progressbar=False, align=False
     )
     start = {name: a.to_numpy()[0, 0] for name, a in first["posterior"].items()}
-    forms = (
-        {"expert form": case.expert(spec)}
-        if quick
-        else {"same graph": model, "expert form": case.expert(spec)}
-    )
+    lengths = dict(zip(speed_report.FORMS, case.nuts, strict=True))
+    if quick:
+        lengths = {"expert form": case.nuts[0]}
+    lengths = {form: length for form, length in lengths.items() if length is not None}
+    forms = {form: model if form == "same graph" else case.expert(spec) for form in lengths}
     built = {
         form: timed(lambda graph=graph: compiled(graph, start)) for form, graph in forms.items()
     }
-    lengths = dict(zip(built, case.nuts, strict=False))
     for seed in seeds:
         results = {}
         for form, (tune, draws) in list(lengths.items()):

@@ -36,7 +36,7 @@ def table(runs: pd.DataFrame) -> str:
         same, expert = (
             _span(ours / by[form]["ess_per_second"]) + _notes(by[form])
             if form in by
-            else f"Unfinished after {PATIENCE} s"
+            else "No result"
             for form in FORMS
         )
         lines.append(

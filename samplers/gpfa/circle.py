@@ -126,6 +126,22 @@ class Circle:
         latents += spectrum.latents(residuals - simulated)
         return self.to_time(latents), self.to_time(residuals - spectrum.signal(latents))
 
+    def noise(self, spectrum: Spectrum, filled: Array, latents: Array) -> Array:
+        """Return what the latents leave of complete circles."""
+        signal = self.to_time(spectrum.signal(self.to_waves(latents)))
+        return filled - spectrum.state.coef @ self.design - signal
+
+    def grams(self, spectrum: Spectrum, filled: Array, latents: Array) -> Array:
+        """Return the cross-products that `conjugate` describes."""
+        shared = np.concatenate([self._design.view(complex), self.to_waves(latents)], axis=1)
+        root, c = np.sqrt(spectrum.weight * self.grid.weights)[:, None], self.design.shape[1]
+        out = np.zeros((self.problem.q, shared.shape[1] + 1, shared.shape[1] + 1))
+        for own, data in zip(shared, self.to_waves(filled), strict=True):
+            columns = np.concatenate([root * own, root * data[:, None]], axis=1)
+            columns[:, c : c + self.problem.m] *= spectrum.response[:, None]
+            out += columns.view(float) @ columns.view(float).mT
+        return out
+
     def density(self, filled: Array, runs: float) -> Density:
         """Return the log likelihood of complete circles; the determinant counts `runs` times."""
         waves = self.to_waves(filled)

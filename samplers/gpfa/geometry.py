@@ -94,20 +94,21 @@ class Geometry:
         """Invert `split`."""
         return straight._replace(loading=straight.loading @ turn / self.gains(straight)[0])
 
-    def log_volume(self, straight: Parameters) -> tuple[float, Array]:
-        """Return the log Jacobian of `join`, and its gradient in ``S``.
+    def faces(self, straight: Parameters) -> bool:
+        """Whether ``S`` still faces the reference, so that `split` would give it back."""
+        overlap = self.facing.T @ straight.loading
+        return all(np.linalg.eigvalsh(overlap[block, block])[0] > 0 for block in self.blocks)
 
-        The first is minus infinity if ``S`` has turned away.
-        """
+    def log_volume(self, straight: Parameters) -> tuple[float, Array]:
+        """Return the log Jacobian of `join`, and its gradient in ``S``."""
         total = -self.problem.q * np.log(self.gains(straight)[0]).sum()
         overlap, slope = self.facing.T @ straight.loading, np.zeros((self.problem.k,) * 2)
         for block in self.blocks:
             values, axes = np.linalg.eigh(overlap[block, block])
-            if not values[0] > 0:
-                return -np.inf, self.facing @ slope
             sums = values[:, None] + values
-            total += 0.5 * (np.log(sums).sum() - np.log(2.0 * values).sum())
-            slope[block, block] = axes * ((1.0 / sums).sum(axis=1) - 0.5 / values) @ axes.T
+            np.fill_diagonal(sums, 1.0)
+            total += 0.5 * np.log(np.abs(sums)).sum()
+            slope[block, block] = axes * ((1.0 / sums).sum(axis=1) - 1.0) @ axes.T
         return float(total), self.facing @ slope
 
     def colour(self, white: Array) -> Array:

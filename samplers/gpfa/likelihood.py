@@ -8,12 +8,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.random import Generator
 from scipy.signal import fftconvolve
 
-from latentzoo.samplers.base import State
+from latentzoo.samplers.base import LATENTS, State
 from latentzoo.samplers.drivers.memory import require_memory
 from latentzoo.samplers.gpfa.autoregression import autocovariances
 from latentzoo.samplers.gpfa.filters import Filters, Rows
 from latentzoo.samplers.gpfa.layout import Exceptions, Layout
-from latentzoo.samplers.gpfa.problem import Problem
+from latentzoo.samplers.gpfa.problem import FACTORS, LEAD, Problem
 from latentzoo.samplers.gpfa.records import Density, Parameters
 from latentzoo.samplers.kernels.banded import BandFactor, from_band, to_band
 from latentzoo.samplers.kernels.dense import Array
@@ -49,7 +49,7 @@ class _Runs:
         band[:, 0] += 1.0
         self.factor = BandFactor(band)
         self.mean = self.factor.solve(linear)
-        self.fitted = self._signal(self.latents(self.mean))
+        self.fitted = self._signal(self.latents(self.mean), state.loading)
         self.errors, self.other_errors = self._whitened(data - self.fitted)
 
         log_scale = np.log(filters.whiteners[:, 0]) - 0.5 * np.log(2 * np.pi)
@@ -101,13 +101,26 @@ class _Runs:
         smooth = np.einsum("rtkw,kw->rtk", windows[:, :, :m], root[:, ::-1])
         return np.concatenate([smooth, windows[:, :, m:, -1]], axis=2)
 
-    def _signal(self, latents: Array) -> Array:
-        problem, loading, m = self.problem, self.state.loading, self.problem.m
+    def _signal(self, latents: Array, loading: Array) -> Array:
+        problem, m = self.problem, self.problem.m
         drive = latents[..., :m] @ loading[:, :m].T
         drive[:, : problem.taps - 1 - problem.lead] = 0.0
         past = sliding_window_view(drive, problem.taps, axis=1)
         convolved = np.einsum("rtil,il->rti", past, self.filters.hrf[:, ::-1])
         return convolved + latents[:, problem.taps - 1 :, m:] @ loading[:, m:].T
+
+    def grams(self, latents: Array) -> Array:
+        """Return the cross-products that `conjugate` describes."""
+        problem, rows = self.problem, self.layout.rows
+        columns = [*np.moveaxis(problem.design[rows], 2, 0)[..., None] * np.ones(problem.q)]
+        columns += [self._signal(latents, np.tile(unit, (problem.q, 1))) for unit in np.eye(self.k)]
+        usual, others = self._whitened(np.vstack([*columns, problem.data[rows]]))
+        usual = usual.reshape(len(columns) + 1, -1, problem.q).transpose(2, 0, 1)
+        out = usual @ usual.mT
+        for chunk, values in zip(self.layout.exceptions, others, strict=True):
+            values = values.reshape(len(columns) + 1, len(rows), -1).transpose(2, 0, 1)
+            np.add.at(out, chunk.region, chunk.sign[:, None, None] * values @ values.mT)
+        return out
 
     def weighted_errors(self) -> Array:
         """Return the noise's precision times its posterior mean, which is zero in the gaps."""
@@ -217,6 +230,19 @@ class Likelihood:
             leads[group.layout.runs], path = np.split(group.latents(z), [problem.taps - 1], axis=1)
             paths.append(path)
         return problem.named_latents(leads, self._stack(paths))
+
+    def grams(self, latents: State) -> Array:
+        """Return the cross-products that `conjugate` describes, given named latents."""
+        problem = self.problem
+        paths = np.hstack([latents[name] for name in (LATENTS, FACTORS) if name in latents])
+        leads = np.zeros((len(problem.lengths), problem.taps - 1, problem.k))
+        if problem.lead:
+            leads[..., : problem.m] = latents[LEAD].reshape(len(leads), -1, problem.m)
+        parts = [
+            group.grams(np.hstack([leads[group.layout.runs], paths[group.layout.rows]]))
+            for group in self.groups
+        ]
+        return np.sum(parts, axis=0)
 
     def latent_sd(self) -> Array:
         """Return the posterior standard deviations of the latents at the scans."""

@@ -21,7 +21,11 @@ def trajectory(
     step_size: float,
     steps: int,
 ) -> tuple[Parameters, float]:
-    """Return the end of a Hamiltonian trajectory, and the log ratio with which to accept it."""
+    """Return the end of a Hamiltonian trajectory, and the log ratio with which to accept it.
+
+    An end that has turned away from the reference is replaced by the beginning. The ratio stays,
+    since a shorter step would not have helped.
+    """
     problem, (straight, turn) = geometry.problem, geometry.split(state)
     position = problem.flatten(straight)
 
@@ -51,7 +55,8 @@ def trajectory(
                     return state, -np.inf
         except np.linalg.LinAlgError:
             return state, -np.inf
-    return moved, float(before - 0.5 * momentum @ momentum + value)
+    end = moved if geometry.faces(problem.unflatten(position)) else state
+    return end, float(before - 0.5 * momentum @ momentum + value)
 
 
 def _jump_timescales(

@@ -1,4 +1,4 @@
-"""The sampler of GPFA: all parameters with the latents integrated out, then the latents."""
+"""The sampler of GPFA: a collapsed move of all parameters, the latents, the conjugate blocks."""
 
 from typing import Any, NamedTuple
 
@@ -8,6 +8,7 @@ from numpy.random import Generator
 from latentzoo.samplers.base import LATENTS, Chain, PythonChain, Sampler, State, Update
 from latentzoo.samplers.drivers.compiling import needs_compiling
 from latentzoo.samplers.gpfa.circle import Circle, circle_size, suits_circles
+from latentzoo.samplers.gpfa.conjugate import draw_conjugate
 from latentzoo.samplers.gpfa.geometry import Geometry
 from latentzoo.samplers.gpfa.likelihood import Likelihood, banded_density
 from latentzoo.samplers.gpfa.marginal_move import marginal_move
@@ -67,7 +68,11 @@ class _GpfaChain(PythonChain):
         self.state, chance = marginal_move(
             self.rng, self.geometry, banded_density(self.problem), self.state, *self._trajectory()
         )
-        return chance, Likelihood(self.problem, self.state).latents(self.rng)
+        likelihood = Likelihood(self.problem, self.state)
+        latents, counts = likelihood.latents(self.rng), self.problem.counts.astype(float)
+        grams = likelihood.grams(latents)
+        self.state = draw_conjugate(self.rng, self.problem, self.state, grams, counts)
+        return chance, latents
 
     def sweep(self, tuning: bool) -> State:
         chance, latents = self.update()
@@ -135,6 +140,17 @@ class _CircleChain(_GpfaChain):
             self.state, *self.circle.refill(self.rng, spectrum, self.completed.filled)
         )
 
+    def _update_conjugate(self) -> None:
+        circle, (filled, latents, before) = self.circle, self.completed
+        grams = circle.grams(circle.spectrum(self.state), filled, latents)
+        counts = np.full(self.problem.q, float(len(filled) * circle.size))
+        spectrum = circle.spectrum(
+            draw_conjugate(self.rng, self.problem, self.state, grams, counts)
+        )
+        after = log_seam(circle, spectrum, latents, circle.noise(spectrum, filled, latents))
+        if self.rng.random() < acceptance(after - before):
+            self.state, self.completed = spectrum.state, _Completed(filled, latents, after)
+
     def update(self) -> tuple[float, State]:
         problem = self.problem
         self.refill()
@@ -144,6 +160,7 @@ class _CircleChain(_GpfaChain):
             self.rng, self.geometry, density, self.state, *self._trajectory()
         )
         self._offer(moved, filled, 0.0)
+        self._update_conjugate()
         latents = self.completed.latents.mT
         paths = [run[:count] for run, count in zip(latents, problem.lengths, strict=True)]
         leads = latents[:, self.circle.size - problem.taps + 1 :]
@@ -161,10 +178,13 @@ class GpfaSampler(Sampler):
         self.on_circles = suits_circles(problem)
         latents = tuple(name for name in self.shapes if name.endswith(LATENTS))
         parameters = tuple(name for name in self.shapes if name not in latents)
+        linear = ("coef", "loading", "noise_loading")[: 2 + bool(problem.u)]
         how = "Gaussian draw by frequency" if self.on_circles else "banded Gaussian draw"
         self.updates = (
             Update("parameters", parameters, "Hamiltonian, latents integrated out"),
             Update("latents", latents, how),
+            Update("coefficients", linear, "Gaussian draw"),
+            Update("noise", ("noise_var",), "inverse-gamma draw"),
         )
 
     def start(self, rng: Generator) -> State:

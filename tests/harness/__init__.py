@@ -1,5 +1,7 @@
 """Checks that hold any family's kernels to its PyMC graph. `docs/correctness.md` explains them."""
 
+import pytest
+
 from harness.agreement import assert_agrees_with_nuts
 from harness.ascent import assert_climbs
 from harness.geweke import GewekeFailure, assert_passes_geweke, sweep_transition
@@ -12,5 +14,11 @@ __all__ = [
     "assert_climbs",
     "assert_conditional",
     "assert_passes_geweke",
+    "further",
     "sweep_transition",
 ]
+
+
+def further(*cases):
+    """Leave these cases of a slow check to `make test-exhaustive`."""
+    return [pytest.param(case, marks=pytest.mark.exhaustive) for case in cases]

@@ -18,9 +18,10 @@ from harness import (
     assert_climbs,
     assert_conditional,
     assert_passes_geweke,
+    further,
 )
 from latentzoo.comparison import compare_results
-from latentzoo.samplers.gpfa import sweeps
+from latentzoo.samplers.gpfa import conjugate, sweeps
 from latentzoo.samplers.gpfa.autoregression import autocovariances
 from latentzoo.samplers.gpfa.circle import Circle
 from latentzoo.samplers.gpfa.density import log_prior
@@ -174,7 +175,7 @@ def latent_density(graph, state):
     return total
 
 
-def test_the_collapsed_density_matches_the_graph(graph):
+def test_conditionals_match_the_graph(graph):
     problem = graph.spec.problem
 
     def collapsed(state):
@@ -182,7 +183,21 @@ def test_the_collapsed_density_matches_the_graph(graph):
         marginal = Likelihood(problem, now).by_run().sum() + log_prior(problem, now, True)[0]
         return marginal + latent_density(graph, state)
 
+    def coefficients(state):
+        now = problem.parameters(state)
+        value, grams = np.hstack([now.coef, now.loading]), Likelihood(problem, now).grams(state)
+        precision = grams[:, :-1, :-1] + conjugate.coefficient_precision(problem)
+        return np.vdot(value, grams[:, :-1, -1] - 0.5 * np.matvec(precision, value))
+
+    def noise(state):
+        now = problem.parameters(state)
+        scale = conjugate.noise_scale(problem, now, Likelihood(problem, now).grams(state))
+        df = problem.prior.noise_df + problem.counts
+        return stats.invgamma(df / 2, scale=scale / 2).logpdf(np.exp(now.log_noise)).sum()
+
     assert_conditional(graph, graph.names, collapsed)
+    assert_conditional(graph, {"coef", "loading", "noise_loading"} & set(graph.names), coefficients)
+    assert_conditional(graph, ["noise_var"], noise)
 
 
 def assert_gradient(function, gradient, vector, rng):
@@ -254,6 +269,12 @@ def test_weighted_circles_keep_the_likelihood_of_the_real_scans(name, size, rng)
     filled = rng.normal(size=circle.data.shape)
     dense = stats.multivariate_normal(
         (state.coef @ circle.design).ravel(), dense_circle(circle, spectrum)
+    )
+    latents, weights = rng.normal(size=(1, k, size)), np.c_[state.coef, state.loading, [-1] * 3]
+    noise, grams = circle.noise(spectrum, filled, latents), circle.grams(spectrum, filled, latents)
+    pull = circle.to_time(spectrum.weight * circle.to_waves(noise))
+    np.testing.assert_allclose(
+        np.vecdot(weights, np.matvec(grams, weights)), np.vecdot(noise, pull)[0]
     )
     constant = 0.5 * filled.size * np.log(2 * np.pi)
     np.testing.assert_allclose(
@@ -333,11 +354,16 @@ def test_canonical_kernel_is_nilearns():
     np.testing.assert_allclose(ours, theirs, atol=1e-3 * theirs.max())
 
 
+def firm(model):
+    """A few scans cannot tell noise that hardly changes from an offset, which makes a funnel."""
+    spec = current_recipe(model)
+    prior = spec.prior._replace(pooled_ar_sd=0.3 * spec.prior.pooled_ar_sd)
+    return replace(spec, prior=prior).build()
+
+
 def assert_sweep_passes_geweke(name, size=None, chains=700, **wrong_prior):
     """One sweep, on circles of this size or on the band, with a metric that ignores the state."""
-    spec, moved = current_recipe(build(name, (9,))), []
-    # No one metric would suit noise that ranges from white to all but periodic.
-    spec = replace(spec, prior=spec.prior._replace(pooled_ar_sd=0.3 * spec.prior.pooled_ar_sd))
+    moved = []
 
     def sweep(spec, state, rng):
         problem = replace(spec, prior=spec.prior._replace(**wrong_prior)).problem
@@ -351,7 +377,7 @@ def assert_sweep_passes_geweke(name, size=None, chains=700, **wrong_prior):
         moved.append(not np.allclose(made["ar_shape"], state["ar_shape"]))
         return {name: made[name] for name in state}
 
-    assert_passes_geweke(spec.build(), sweep, chains=chains, rounds=1)
+    assert_passes_geweke(firm(build(name, (9,))), sweep, chains=chains, rounds=1)
     assert np.mean(moved) > 0.3
 
 
@@ -386,7 +412,7 @@ def exact_completion(chain, circle, state, rng):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["double_gamma", "smooth-zero", "none"])
+@pytest.mark.parametrize("name", ["smooth-zero", *further("double_gamma", "none")])
 def test_sweep_passes_geweke(name):
     assert_sweep_passes_geweke(name, chains=500)
 
@@ -423,8 +449,8 @@ def test_circles_give_the_banded_posterior(monkeypatch):
 @pytest.mark.slow
 def test_agrees_with_nuts():
     # Smooth latents make a funnel in which NUTS diverges, so these have much white noise.
-    model = build("double_gamma-rough", (12,))
-    assert_agrees_with_nuts(model, draws=700, target_accept=0.95)
+    model = firm(build("double_gamma-rough", (12,)))
+    assert_agrees_with_nuts(model, 1000, 2000, target_accept=0.95)
 
 
 def test_gradient_stays_accurate_along_a_long_informative_run(rng):
