@@ -87,8 +87,8 @@ def resting_split() -> None:
 
 
 def resting_gibbs() -> None:
-    """A default fit of one half of the resting split, for three subjects and seeds."""
-    for subject in range(3) if real_data() else ():
+    """A default fit of one half of the resting split, for two subjects and seeds."""
+    for subject in range(2) if real_data() else ():
         model = lz.hemodynamic_gpfa(halves(subject)[0], 6, REST_TR)
         idata, seconds = timed(partial(lz.fit, model, random_seed=subject, progressbar=False))
         notes = {name: round(idata.attrs[name], 4) for name in ("max_rhat", "min_ess_bulk", "thin")}

@@ -60,7 +60,7 @@ class AutoregressiveNormalRV(SymbolicRV):
 
 
 def _integrate_gaps(seen: Any, filters: Any, white: Any) -> TensorVariable:
-    """Return what integrating over the gaps adds to the log density with zeros in them.
+    """Return what integrating over the gaps adds to each column's density with zeros in them.
 
     The whitened values are linear in the missing ones, which gives each column a Gaussian integral.
     Columns with fewer gaps are padded with integrals of one.
@@ -79,14 +79,15 @@ def _integrate_gaps(seen: Any, filters: Any, white: Any) -> TensorVariable:
     root = cholesky((effect[:, :, None] * shared).sum(axis=3) + padding)
     pull = (effect * white[within, region]).sum(axis=2)
     gain = solve_triangular(root, pull, lower=True, b_ndim=1)
-    return 0.5 * (gain**2).sum() - half_log_determinant(root).sum()
+    return 0.5 * (gain**2).sum(axis=1) - half_log_determinant(root)
 
 
 class AutoregressiveNormal(Continuous):
     """A mean plus stationary autoregressive noise in each column; values that are NaN are ignored.
 
     Row ``i`` follows ``known[i]`` rows of its run, counted up to the order. `coefs` and `variances`
-    give the prediction from so many, as `predictors` does.
+    give the prediction from so many, as `predictors` does. Each value's term is its density given
+    the earlier ones; around gaps only the sum of a column's terms has a meaning.
     """
 
     rv_type = AutoregressiveNormalRV
@@ -106,4 +107,5 @@ class AutoregressiveNormal(Continuous):
         earlier = pt.maximum(pt.arange(known.shape[0])[:, None] - pt.arange(p + 1), 0)
         white = (filters * residual[earlier].mT).sum(axis=2)
         terms = -0.5 * (white**2 + pt.log(variances)[known] + seen * np.log(2 * np.pi))
-        return terms.sum() + _integrate_gaps(seen, filters, white)
+        share = (1.0 - seen) / pt.maximum((1.0 - seen).sum(axis=0), 1.0)
+        return terms + share * _integrate_gaps(seen, filters, white)

@@ -181,7 +181,12 @@ def test_pymc_and_arviz_tools_work(hrf, tmp_path):
         ).all()
         idata = lz.add_log_likelihood(lz.align(raw, model))
         pm.sample_posterior_predictive(idata, extend_inferencedata=True, progressbar=False, **fast)
-    np.testing.assert_allclose(idata.posterior["hrf"], raw.posterior["hrf"], atol=1e-12)
+        terms = pm.compute_log_likelihood(
+            raw, extend_inferencedata=False, progressbar=False, **fast
+        )
+    assert terms["observations"].dims == ("chain", "draw", "obs", "channel")
+    for name in raw.posterior.keys() & {"hrf", "noise_ar"}:
+        np.testing.assert_allclose(idata.posterior[name], raw.posterior[name], atol=1e-12)
     assert "offset[a]" in az.summary(idata, var_names=["offset", "timescale"]).index
     assert "timescale" in pm.model_to_graphviz(model).source
     idata.to_netcdf(tmp_path / "result.nc")
