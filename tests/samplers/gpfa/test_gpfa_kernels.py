@@ -450,7 +450,8 @@ def test_circles_give_the_banded_posterior(monkeypatch):
 def test_agrees_with_nuts():
     # Smooth latents make a funnel in which NUTS diverges, so these have much white noise.
     model = firm(build("double_gamma-rough", (12,)))
-    assert_agrees_with_nuts(model, draws=1000, nuts_draws=2000, target_accept=0.95)
+    # PyTensor runs part of a batched Cholesky's gradient in Python, which threads must not share.
+    assert_agrees_with_nuts(model, draws=1000, nuts_draws=2000, cores=1, target_accept=0.95)
 
 
 def test_gradient_stays_accurate_along_a_long_informative_run(rng):
