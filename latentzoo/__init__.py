@@ -37,6 +37,8 @@ from latentzoo.prediction import add_log_likelihood, predict, score, transform, 
 from latentzoo.results import align
 from latentzoo.samplers.ep.site import SiteError
 from latentzoo.samplers.graph import EditedModelError
+from latentzoo.samplers.open.derived import UpdateWarning
+from latentzoo.samplers.open.steps import gibbs_steps
 from latentzoo.samplers.steps import ICM, BlockedGibbs
 from latentzoo.validation import cross_validate
 
@@ -56,6 +58,7 @@ __all__ = [
     "PoissonPrior",
     "ResidualWarning",
     "SiteError",
+    "UpdateWarning",
     "activation_map",
     "activity_shares",
     "add_log_likelihood",
@@ -73,6 +76,7 @@ __all__ = [
     "fit",
     "fmri_activation",
     "forecast",
+    "gibbs_steps",
     "hemodynamic_gpfa",
     "hrf_summary",
     "plot",

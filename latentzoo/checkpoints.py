@@ -11,6 +11,7 @@ from latentzoo.models.common.specification import Specification
 from latentzoo.samplers.base import State
 from latentzoo.samplers.drivers.archive import AFRESH
 from latentzoo.samplers.drivers.checkpoint import Checkpoint
+from latentzoo.samplers.open.derived import Derived
 
 
 def _digest(arrays: Iterable[Any]) -> str:
@@ -20,6 +21,10 @@ def _digest(arrays: Iterable[Any]) -> str:
         values = np.nan_to_num(array + 0.0, nan=np.inf, posinf=np.inf).astype("<f8")
         digest.update(str(array.shape).encode() + values.tobytes())
     return digest.hexdigest()
+
+
+def _start_digest(start: list[State] | None) -> str | None:
+    return _digest(array for state in start for array in state.values()) if start else None
 
 
 def _numbers(tree: Any, found: list[float]) -> Any:
@@ -34,7 +39,7 @@ def _numbers(tree: Any, found: list[float]) -> Any:
 
 
 def open_checkpoint(
-    path: Path, spec: Specification, settings: dict[str, Any], start: list[State] | None, seed: int
+    spec: Specification, path: Path, settings: dict[str, Any], start: list[State] | None, seed: int
 ) -> Checkpoint:
     """Describe a run. The data must match exactly; a prior scaled to them, to rounding error."""
     (options, arrays), table, numbers = spec.save(), spec.table, list[float]()
@@ -42,7 +47,7 @@ def open_checkpoint(
     identity = {
         "data": _digest([table.values, table.lengths, *inputs]),
         "options": [spec.family, _numbers(options, numbers)],
-        "`start`": start and _digest(array for state in start for array in state.values()),
+        "`start`": _start_digest(start),
     }
     for name in sorted(arrays):
         if arrays[name].dtype.kind in "biuf":
@@ -50,6 +55,22 @@ def open_checkpoint(
             weights = 2.0 + np.sin(np.arange(len(values)))
             numbers += [float(part @ weights) for part in (np.abs(values), np.maximum(values, 0.0))]
     return Checkpoint(path, identity | settings, np.array(numbers), seed)
+
+
+def open_graph_checkpoint(
+    derived: Derived, path: Path, settings: dict[str, Any], start: list[State] | None, seed: int
+) -> Checkpoint:
+    """Describe a run of any graph, which is known by its density at a fixed random point."""
+    densities = derived.graph.by_variable(derived.graph.random_state(np.random.default_rng(0)))
+    identity = {
+        "variables": {name: list(np.shape(part)) for name, part in densities.items()},
+        "updates": [[update.name, *update.variables] for update in derived.updates],
+        "`start`": _start_digest(start),
+    }
+    numbers = [np.ravel(d) @ (2.0 + np.sin(np.arange(np.size(d)))) for d in densities.values()]
+    return Checkpoint(
+        path, identity | settings, np.array(numbers), seed, fingerprint_of="data or prior"
+    )
 
 
 def resume(checkpoint: Checkpoint, seed_given: bool, draws: int) -> None:

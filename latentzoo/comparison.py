@@ -12,25 +12,40 @@ import pymc as pm
 import xarray as xr
 from scipy import stats
 
+from latentzoo.derived_runs import align_factors, labelled_result
 from latentzoo.diagnostics import RHAT_LIMIT, ConvergenceWarning
-from latentzoo.fitting import fit
+from latentzoo.fitting import family_of, fit
 from latentzoo.models.common.checks import checked_seed, choice, whole_number
 from latentzoo.models.common.specification import Specification
 from latentzoo.models.common.storage import chain_draws
 from latentzoo.results import posterior_groups
-from latentzoo.samplers.graph import current_recipe
 from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.open.derived import Derived
+from latentzoo.samplers.open.symmetry import symmetries
 
 
-def _identified_draws(spec: Specification, results: Sequence[xr.DataTree]) -> list[Array]:
+def _identified_draws(
+    source: Specification | pm.Model, results: Sequence[xr.DataTree], names: Sequence[str] | None
+) -> list[Array]:
     """Align the results together and return each as (chain, draw, quantity)."""
-    each = [chain_draws(idata, spec, latents=spec.identified_by_latents) for idata in results]
+    if isinstance(source, Specification):
+        each = [chain_draws(r, source, latents=source.identified_by_latents) for r in results]
+    else:
+        free = [rv.name for rv in source.free_RVs]
+        each = [{name: r["posterior"][name].to_numpy() for name in free} for r in results]
     shapes = [next(iter(draws.values())).shape[:2] for draws in each]
     pooled = {
         name: np.concatenate([d[name].reshape(1, -1, *d[name].shape[2:]) for d in each], axis=1)
         for name in each[0]
     }
-    identified = spec.identified(posterior_groups(spec, spec.align(pooled, 1))["posterior"])
+    if isinstance(source, Specification):
+        posterior = posterior_groups(source, source.align(pooled, 1))["posterior"]
+        identified = source.identified(posterior)
+    else:
+        pooled = align_factors(symmetries(Derived(source)), pooled)
+        identified = posterior = labelled_result(source, pooled)["posterior"].to_dataset()
+    if names is not None:
+        identified = posterior[[choice(name, "var_names", list(posterior)) for name in names]]
     flat = np.hstack([v.to_numpy()[0].reshape(v.shape[1], -1) for v in identified.values()])
     flat = flat[:, flat.std(axis=0) > 1e-12 * np.abs(flat.mean(axis=0))]
     parts = np.split(flat, np.cumsum([chains * draws for chains, draws in shapes])[:-1])
@@ -47,10 +62,13 @@ def _largest_z(first: Array, second: Array) -> float:
 
 
 def compare_results(
-    spec: Specification, results: Mapping[str, xr.DataTree], false_alarm: float = 0.01
+    source: Specification | pm.Model,
+    results: Mapping[str, xr.DataTree],
+    false_alarm: float = 0.01,
+    var_names: Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """Tabulate diagnostics, and agreement with the last result, over identified quantities."""
-    samples = _identified_draws(spec, list(results.values()))
+    samples = _identified_draws(source, list(results.values()), var_names)
     reference = samples[-1]
     centre, sd = reference.mean(axis=(0, 1)), reference.std(axis=(0, 1))
     # Student tails, since the standard errors are estimates; two-sided, on means and spreads.
@@ -89,6 +107,7 @@ def compare_samplers(
     chains: int = 4,
     random_seed: int | np.random.Generator | None = None,
     progressbar: bool = True,
+    var_names: Sequence[str] | None = None,
     **nuts_options: Any,
 ) -> pd.DataFrame:
     """Sample a model with each method, and compare each with the last.
@@ -98,11 +117,13 @@ def compare_samplers(
     Parameters
     ----------
     model : pymc.Model
-        From a latentzoo builder.
+        Any model.
     methods : sequence of str
         Sampling methods of `fit`. The last is the reference.
     draws, chains, random_seed, progressbar, **nuts_options
         As in `fit`.
+    var_names : sequence of str, optional
+        The variables to compare. By default a family's identified parameters, or else all.
 
     Returns
     -------
@@ -122,8 +143,13 @@ def compare_samplers(
     >>> lz.compare_samplers(model, random_seed=1, progressbar=False)["agrees"].tolist()
     [True, True]
     """
-    spec, seed = current_recipe(model), checked_seed(random_seed)
-    methods = [choice(method, "methods", [*spec.sampling_methods, "nuts"]) for method in methods]
+    spec, seed = family_of(model, "gibbs"), checked_seed(random_seed)
+    offered = [*(("gibbs",) if spec is None else spec.sampling_methods), "nuts"]
+    methods = [choice(method, "methods", offered) for method in methods]
+    if var_names is not None:
+        known = [variable.name for variable in model.free_RVs + model.deterministics]
+        wanted = [var_names] if isinstance(var_names, str) else var_names
+        var_names = [choice(name, "var_names", known) for name in wanted]
     if len(set(methods)) < 2:
         raise ValueError(f"`methods` is {methods}. Name at least two different samplers.")
     common: dict[str, Any] = {"random_seed": seed, "align": False, "latent_budget": 1e18}
@@ -133,11 +159,14 @@ def compare_samplers(
         warnings.simplefilter("ignore", ConvergenceWarning)  # the table says it
         for method in methods:
             began = time.perf_counter()
-            if method != "nuts":  # load the kernels off the clock, as NUTS's graph is compiled
+            if (
+                method != "nuts" and spec is not None
+            ):  # load the kernels off the clock, as NUTS's graph is compiled
                 fit(model, method, 1, 0, 1, progressbar=False, **common)
             options = common | (nuts_options if method == "nuts" else {})
             results[method] = fit(
                 model, method, draws, chains=chains, progressbar=progressbar, **options
             )
             overhead[method] = time.perf_counter() - began - results[method].attrs["sampling_time"]
-    return compare_results(spec, results).assign(overhead_seconds=pd.Series(overhead))
+    table = compare_results(spec or model, results, var_names=var_names)
+    return table.assign(overhead_seconds=pd.Series(overhead))

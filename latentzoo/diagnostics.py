@@ -87,3 +87,14 @@ def check_chains(posterior: xr.Dataset, method: str) -> dict[str, float]:
     if message:
         warn(message, ConvergenceWarning)
     return {"max_rhat": worst.rhat, "min_ess_bulk": worst.ess, "converged": int(message is None)}
+
+
+def check_divergences(idata: xr.DataTree, remedy: str) -> None:
+    """Warn if NUTS diverged, and mark the result as not converged."""
+    stats = idata["sample_stats"] if "sample_stats" in idata.children else {}
+    if "diverging" in stats and (divergences := int(stats["diverging"].sum())):
+        idata.attrs["converged"] = 0
+        warn(
+            f"NUTS diverged {divergences} times, so its draws may be biased. {remedy}",
+            ConvergenceWarning,
+        )

@@ -1,4 +1,4 @@
-"""`fit`: one entry to every method of every family."""
+"""`fit`: one entry to every method, for every model."""
 
 from os import PathLike
 from typing import Any
@@ -8,6 +8,8 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from latentzoo.derived_runs import run_derived
+from latentzoo.driving import Request
 from latentzoo.models.common.checks import (
     checked_seed,
     checkpoint_path,
@@ -18,19 +20,33 @@ from latentzoo.models.common.checks import (
 from latentzoo.models.common.specification import Specification
 from latentzoo.prediction import add_log_likelihood
 from latentzoo.results import add_user_deterministics
-from latentzoo.runs import Request, run_nuts, run_optimiser, run_partitioned, run_sampler
+from latentzoo.runs import run_nuts, run_optimiser, run_partitioned, run_sampler
 from latentzoo.samplers.drivers.executors import require_executor
 from latentzoo.samplers.drivers.threads import available_cores, single_threaded_blas
-from latentzoo.samplers.graph import EditedModelError, current_recipe
+from latentzoo.samplers.graph import EditedModelError, current_recipe, mark_of, unedited
+from latentzoo.samplers.open.ascent import OpenAscent
+from latentzoo.samplers.open.derived import Derived
+
+_FOR_ANY_GRAPH = ("gibbs", "icm", "nuts")
 
 
-def _require_only_builder_variables(model: pm.Model, spec: Specification) -> None:
+def family_of(model: pm.Model, method: str) -> Specification | None:
+    """Return the specification if a family can run `method` on the model, and otherwise None."""
+    if not unedited(model) and (method in _FOR_ANY_GRAPH or mark_of(model.basic_RVs) is None):
+        choice(method, "method", list(_FOR_ANY_GRAPH))
+        return None
+    spec = current_recipe(model)  # which explains why an edited model has lost its other methods
+    own = [*spec.sampling_methods, *spec.optimising_methods, *spec.partitioned_methods]
+    choice(method, "method", own + ["nuts"] * spec.differentiable)
     extra = [rv.name for rv in model.free_RVs if rv.name not in spec.dims()]
-    if extra:
+    if not extra or method == "nuts":
+        return spec
+    if method not in _FOR_ANY_GRAPH:
         raise EditedModelError(
-            f"`model` has variables of your own, {extra}, which `fit` has no update for. Use "
-            '`with model: pm.sample()`, which gives them to NUTS, or `method="nuts"`.'
+            f"`model` has variables of your own, {extra}, which {method!r} has no update for. Use "
+            f"one of {list(_FOR_ANY_GRAPH)}."
         )
+    return None
 
 
 def fit(
@@ -53,6 +69,7 @@ def fit(
     max_iterations: int = 5000,
     checkpoint: str | PathLike[str] | None = None,
     executor: Any = None,
+    check: bool = True,
     **options: Any,
 ) -> xr.DataTree:
     """Sample a model's posterior, or find its mode.
@@ -60,8 +77,8 @@ def fit(
     Parameters
     ----------
     model : pymc.Model
-        From a latentzoo builder. Changes made by `pm.set_data` are followed. After any other edit
-        only "nuts" applies, and its draws are returned as PyMC gives them.
+        Any model. A builder's has its family's methods, and follows `pm.set_data`. One that is
+        edited or written by hand has "gibbs" and "icm", derived from its graph, and "nuts".
     method : str
         "gibbs" and "nuts" draw from the posterior. "icm" finds the joint mode of parameters and
         latents, and "em" the mode with the latents integrated out. A family may add others,
@@ -99,6 +116,8 @@ def fit(
         there, to the same draws as if it had never stopped; `draws` may be raised.
     executor : Dask Client or concurrent.futures executor, optional
         Where the chains of Gibbs, or the sites of "ep", run. The draws do not depend on it.
+    check : bool
+        Whether updates derived from a graph are first compared with its log density.
     **options
         "nuts" passes these to `pm.sample`, for example `target_accept`. "ep" takes the number of
         `sites`, and `schedule` and `damping` as in `expectation_propagation`.
@@ -114,6 +133,8 @@ def fit(
     -----
     ConvergenceWarning
         If chains disagree or are too short, or an optimiser stops early or at a degenerate mode.
+    UpdateWarning
+        As in `gibbs_steps`.
 
     Examples
     --------
@@ -130,23 +151,16 @@ def fit(
     def positive(value: Any, argument: str) -> float | None:
         return None if value is None else positive_number(value, argument)
 
-    try:
-        spec = current_recipe(model)
-    except EditedModelError as error:
-        if method != "nuts" or not error.structural:
-            raise
-        spec = None
-    if spec is not None:
-        own = [*spec.sampling_methods, *spec.optimising_methods, *spec.partitioned_methods]
-        choice(method, "method", own + ["nuts"] * spec.differentiable)
-    if options and method != "nuts" and method not in spec.partitioned_methods:
+    spec = family_of(model, method)
+    partitioned = () if spec is None else spec.partitioned_methods
+    sampling = ("gibbs",) if spec is None else spec.sampling_methods
+    if options and method != "nuts" and method not in partitioned:
         raise TypeError(
             f"`fit` has no argument {sorted(options)}; extra arguments are only for "
             '`method="nuts"` and `"ep"`.'
         )
-    durable = () if spec is None else (*spec.sampling_methods, *spec.partitioned_methods)
     for name, value in {"checkpoint": checkpoint, "executor": executor}.items():
-        if value is not None and method not in durable:
+        if value is not None and method not in (*sampling, *partitioned):
             raise TypeError(
                 f'`{name}` is for Gibbs and "ep", not `method={method!r}`. Leave it out; `start=` '
                 "continues from an earlier result."
@@ -174,26 +188,26 @@ def fit(
     )
     if method == "nuts":
         idata = run_nuts(model, spec, request, options)
-    elif method in spec.partitioned_methods:
-        _require_only_builder_variables(model, spec)
+    elif spec is None:
+        idata = run_derived(model, request, bool(check))
+    elif method in partitioned:
         idata = run_partitioned(spec, request, options)
     else:
-        _require_only_builder_variables(model, spec)
         with single_threaded_blas():
             try:
-                idata = (run_sampler if method in spec.sampling_methods else run_optimiser)(
-                    spec, request
-                )
+                idata = (run_sampler if method in sampling else run_optimiser)(spec, request)
             except np.linalg.LinAlgError as error:
                 raise FloatingPointError(
                     "A covariance became singular to rounding error. Look in `data` and "
                     "`covariates` for near-copies of columns, or use a stronger `prior`. "
                     "After `pm.set_data` with data on another scale, build a new model."
                 ) from error
-    aligned = int(request.align and spec is not None)
-    idata.attrs |= {"method": method, "aligned": aligned}
+    idata.attrs["method"] = method
+    idata.attrs.setdefault("aligned", int(request.align and spec is not None))
     idata.attrs.setdefault("random_seed", str(request.seed))
     add_user_deterministics(idata, model)
+    if log_likelihood and spec is None:
+        return pm.compute_log_likelihood(idata, model=model, progressbar=False)
     return add_log_likelihood(idata) if log_likelihood else idata
 
 
@@ -203,13 +217,14 @@ def describe_updates(model: pm.Model, method: str = "gibbs") -> pd.DataFrame:
     Parameters
     ----------
     model : pymc.Model
-        From a latentzoo builder.
+        Any model.
     method : str
         Any method of `fit` but "nuts" and "ep".
 
     Returns
     -------
     pandas.DataFrame
+        A variable that has no Gibbs update has a row of its own, whose ``kind`` says why.
 
     Examples
     --------
@@ -218,8 +233,14 @@ def describe_updates(model: pm.Model, method: str = "gibbs") -> pd.DataFrame:
     >>> lz.describe_updates(lz.regression(rabbits.data, rabbits.covariates))["variables"].tolist()
     ['coef, noise_cov']
     """
-    spec = current_recipe(model)
-    choice(method, "method", [*spec.sampling_methods, *spec.optimising_methods])
-    sweep = spec.sampler(method) if method in spec.sampling_methods else spec.ascent(method)
-    rows = [(u.name, ", ".join(u.variables), u.kind) for u in sweep.updates]
+    spec = family_of(model, method)
+    if spec is None:
+        choice(method, "method", ["gibbs", "icm"])
+        derived = Derived(model)
+        updates = derived.updates if method == "gibbs" else OpenAscent(derived).updates
+    else:
+        choice(method, "method", [*spec.sampling_methods, *spec.optimising_methods])
+        sweep = spec.sampler(method) if method in spec.sampling_methods else spec.ascent(method)
+        updates = sweep.updates
+    rows = [(u.name, ", ".join(u.variables), u.kind) for u in updates]
     return pd.DataFrame(rows, columns=["update", "variables", "kind"]).set_index("update")

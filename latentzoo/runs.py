@@ -1,53 +1,24 @@
 """Run a sampler, an optimiser or NUTS on a checked request, and assemble its result."""
 
-import time
-from dataclasses import dataclass
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
-from latentzoo.checkpoints import open_checkpoint, resume
-from latentzoo.diagnostics import ConvergenceWarning, check_chains
+from latentzoo.checkpoints import open_checkpoint
+from latentzoo.diagnostics import ConvergenceWarning, check_chains, check_divergences
+from latentzoo.driving import Request, drive_ascent, drive_chains
 from latentzoo.ep.run import Run, propagate
 from latentzoo.models.common.checks import ResidualWarning, warn
 from latentzoo.models.common.specification import Specification
 from latentzoo.models.common.storage import THINNED, chain_draws, labelled
 from latentzoo.nuts import sample_nuts
-from latentzoo.progress import announce_compiling, progress
 from latentzoo.results import assemble, posterior_groups
 from latentzoo.samplers.base import LATENTS, State
-from latentzoo.samplers.drivers.chains import run_chains
-from latentzoo.samplers.drivers.executors import ExecutorChain, place
 from latentzoo.samplers.drivers.memory import latent_stride
-from latentzoo.samplers.drivers.optimise import maximise
 from latentzoo.samplers.drivers.threads import single_threaded_blas
-from latentzoo.samplers.drivers.workers import in_processes
-
-
-@dataclass(frozen=True)
-class Request:
-    """The checked arguments of `fit`."""
-
-    method: str
-    draws: int
-    tune: int | None
-    chains: int
-    cores: int
-    seed: int
-    seed_given: bool
-    progressbar: bool
-    start: xr.DataTree | None
-    align: bool
-    thin: int | None
-    latent_budget: float | None
-    starts: int | None
-    tolerance: float | None
-    max_iterations: int
-    checkpoint: Path | None
-    executor: Any
 
 
 def _last_states(start: xr.DataTree, spec: Specification) -> list[State]:
@@ -119,106 +90,22 @@ def run_sampler(spec: Specification, request: Request) -> xr.DataTree:
             "but `pm.sample_posterior_predictive` will draw them anew from their prior.",
             UserWarning,
         )
-    tune = sampler.default_tune if request.tune is None else request.tune
-    announce_compiling(request.progressbar and sampler.needs_compiling())
-    began = time.perf_counter()
-    given = None if request.start is None else (_last_states(request.start, spec) * chains)[:chains]
-    checkpoint, seed, states = None, request.seed, given
-    if request.checkpoint is not None:
-        settings = {"`method`": request.method, "`chains`": chains, "`tune`": tune}
-        settings |= {"`thin`": request.thin, "thinning by `latent_budget`": stride}
-        checkpoint = open_checkpoint(request.checkpoint, spec, settings, given, request.seed)
-        resume(checkpoint, request.seed_given, request.draws)
-        seed, states = checkpoint.seed, checkpoint.starts or given
-    rngs = np.random.default_rng(seed).spawn(chains)
-    states = states or [sampler.start(rng) for rng in rngs]
-    if checkpoint is not None:
-        checkpoint.starts = states
-    label, total = f"{request.method}, {chains} chains", chains * (tune + request.draws)
-    begun = [sampler.chain(state, rng, tune) for state, rng in zip(states, rngs, strict=True)]
-    if elsewhere := request.executor is not None:
-        where = request.executor, place(request.executor, sampler)
-        begun = [ExecutorChain(*where, *pair, tune) for pair in zip(begun, states, strict=True)]
-    with (
-        in_processes(begun, sampler.holds_gil and request.cores > 1 and not elsewhere) as running,
-        progress(label, total, request.progressbar) as report,
-    ):
-        trace = run_chains(
-            sampler,
-            running,
-            tune=tune,
-            draws=request.draws,
-            thin=request.thin,
-            latent_stride=stride,
-            cores=chains if elsewhere else request.cores,
-            report=report,
-            checkpoint=checkpoint,
-        )
-    seconds = time.perf_counter() - began
-    if trace.stopped is not None:
-        cause = "Interrupted." if isinstance(trace.stopped, KeyboardInterrupt) else trace.stopped
-        remedy = "Pass them as `start=`" if checkpoint is None else "Repeat the call"
-        warn(f"{cause} Returning the draws made so far. {remedy} to go on.", UserWarning)
+    starts = None if request.start is None else _last_states(request.start, spec)
+    trace, attrs = drive_chains(sampler, request, stride, starts, partial(open_checkpoint, spec))
     stats = labelled(spec, {name: (("chain", "draw"), a) for name, a in trace.statistics.items()})
-    attrs = {"sampling_time": seconds, "tune": tune, "thin": trace.thin, "random_seed": str(seed)}
     return _finish_chains(spec, trace.draws, stride, stats, request, **attrs)
 
 
 def run_optimiser(spec: Specification, request: Request) -> xr.DataTree:
-    """Climb from each start and keep the best optimum."""
-    ascent, rng = spec.ascent(request.method), np.random.default_rng(request.seed)
-    ascent.cores = request.cores
-    tolerance = request.tolerance or ascent.default_tolerance
-    announce_compiling(request.progressbar and ascent.needs_compiling())
-    began = time.perf_counter()
-    if request.start is None:
-        states = ascent.starts(rng, request.starts)
-    else:
-        states = _last_states(request.start, spec)
-    optima = []
-    with progress(f"{request.method}, iterations", None, request.progressbar) as report:
-        for state in states:
-            optima.append(
-                maximise(
-                    ascent,
-                    state,
-                    tolerance=tolerance,
-                    max_iterations=request.max_iterations,
-                    report=report,
-                )
-            )
-            if optima[-1].interrupted:
-                break
-    finals = np.array([optimum.objective[-1] for optimum in optima])
-    if not np.isfinite(finals).any():
-        raise FloatingPointError(
-            "The objective is not finite. Rescale `data`, or use a more informative `prior`."
-        )
-    # Among starts that reach the same height, take the first that converged.
-    level = finals >= np.nanmax(finals) - 1e-6
-    best = max((o for o, top in zip(optima, level, strict=True) if top), key=lambda o: o.converged)
-    if not best.converged:
-        cause = "was interrupted" if best.interrupted else "has not converged"
-        warn(
-            f"{request.method} {cause} after {len(best.objective)} iterations: the optimum is an "
-            f"estimated {best.distance:.1g} away and `tolerance` is {tolerance:g}. Raise "
-            "`max_iterations`, continue with `start=`, or use fewer latents.",
-            ConvergenceWarning,
-        )
-    if fault := spec.review(best.state, request.method):
+    """Find the best optimum of one of the family's optimisers."""
+    starts = None if request.start is None else _last_states(request.start, spec)
+    best, stats, attrs = drive_ascent(spec.ascent(request.method), request, starts)
+    if fault := spec.review(best, request.method):
         warn(fault, ConvergenceWarning)
-    for omission in spec.review_residuals(best.state, request.method):
+    for omission in spec.review_residuals(best, request.method):
         warn(omission, ResidualWarning)
-    draws = {name: np.asarray(value)[None, None] for name, value in best.state.items()}
-    point = ("chain", "draw")
-    stats = {
-        "objective": ((*point, "iteration"), best.objective[None, None]),
-        "converged": (point, [[best.converged]]),
-        "distance": (point, [[best.distance]]),
-        "start_objective": ((*point, "start"), finals[None, None]),
-    }
+    draws = {name: np.asarray(value)[None, None] for name, value in best.items()}
     groups = posterior_groups(spec, spec.align(draws, 1) if request.align else draws)
-    attrs = {"sampling_time": time.perf_counter() - began, "converged": int(best.converged)}
     return assemble(spec, groups | {"sample_stats": labelled(spec, stats)}, attrs)
 
 
@@ -250,7 +137,7 @@ def run_partitioned(spec: Specification, request: Request, options: dict[str, An
 def run_nuts(
     model: pm.Model, spec: Specification | None, request: Request, options: dict[str, Any]
 ) -> xr.DataTree:
-    """Run NUTS; `spec` is None if the graph was edited."""
+    """Run NUTS; `spec` is None unless the graph is a builder's."""
     if spec is not None:
         sampler = spec.sampler("gibbs")
         latent_stride(sampler, request.chains, request.draws, np.inf)
@@ -284,11 +171,5 @@ def run_nuts(
             idata = _finish_chains(spec, draws, 1, stats.drop_attrs(), request, **attrs)
         extra = [rv.name for rv in model.free_RVs if rv.name not in draws]
         idata["posterior"] = idata["posterior"].to_dataset().assign(posterior[extra].data_vars)
-    if divergences := int(stats["diverging"].sum()):
-        idata.attrs["converged"] = 0
-        warn(
-            f"NUTS diverged {divergences} times, so its draws may be biased. Raise "
-            "`target_accept`, for example to 0.95.",
-            ConvergenceWarning,
-        )
+    check_divergences(idata, "Raise `target_accept`, for example to 0.95.")
     return idata

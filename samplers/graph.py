@@ -119,25 +119,36 @@ def find_edit(model: pm.Model, mark: Mark) -> str | None:
     return None
 
 
-def current_recipe(model: pm.Model) -> Any:
-    """Return the model's recipe with its present data, or say why there is none."""
+def _require_model(model: Any) -> None:
     if not isinstance(model, pm.Model):
         raise TypeError(
-            f"`model` is a {type(model).__name__}, not a PyMC model. Pass what a builder such as "
-            "`lz.factor_analysis(data, 2)` returns."
+            f"`model` is a {type(model).__name__}, not a PyMC model. Pass a `pm.Model`, such as "
+            "the one that `lz.factor_analysis(data, 2)` returns."
         )
+
+
+def unedited(model: pm.Model) -> bool:
+    """Whether a builder made the model, and its variables still have their conditionals."""
+    _require_model(model)
+    mark = mark_of(model.basic_RVs)
+    return mark is not None and find_edit(model, mark) is None
+
+
+def current_recipe(model: pm.Model) -> Any:
+    """Return the model's recipe with its present data, or say why there is none."""
+    _require_model(model)
     mark = mark_of(model.basic_RVs)
     if mark is None:
         raise ValueError(
             "`model` was not made by a latentzoo builder, or was rebuilt by a function such as "
-            "`freeze_dims_and_data`, so it has no specialised updates. Sample it with "
-            "`pm.sample()`."
+            "`freeze_dims_and_data`, so it belongs to no family. Use `lz.fit(model)`, or "
+            "`pm.sample(step=lz.gibbs_steps(model))`."
         )
     if edit := find_edit(model, mark):
         error = EditedModelError(
-            f"`model` was edited after it was built: {edit}. latentzoo's updates would target "
-            'the wrong posterior. Use `lz.fit(model, method="nuts")` or '
-            "`with model: pm.sample()`, which follow the edited graph."
+            f"`model` was edited after it was built: {edit}. Its family's own methods would target "
+            'the wrong posterior. `lz.fit` with "gibbs", "icm" or "nuts" follows the edited graph, '
+            "as does `pm.sample(step=lz.gibbs_steps(model))`."
         )
         error.structural = True
         raise error

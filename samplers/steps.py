@@ -40,6 +40,12 @@ def _describe(transform: Any) -> Description:
     return None if transform is None else getattr(transform, "bounds", transform.name)
 
 
+def describe_step(step: BlockedStep, updates: Sequence[Update]) -> str:
+    """Return a step's name, and a line for each of its updates."""
+    lines = [f"  {u.name} [{', '.join(u.variables)}]: {u.kind}" for u in updates]
+    return "\n".join([type(step).__name__, *lines])
+
+
 class _SweepStep(BlockedStep):
     """A step that updates all the variables of a builder's model together."""
 
@@ -75,6 +81,7 @@ class _SweepStep(BlockedStep):
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         super().setup_chain(rng, tune, draws)
+        self.tune = tune > 0  # beside other steps, PyMC does not reset it between chains
         self._read_model()  # the model may have changed since the step was made
 
     def _state(self, point: State) -> State:
@@ -85,8 +92,7 @@ class _SweepStep(BlockedStep):
         return {slot: np.asarray(unconstrain(how, state[name])) for name, (slot, how) in slots}
 
     def __str__(self) -> str:
-        lines = [f"  {u.name} [{', '.join(u.variables)}]: {u.kind}" for u in self.updates]
-        return "\n".join([type(self).__name__, *lines])
+        return describe_step(self, self.updates)
 
 
 class BlockedGibbs(_SweepStep):

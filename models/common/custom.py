@@ -26,12 +26,15 @@ def recursion(shocks: Any, weights: Any) -> TensorVariable:
 
 
 def array_variable(
-    name: str, params: list[Any], draw: Any, logp: Any, label: str, **kwargs: Any
+    name: str, params: list[Any], draw: Any, logp: Any, label: str, parts: Any = None, **kwargs: Any
 ) -> TensorVariable:
-    """Add an array-valued variable whose first parameter is its mean."""
+    """Add an array-valued variable whose first parameter is its mean.
+
+    `parts` takes the arguments of `logp`, and states the same density as `forms.Normal` parts.
+    """
     params = [pt.as_tensor(param) for param in params]
     cores = [",".join(f"d{i}_{j}" for j in range(param.ndim)) for i, param in enumerate(params)]
-    return pm.CustomDist(
+    variable = pm.CustomDist(
         name,
         *params,
         dist=lambda *args: draw(pm.Normal.dist(size=args[0].shape), *args[:-1]),
@@ -41,3 +44,6 @@ def array_variable(
         class_name=label,
         **kwargs,
     )
+    if parts is not None:  # PyMC makes a class for each such variable
+        type(variable.owner.op).normal_parts = staticmethod(parts)
+    return variable

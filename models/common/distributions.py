@@ -15,6 +15,8 @@ from pytensor.tensor.linalg import cholesky, solve_triangular
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
+from latentzoo.samplers.open.forms import MatrixPrior, Normal, ScalePrior
+
 _LOG_TWO_PI = np.log(2.0 * np.pi)
 
 
@@ -91,6 +93,10 @@ class InverseWishartRV(SymbolicRV):
         root = solve_triangular(bartlett, cholesky(scale).mT, lower=True, b_ndim=2)
         return rng, root.mT @ root
 
+    @staticmethod
+    def matrix_prior(df: Any, scale: Any) -> MatrixPrior:
+        return MatrixPrior(df, scale)
+
 
 class InverseWishart(Continuous):
     """The inverse Wishart distribution, parametrised as `scipy.stats.invwishart`.
@@ -146,10 +152,18 @@ class VagueCovarianceRV(RandomVariable):
             "default prior to make prior predictive draws."
         )
 
+    @staticmethod
+    def matrix_prior(guess: Any) -> MatrixPrior:
+        return MatrixPrior(0.0, 0.0 * guess)
+
 
 class VagueVarianceRV(VagueCovarianceRV):
     name = "vague_variance"
     signature = "()->()"
+
+    @staticmethod
+    def scale_prior(guess: Any) -> ScalePrior:
+        return ScalePrior(count=-1.0)
 
 
 class VagueCovariance(Continuous):
@@ -204,6 +218,12 @@ class FlattenedNormalRV(SymbolicRV):
         rng, shock = standard_normal(rng, (*batch, factor.shape[-1]))
         return rng, mean + (shock @ factor.mT).reshape((*batch, mean.shape[-2], mean.shape[-1]))
 
+    @staticmethod
+    def normal_parts(value: Any, mean: Any, factor: Any) -> list[Normal]:
+        offset = value - mean
+        flat = offset.reshape((*tuple(offset.shape)[:-2], -1))
+        return [Normal(flat, covariance=factor @ factor.mT)]
+
 
 class FlattenedNormal(Continuous):
     """A matrix whose rows, laid end to end, are normal with covariance ``factor factor'``."""
@@ -243,6 +263,11 @@ class IncompleteNormalRV(SymbolicRV):
         rng, shock = standard_normal(rng, batch)
         return rng, params[0] + params[1] * shock
 
+    @staticmethod
+    def normal_parts(value: Any, mu: Any, sigma: Any) -> list[Normal]:
+        seen, residual = observed_residual(value, mu)
+        return [Normal(residual, sigma, seen=seen)]
+
 
 class IncompleteNormal(Continuous):
     """A normal distribution whose density ignores values that are NaN."""
@@ -262,6 +287,11 @@ class IncompleteNormal(Continuous):
         return -0.5 * (residual / sigma) ** 2 - seen * (pt.log(sigma) + 0.5 * _LOG_TWO_PI)
 
 
+def _without_gaps(cov: Any, seen: Any) -> TensorVariable:
+    """Make each missing entry an independent standard normal, which adds nothing at zero."""
+    return pt.where(seen[..., None] * seen[..., None, :], cov, pt.eye(cov.shape[-1]))
+
+
 class IncompleteMvNormalRV(SymbolicRV):
     name = "incomplete_multivariate_normal"
     extended_signature = "[rng],[size],(d),(d,d)->[rng],(d)"
@@ -273,6 +303,11 @@ class IncompleteMvNormalRV(SymbolicRV):
         mu, cov = params
         rng, shock = standard_normal(rng, (*batch, mu.shape[-1]))
         return rng, mu + pt.matvec(cholesky(cov), shock)
+
+    @staticmethod
+    def normal_parts(value: Any, mu: Any, cov: Any) -> list[Normal]:
+        seen, residual = observed_residual(value, mu)
+        return [Normal(residual, covariance=_without_gaps(cov, seen))]
 
 
 class IncompleteMvNormal(Continuous):
@@ -290,8 +325,6 @@ class IncompleteMvNormal(Continuous):
 
     def logp(value: Any, mu: Any, cov: Any) -> TensorVariable:
         seen, residual = observed_residual(value, mu)
-        # A missing entry becomes an independent standard normal at zero, which adds nothing.
-        both = seen[..., None] * seen[..., None, :]
-        factor = cholesky(pt.where(both, cov, pt.eye(cov.shape[-1])))
+        factor = cholesky(_without_gaps(cov, seen))
         white = solve_triangular(factor, residual, lower=True, b_ndim=1)
         return -0.5 * (white**2 + seen * _LOG_TWO_PI).sum(axis=-1) - half_log_determinant(factor)

@@ -15,6 +15,7 @@ from latentzoo.samplers.base import LATENTS
 from latentzoo.samplers.fmri.noise import SerialNoise
 from latentzoo.samplers.fmri.problem import Problem
 from latentzoo.samplers.fmri.response import RESPONSE, beta_shapes, kernel
+from latentzoo.samplers.open.forms import Normal
 
 
 def _scaled_beta(name: str, low: float, high: float, alpha: float, beta: float) -> TensorVariable:
@@ -95,6 +96,11 @@ def add_activation_variables(problem: Problem, data: Any, dims: Dims) -> None:
             white, log_size = white / pt.sqrt(noise), 0.5 * pt.log(noise).sum()
         return standard_logp(white) - value.shape[0] * log_size - pt.log(errors).sum()
 
+    def parts(value: Any, mean: Any, noise: Any) -> list[Normal]:
+        weights, errors = _predictors(serial, serial.group)
+        white = _whiten(value - mean, weights, errors)
+        return [Normal(white, covariance=noise) if full else Normal(white, pt.sqrt(noise))]
+
     mean = pt.dot(problem.covariates, coef.T) + reference @ loading.T
     array_variable(
         OBSERVED,
@@ -102,6 +108,7 @@ def add_activation_variables(problem: Problem, data: Any, dims: Dims) -> None:
         draw,
         logp,
         "Autoregressive",
+        parts,
         observed=data,
         dims=("obs", "channel"),
     )

@@ -9,6 +9,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.linalg import cholesky, solve_triangular
 
 from latentzoo.models.common.distributions import SymbolicRV, standard_normal
+from latentzoo.samplers.open.forms import Normal
 
 
 class ScaledLogitNormalRV(SymbolicRV):
@@ -55,6 +56,19 @@ def _whitened(factors: Any, paths: Any) -> TensorVariable:
     return solve_triangular(factors, paths.transpose(2, 1, 0), lower=True, b_ndim=2)
 
 
+def _shocks(
+    value: Any, timescale: Any, white: Any, past: Any, run: Any, time: Any
+) -> tuple[Any, Any]:
+    """Return each value's standardised surprise, and its deviation given those before it."""
+    lead, count = past.shape[1], time.max() + 1
+    factors = _factors(timescale, white, lead + count)
+    # Whitening is causal, so the zeros that pad a short run change nothing within it.
+    paths = pt.zeros((past.shape[0], count, value.shape[1]))[run, time].set(value)
+    noise = _whitened(factors, pt.concatenate([past, paths], axis=1))[:, lead + time, run]
+    sd = pt.diagonal(factors, axis1=1, axis2=2)[:, lead + time]
+    return noise, sd
+
+
 class GaussianProcessRV(SymbolicRV):
     name = "gaussian_process"
     extended_signature = "[rng],[size],(m),(m),(r,l,m),(n),(n)->[rng],(n,m)"
@@ -73,6 +87,14 @@ class GaussianProcessRV(SymbolicRV):
         if past.type.shape[1] != 0:
             paths += factors[:, lead:, :lead] @ _whitened(factors[:, :lead, :lead], past)
         return rng, paths.transpose(2, 1, 0)[run, time]
+
+    @staticmethod
+    def normal_parts(value: Any, *params: Any) -> list[Normal]:
+        timescale, white, past, run, time = params
+        noise, sd = _shocks(
+            value, timescale, white, past, run.astype("int64"), time.astype("int64")
+        )
+        return [Normal(noise, volume=pt.log(sd).sum())]
 
 
 class GaussianProcess(Continuous):
@@ -95,10 +117,5 @@ class GaussianProcess(Continuous):
     def logp(
         value: Any, timescale: Any, white: Any, past: Any, run: Any, time: Any
     ) -> TensorVariable:
-        lead, count = past.shape[1], time.max() + 1
-        factors = _factors(timescale, white, lead + count)
-        # Whitening is causal, so the zeros that pad a short run change nothing within it.
-        paths = pt.zeros((past.shape[0], count, value.shape[1]))[run, time].set(value)
-        noise = _whitened(factors, pt.concatenate([past, paths], axis=1))[:, lead + time, run]
-        sd = pt.diagonal(factors, axis1=1, axis2=2)[:, lead + time]
+        noise, sd = _shocks(value, timescale, white, past, run, time)
         return -(0.5 * noise**2 + pt.log(sd) + 0.5 * np.log(2 * np.pi)).sum()

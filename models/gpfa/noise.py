@@ -15,6 +15,7 @@ from latentzoo.models.common.distributions import (
     observed_residual,
     standard_normal,
 )
+from latentzoo.samplers.open.forms import Normal
 
 
 def predictors(partial: Any, order: int) -> tuple[TensorVariable, TensorVariable]:
@@ -29,6 +30,16 @@ def predictors(partial: Any, order: int) -> tuple[TensorVariable, TensorVariable
         coefs.append(pt.concatenate(parts, axis=1))
         shares.append(shares[-1] * (1.0 - step[:, 0] ** 2))
     return pt.stack(coefs), pt.stack(shares)
+
+
+def _whitened(value: Any, mu: Any, coefs: Any, variances: Any, known: Any) -> tuple[Any, Any, Any]:
+    """Return which values are there, the filters, and the filtered residuals with zeros in gaps."""
+    (seen, residual), p = observed_residual(value, mu), coefs.shape[2]
+    filters = pt.concatenate([pt.ones_like(variances)[..., None], -coefs], axis=2)
+    filters = (filters / pt.sqrt(variances)[..., None])[known]  # (row, region, lag)
+    earlier = pt.maximum(pt.arange(known.shape[0])[:, None] - pt.arange(p + 1), 0)
+    white = (filters * residual[earlier].mT).sum(axis=2)
+    return seen, filters, white
 
 
 class AutoregressiveNormalRV(SymbolicRV):
@@ -57,6 +68,12 @@ class AutoregressiveNormalRV(SymbolicRV):
             return_updates=False,
         )
         return rng, mu + recent[..., 0]
+
+    @staticmethod
+    def normal_parts(value: Any, mu: Any, coefs: Any, variances: Any, known: Any) -> list[Normal]:
+        known = known.astype("int64")
+        seen, _, errors = _whitened(value, mu, coefs, pt.ones(variances.shape), known)
+        return [Normal(errors, pt.sqrt(variances)[known], applies=seen.min())]
 
 
 def _integrate_gaps(seen: Any, filters: Any, white: Any) -> TensorVariable:
@@ -101,11 +118,7 @@ class AutoregressiveNormal(Continuous):
         return mu
 
     def logp(value: Any, mu: Any, coefs: Any, variances: Any, known: Any) -> TensorVariable:
-        (seen, residual), p = observed_residual(value, mu), coefs.shape[2]
-        filters = pt.concatenate([pt.ones_like(variances)[..., None], -coefs], axis=2)
-        filters = (filters / pt.sqrt(variances)[..., None])[known]  # (row, region, lag)
-        earlier = pt.maximum(pt.arange(known.shape[0])[:, None] - pt.arange(p + 1), 0)
-        white = (filters * residual[earlier].mT).sum(axis=2)
+        seen, filters, white = _whitened(value, mu, coefs, variances, known)
         terms = -0.5 * (white**2 + pt.log(variances)[known] + seen * np.log(2 * np.pi))
         share = (1.0 - seen) / pt.maximum((1.0 - seen).sum(axis=0), 1.0)
         return terms + share * _integrate_gaps(seen, filters, white)

@@ -15,6 +15,7 @@ from latentzoo.models.common.distributions import (
     observed_residual,
     standard_normal,
 )
+from latentzoo.samplers.open.forms import Normal
 
 _LARGEST_LATENT = 1e100
 _LARGEST_LOG_RATE = 40.0
@@ -48,6 +49,14 @@ class LinearDynamicsRV(SymbolicRV):
             return_updates=False,
         )
         return rng, path
+
+    @staticmethod
+    def normal_parts(value: Any, *params: Any) -> list[Normal]:
+        dynamics, drift, cov, initial_mean, initial_var, first = params
+        (opening,), (later,) = pt.nonzero(first), pt.nonzero(1 - first)
+        innovations = value[later] - value[later - 1] @ dynamics.T - drift
+        start = Normal(value[opening] - initial_mean, pt.sqrt(initial_var))
+        return [start, Normal(innovations, covariance=cov)]
 
 
 class LinearDynamics(Continuous):

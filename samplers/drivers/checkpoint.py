@@ -28,6 +28,7 @@ class Checkpoint:
     starts: list[State] = field(default_factory=list)
     progress: dict[str, Any] | None = None
     """What `run_chains` last saved."""
+    fingerprint_of: str = "prior"
     _next: float = 0.0
 
     def read(self, seed_given: bool) -> None:
@@ -39,7 +40,7 @@ class Checkpoint:
         if not differing and not np.allclose(
             arrays["fingerprint"], self.fingerprint, rtol=1e-9, atol=0, equal_nan=True
         ):
-            differing = ["prior"]
+            differing = [self.fingerprint_of]
         if seed_given and self.seed != header["seed"]:
             differing.append("`random_seed`")
         archive.refuse_other_run(differing)

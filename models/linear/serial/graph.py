@@ -18,6 +18,7 @@ from latentzoo.models.linear.resolve import ResolvedPrior
 from latentzoo.samplers.base import LATENTS
 from latentzoo.samplers.linear.serial.correlation import Correlation, Trials
 from latentzoo.samplers.linear.serial.problem import SerialProblem
+from latentzoo.samplers.open.forms import Normal
 
 type Map = Callable[[Any, Any], Any]
 
@@ -95,18 +96,24 @@ def _add_table(
     colour, whiten, half_log_det = _row_maps(rows and rows.kind, trials)
     fills = [model["missing"]] if "observed" in kwargs and "missing" in model.named_vars else []
 
+    def errors(x: Any, mean: Any, value: Any, *fill: Any) -> Any:
+        return whiten((x[np.nonzero(problem.gaps)].set(fill[0]) if fill else x) - mean, value)
+
+    def parts(x: Any, mean: Any, cov: Any, value: Any, *fill: Any) -> list[Normal]:
+        volume = x.shape[1] * half_log_det(value)
+        return [Normal(errors(x, mean, value, *fill), covariance=cov, volume=volume)]
+
     def logp(x: Any, mean: Any, cov: Any, value: Any, *fill: Any) -> Any:
-        error, factor = (
-            (x[np.nonzero(problem.gaps)].set(fill[0]) if fill else x) - mean,
-            cholesky(cov),
-        )
+        factor = cholesky(cov)
         volume = x.shape[1] * half_log_det(value) + x.shape[0] * _log_det(factor)
-        return standard_logp(_solve(factor, whiten(error, value).T)) - volume
+        return standard_logp(_solve(factor, errors(x, mean, value, *fill).T)) - volume
 
     def draw(shock: Any, mean: Any, cov: Any, value: Any, *_: Any) -> Any:
         return mean + colour(shock, value) @ cholesky(cov).T
 
-    return array_variable(name, [mean, cov, value, *fills], draw, logp, "MatrixNormal", **kwargs)
+    return array_variable(
+        name, [mean, cov, value, *fills], draw, logp, "MatrixNormal", parts, **kwargs
+    )
 
 
 def _add_walk(name: str, mean: Any, first: Any, step: Any, n: int, dims: Dims) -> TensorVariable:
@@ -117,6 +124,11 @@ def _add_walk(name: str, mean: Any, first: Any, step: Any, n: int, dims: Dims) -
         later = standard_logp(_solve(step, flat[:, 1:] - flat[:, :-1])) - (n - 1) * _log_det(step)
         return standard_logp(_solve(first, flat[:, :1])) - _log_det(first) + later
 
+    def parts(x: Any, mean: Any, first: Any, step: Any) -> list[Normal]:
+        flat = (x - mean).reshape((n, -1))
+        steps = Normal(flat[1:] - flat[:-1], covariance=step @ step.T)
+        return [Normal(flat[0], covariance=first @ first.T), steps]
+
     def draw(shock: Any, mean: Any, first: Any, step: Any) -> Any:
         flat = shock.reshape((n, -1))
         return mean + pt.concatenate([flat[:1] @ first.T, flat[1:] @ step.T]).cumsum(
@@ -124,7 +136,13 @@ def _add_walk(name: str, mean: Any, first: Any, step: Any, n: int, dims: Dims) -
         ).reshape(mean.shape)
 
     return array_variable(
-        name, [pt.repeat(mean, n, axis=0), first, step], draw, logp, "RandomWalk", dims=dims[name]
+        name,
+        [pt.repeat(mean, n, axis=0), first, step],
+        draw,
+        logp,
+        "RandomWalk",
+        parts,
+        dims=dims[name],
     )
 
 
@@ -186,15 +204,23 @@ def _add_latents(
     lags = np.arange(1, options.ar_order + 1)
     inside = (position[:, None] >= lags)[..., None]
 
-    def logp(x: Any, mean: Any, coef: Any) -> Any:
+    def shocks(x: Any, mean: Any, coef: Any) -> Any:
         past = (x - mean)[np.maximum(np.arange(problem.n)[:, None] - lags, 0)]
-        return standard_logp(x - mean - (past * inside * coef.T).sum(axis=1))
+        return x - mean - (past * inside * coef.T).sum(axis=1)
+
+    def logp(*arguments: Any) -> Any:
+        return standard_logp(shocks(*arguments))
+
+    def parts(*arguments: Any) -> list[Normal]:
+        return [Normal(shocks(*arguments))]
 
     def draw(shock: Any, mean: Any, coef: Any) -> Any:
         return mean + recursion(shock, inside * coef.T)
 
     coef = pm.Normal("ar_coef", 0.0, np.sqrt(options.ar_var), dims=dims["ar_coef"])
-    return array_variable(LATENTS, [centre, coef], draw, logp, "Autoregression", dims=dims[LATENTS])
+    return array_variable(
+        LATENTS, [centre, coef], draw, logp, "Autoregression", parts, dims=dims[LATENTS]
+    )
 
 
 def add_serial_variables(
@@ -223,6 +249,7 @@ def add_serial_variables(
             lambda z, mean: mean + 0 * z,
             lambda x, _: 0.0 * x.sum(),
             "Gaps",
+            lambda *_: [],
             dims=dims["missing"],
         )
     options = {"observed": containers["data"], "dims": ("obs", "channel")}

@@ -1,0 +1,93 @@
+"""The derived updates as a sampler, so that `fit` runs them as it runs a family's."""
+
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+
+from latentzoo.samplers.base import Chain, PythonChain, Sampler, State
+from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.open.derived import Derived
+from latentzoo.samplers.open.expressions import Values
+from latentzoo.samplers.open.gaussians import coupled_pairs
+
+DIVERGING = "diverging"
+_MOST_MONITORED = 30  # entries of each variable
+
+
+class OpenSampler(Sampler):
+    """The plan's sweep, and then PyMC's steps for whatever it leaves."""
+
+    bulky = ()
+    holds_gil = True
+
+    def __init__(self, derived: Derived) -> None:
+        self.derived, self.updates = derived, derived.updates
+        unknowns, plan = derived.structure.unknowns, derived.plan
+        self.shapes = {name: unknown.shape for name, unknown in unknowns.items()}
+        self.discrete = tuple(
+            name for name, unknown in unknowns.items() if not unknown.rv.dtype.startswith("float")
+        )
+        self.statistics = (DIVERGING,) if plan.left else ()
+        self.default_tune, self.max_thin = (1000, 1) if plan.left else (300, 4)
+        self._turning = set[str]().union(*coupled_pairs(derived.structure, plan.gaussian))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.derived,)
+
+    def start(self, rng: Generator) -> State:
+        return self.derived.graph.random_state(rng)
+
+    def chain(self, state: State, rng: Generator, tune: int) -> Chain:
+        return OpenChain(self, state, rng, tune)
+
+    def load_kernels(self) -> None:
+        """Make a spare sweep, so that forked workers inherit what it compiles."""
+        spare = np.random.default_rng(0)
+        self.chain(self.start(spare), spare, 1).advance(np.ones(1, dtype=bool), 1, True)
+
+    def monitored(self, draws: State) -> Array:
+        columns = []
+        for name, shape in self.shapes.items():
+            array = draws[name]
+            if name in self._turning:  # factors wander in orientation, which says nothing
+                array = (array**2).sum(axis=1 + int(np.argmin(shape))) if shape else array**2
+            flat = array.reshape(len(array), -1)
+            columns.append(flat[:, :: -(-max(flat.shape[1], 1) // _MOST_MONITORED)])
+        return np.hstack(columns)
+
+
+class OpenChain(PythonChain):
+    """A chain of an `OpenSampler`."""
+
+    bulky = ()
+    saved = ("state", "tuning")
+
+    def __init__(self, sampler: OpenSampler, state: State, rng: Generator, tune: int) -> None:
+        self.sampler, self.rng, self.state = sampler, rng, state
+        remainder = sampler.derived.remainder
+        self.tuning = remainder and remainder.begin(rng, tune)
+
+    def advance(self, keep: NDArray[np.bool_], thin: int, tuning: bool) -> State:
+        derived = self.sampler.derived
+        self._values = Values(derived.structure.program, self.state)
+        if derived.remainder is None:
+            made = super().advance(keep, thin, tuning)
+        else:
+            with derived.remainder.lent(self, tuning):
+                made = super().advance(keep, thin, tuning)
+        weights = {term.mixing_name for term in derived.plan.mixed}  # each sweep draws them anew
+        self.state = {k: v for k, v in self._values.state.items() if k not in weights}
+        del self._values
+        return made
+
+    def sweep(self, tuning: bool) -> State:
+        derived, values, statistics = self.sampler.derived, self._values, {}
+        structure = derived.structure
+        derived.plan.sweep(values, self.rng, tuning)
+        if derived.remainder is not None:
+            point, diverged = derived.remainder.step(structure.point(values))
+            structure.set_point(values, point, derived.plan.left)
+            statistics[DIVERGING] = np.array(diverged)
+        return {name: values.state[name] for name in structure.unknowns} | statistics

@@ -1,0 +1,185 @@
+"""A normal term of the log density: ``-scalar * sum(weights * r**2 - 2 * tilt * r) / 2``.
+
+The weights are split so that a change of one standard deviation leaves every sum as it was.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.open.expansion import Expander
+from latentzoo.samplers.open.expressions import Names, Values, real
+from latentzoo.samplers.open.features import Condensed, Features
+from latentzoo.samplers.open.forms import Normal
+from latentzoo.samplers.open.mixing import Mixing, PolyaGamma, Student
+from latentzoo.samplers.open.polynomials import Index
+from latentzoo.samplers.open.whitening import whiten
+
+ROWS_PER_FEATURE = 4.0
+"""From here on a term works from its sums of products, and never reads its rows again."""
+
+
+class Term:
+    """One normal part of the density of the variable `owner`."""
+
+    def __init__(
+        self,
+        owner: str,
+        number: int,
+        part: Normal,
+        expand: Expander,
+        binomial: tuple[Array, Variable] | None = None,
+    ) -> None:
+        program = expand.program
+        self.owner, self.program = owner, program
+        raw = real(part.residual)
+        part, self.correlated = whiten(part, program)
+        self.sd, self.volume, seen = real(part.sd), real(part.volume), real(part.seen)
+        others = [self.sd, seen, *([] if part.df is None else [part.df])]
+        shape = np.broadcast_shapes(*(program.shape(real(x)) for x in [part.residual, *others]))
+        self.residual = real(part.residual)
+        if program.shape(self.residual) != shape:
+            self.residual = pt.broadcast_to(self.residual, shape)
+        self.polynomial, self.size = expand(self.residual), int(np.prod(shape))
+        self.mean_atoms = {f.atom for strand in expand(raw).strands for f in strand.factors}
+        """The atoms of the residual, apart from those of a covariance."""
+        self.seen = np.broadcast_to(program.initial[seen], shape).ravel()
+        spread = expand.monomial(self.sd)
+        self.sd_at = np.broadcast_to(spread.positions(), shape).ravel()
+        self.sd_counts = np.bincount(self.sd_at, self.seen, spread.size)
+        self._shape, self._axes = shape, list(range(len(shape)))
+        self._sd_axes = [
+            len(shape) - len(spread.shape) + i for i, n in enumerate(spread.shape) if n > 1
+        ]
+        ordered = spread.monomial()
+        assert ordered is not None
+        self.sd_strand = ordered
+        """The product that makes each entry of `sd`; `sd_at` says which entry each row has."""
+        self.uniform = all(np.ptp(factor.at) == 0 for factor in ordered.factors)
+        """Whether the standard deviations keep their ratios."""
+
+        self.mixing: Mixing | None = None
+        self.mixing_name, self.tilt = f"weights {number} of {owner}", None
+        if binomial is not None:
+            trials, successes = binomial
+            self.mixing, self.tilt = PolyaGamma(trials), successes - trials / 2
+        elif part.df is not None:
+            self.mixing = Student(pt.broadcast_to(real(part.df), shape))
+
+        self.sd_needs, self.residual_needs = program.needs(self.sd), program.needs(self.residual)
+        self.weight_needs: Names = frozenset() if self.uniform else self.sd_needs
+        self.closed: Names = frozenset()
+        """The variables whose conditionals the weights do not describe."""
+        if self.mixing is not None:
+            self.weight_needs |= {self.mixing_name}
+            self.closed = program.needs(
+                *self.mixing.parameters, *([] if self.tilt is None else [self.tilt])
+            )
+        self.sum_needs = self.weight_needs | self.residual_needs | self.closed
+        self.needs = self.sum_needs | self.sd_needs | program.needs(self.volume)
+
+    @cached_property
+    def features(self) -> Features:
+        """The residual as a constant matrix times products of the variables."""
+        return Features(self.polynomial)
+
+    @cached_property
+    def condensed(self) -> Condensed | None:
+        """The term's sums of products, if the weights are constant and that is quicker."""
+        if self.weight_needs or not Features.are_few(self.polynomial, self.size / ROWS_PER_FEATURE):
+            return None
+        if not self.features.gram_is_small():
+            return None
+        return Condensed(self.features, self._weights(self.program.initial), self.residual_needs)
+
+    def rows(self, values: Values) -> Array:
+        """Return the residuals."""
+        return np.ravel(values[self.residual])
+
+    def scalar(self, values: Values) -> float:
+        """Return the multiple common to all weights."""
+        return values[self.sd].flat[0] ** -2.0 if self.uniform else 1.0
+
+    def weights(self, values: Values) -> Array:
+        """Return each row's precision, over `scalar`."""
+        return values.remember((self, "weights"), self.weight_needs, self._weights)
+
+    def _weights(self, values: Values) -> Array:
+        if self.uniform:
+            weights = self._fixed_weights
+        else:
+            weights = (np.ravel(values[self.sd]) ** -2.0)[self.sd_at]
+            weights = weights if self._all_seen else weights * self.seen
+        return weights if self.mixing is None else weights * values.state[self.mixing_name]
+
+    def weighs_alike(self, rows: Index, others: Index) -> bool:
+        """Whether these rows always have the weights of those others."""
+        same_sd = self._fixed_weights if self.uniform else self.sd_at
+        return self.mixing is None and all(
+            (a[rows] == a[others]).all() for a in (same_sd, self.seen)
+        )
+
+    def weights_at(self, values: Values, rows: Index) -> Array:
+        """Return some of `weights`, for a term with no random ones."""
+        if self.uniform:
+            return self._fixed_weights[rows]
+        return self.seen[rows] * np.ravel(values[self.sd])[self.sd_at[rows]] ** -2.0
+
+    @cached_property
+    def _all_seen(self) -> bool:
+        return bool(self.seen.all())
+
+    @cached_property
+    def _fixed_weights(self) -> Array:
+        return self.seen * (self.sd_strand.coef[0] / self.sd_strand.coef)[self.sd_at] ** 2
+
+    def pull(self, values: Values) -> Array:
+        """Return half the derivative of `squares` by each residual."""
+        return values.remember((self, "pull"), self.sum_needs, self._pull)
+
+    def _pull(self, values: Values) -> Array:
+        weighted = self.weights(values) * self.rows(values)
+        return weighted if self.tilt is None else weighted - values[self.tilt]
+
+    def squares(self, values: Values) -> float:
+        """Return the weighted sum of squares, over `scalar`."""
+        return values.remember((self, "squares"), self.sum_needs, self._squares)
+
+    def _squares(self, values: Values) -> float:
+        if self.condensed is not None:
+            return self.condensed.squares(values)
+        pull = self.pull(values) if self.tilt is None else self.pull(values) - values[self.tilt]
+        return float(pull @ self.rows(values))
+
+    def log_normaliser(self, values: Values) -> float:
+        """Return the rest of the log density; NaN if a standard deviation is negative."""
+        return float(-(self.sd_counts @ np.log(np.ravel(values[self.sd]))) - values[self.volume])
+
+    def log_density(self, values: Values) -> float:
+        """Return the log density, given any random weights."""
+        return self.log_normaliser(values) - 0.5 * self.scalar(values) * self.squares(values)
+
+    def squares_by_sd(self, values: Values) -> Array:
+        """Return the sum of squared standardised residuals for each entry of `sd`."""
+        sd = values[self.sd]
+        if np.size(sd) == 1:
+            return np.array([self.scalar(values) * self.squares(values)])
+        rows = self.rows(values)
+        weighted = rows if self._all_seen else rows * self.seen
+        if self.mixing is not None:
+            weighted = weighted * values.state[self.mixing_name]
+        sums = np.einsum(
+            weighted.reshape(self._shape),
+            self._axes,
+            rows.reshape(self._shape),
+            self._axes,
+            self._sd_axes,
+        )
+        return sums.ravel() / np.ravel(sd) ** 2
+
+    def standardised(self, values: Values) -> Array:
+        """Return the residuals over their standard deviations."""
+        return self.rows(values) / np.ravel(values[self.sd])[self.sd_at]
