@@ -11,9 +11,7 @@ from pytensor.compile.mode import Mode
 from latentzoo.samplers.base import State
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.open.expressions import Values
-from latentzoo.samplers.open.moves import Move
 from latentzoo.samplers.open.plan import Plan
-from latentzoo.samplers.open.slices import Collapsed, Slice
 from latentzoo.samplers.open.structure import Structure
 
 # Without stabilising, the log of a sigmoid would be too rough to compare with.
@@ -71,11 +69,6 @@ class Discrepancy(NamedTuple):
     allowed: float
 
 
-def _parts(plan: Plan) -> Iterator[Move]:
-    for move in plan.moves:
-        yield from (move.block, *move.slices) if isinstance(move, Collapsed) else (move,)
-
-
 def _log_weights(plan: Plan, state: State) -> float:
     values = Values(plan.structure.program, state)
     return sum(
@@ -88,8 +81,8 @@ def _log_weights(plan: Plan, state: State) -> float:
 def discrepancies(plan: Plan, graph: GraphDensity, rng: Generator) -> Iterator[Discrepancy]:
     """Compare every move with the graph, at one random point."""
     plan.mix(start := Values(plan.structure.program, graph.random_state(rng)), rng)
-    for move in _parts(plan):
-        variables = (move.unknown.name,) if isinstance(move, Slice) else move.description.variables
+    for move in (part for whole in plan.moves for part in whole.parts()):
+        variables = move.description.variables
         try:
             before, after, claimed = move.claim(Values(start.program, start.state), rng)
         except (np.linalg.LinAlgError, FloatingPointError):

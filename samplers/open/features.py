@@ -13,7 +13,14 @@ from scipy.sparse.linalg import lsmr
 from latentzoo.samplers.drivers.compiling import entry_point
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.open.expressions import Names, Values
-from latentzoo.samplers.open.polynomials import MOST_ENTRIES, Index, Polynomial, Strand, TooLarge
+from latentzoo.samplers.open.polynomials import (
+    MOST_ENTRIES,
+    Index,
+    Polynomial,
+    Products,
+    Strand,
+    TooLarge,
+)
 
 
 def distinct(strand: Strand) -> tuple[Index, Index]:
@@ -50,6 +57,11 @@ class Features:
                 sparse.csc_array((strand.coef, (strand.rows, label)), (polynomial.size, size))
             )
         self.matrix = sparse.hstack(blocks, format="csc")
+        self.value = Products(self.kinds)
+
+    def residual(self, values: Values) -> Array:
+        """Return the residual."""
+        return self.offset + self.matrix @ self.value(values)
 
     @staticmethod
     def are_few(polynomial: Polynomial, most: float) -> bool:
@@ -60,10 +72,6 @@ class Features:
         """Whether a product with the sums between features is cheaper than one with the rows."""
         per_row = np.bincount(self.matrix.indices).astype(float)
         return min(per_row @ per_row, float(self.count) ** 2) <= 12 * self.matrix.nnz
-
-    def value(self, values: Values) -> Array:
-        """Return the features."""
-        return np.concatenate([kind.value(values) for kind in self.kinds])
 
 
 @entry_point

@@ -1,6 +1,7 @@
 """What every derived update offers to the sweep, to the optimiser and to the check."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from numpy.random import Generator
@@ -37,6 +38,10 @@ class Move(ABC):
     def climb(self, values: Values) -> None:
         """Move them to their conditional mode, in natural parameters."""
 
-    @abstractmethod
+    def parts(self) -> Sequence["Move"]:
+        """Return the moves whose claims prove this one."""
+        return (self,)
+
     def claim(self, values: Values, rng: Generator) -> Claim:
         """Make a random change of the kind that `draw` makes, and price it by the same numbers."""
+        raise NotImplementedError

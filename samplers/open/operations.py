@@ -17,6 +17,7 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.linalg import Cholesky, MatrixInverse
 from pytensor.tensor.math import Dot
+from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor, unflatten_index_variables
 
 INTERPRETED = Mode(linker="py", optimizer="fast_compile")
 
@@ -96,6 +97,10 @@ def recipe(variable: Variable) -> Recipe:
         return Recipe(same, node.inputs)
     if isinstance(op, DimShuffle):
         return Recipe(_shuffle(op), node.inputs)
+    if isinstance(node.op, Subtensor | AdvancedSubtensor):
+        return Recipe(
+            lambda x, *at: x[tuple(unflatten_index_variables(at, op.idx_list))], node.inputs
+        )
     if type(op) is Dot:
         return Recipe(np.matmul, node.inputs)
     if isinstance(op, Cholesky) and op.lower:

@@ -10,6 +10,8 @@ from pymc.distributions.transforms import CholeskyCovPacked, CholeskyCovTransfor
 from latentzoo.samplers.base import Update
 from latentzoo.samplers.open.blocks import Block, Layout
 from latentzoo.samplers.open.expressions import Values
+from latentzoo.samplers.open.factor_moves import FactorMove
+from latentzoo.samplers.open.factor_tables import find_table
 from latentzoo.samplers.open.gaussians import coupled_pairs, gather, split, why_not_gaussian
 from latentzoo.samplers.open.moves import Move
 from latentzoo.samplers.open.pairs import beta_pair, dirichlet_pair, wishart_pair
@@ -21,7 +23,7 @@ from latentzoo.samplers.open.terms import Term
 
 MOST_SLICED = 10
 """Entries of a variable that takes slice steps one by one."""
-OVERSHOOT = 0.7
+OVERSHOOT = 0.6
 _ROWS_PER_EFFECT = 4
 _CHEAP_FACTOR = 1e5
 _DEAREST_FACTOR = 2e7
@@ -52,24 +54,36 @@ class Plan:
         for name in names:
             if why := reasons[name]:
                 later += self._other_moves(name, why)
-        # A block that serves only to be integrated out comes before the larger one that holds it.
-        ordered = sorted(self._sliced.items(), key=lambda pair: pair[0] in self.blocks)
-        self.moves: list[Move] = []
-        for block, slices in ordered:
-            block.overshoot *= not slices
-            self.moves.append(Collapsed(block, slices) if slices else block)
+        self.moves = self._block_moves()
         self.moves += later
+        for block in self.blocks:
+            if block in self.moves and (table := find_table(structure, block, self.gaussian)):
+                block.overshoot = 0.0
+                move = FactorMove(table, block, self.moves)
+                self.moves = [move, *(other for other in self.moves if not move.replaces(other))]
         self.claimed = [name for name in structure.unknowns if name not in self.left]
         self.mixed = [t for t in structure.terms_with(*self.claimed) if t.mixing is not None]
+
+    def _block_moves(self) -> list[Move]:
+        moves: list[Move] = []
+        for part in [block for block in self._sliced if block not in self.blocks]:
+            slices = self._sliced.pop(part)
+            whole = next(block for block in self.blocks if set(part.names) <= set(block.names))
+            if self._sliced[whole]:  # those steps may depend on the part, so draw it first
+                moves.append(Collapsed(part, slices))
+            else:
+                self._sliced[whole] = slices
+        for block, slices in self._sliced.items():
+            block.overshoot *= not slices
+            moves.append(Collapsed(block, slices) if slices else block)
+        return moves
 
     def _gaussian_blocks(self, names: list[str]) -> list[Block]:
         structure, blocks = self.structure, []
         pairs = coupled_pairs(structure, names)
         for group in gather(structure, names, pairs):
             for layout in self._layouts(group):
-                in_turn = len(layout.spans) < len(group) or any(
-                    p & layout.spans.keys() for p in pairs
-                )
+                in_turn = any(pair & layout.spans.keys() for pair in pairs)
                 try:
                     blocks.append(Block(layout, OVERSHOOT * in_turn))
                 except TooLarge as error:

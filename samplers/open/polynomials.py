@@ -6,7 +6,7 @@ a term is affine in a block if no strand has two factors from it.
 
 import math
 from collections.abc import Iterable, Sequence
-from itertools import product, starmap
+from itertools import pairwise, product, starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -32,11 +32,6 @@ class Factor(NamedTuple):
     at: Index
     power: float = 1.0
 
-    def value(self, values: Values) -> Array:
-        """Return the factor of each entry."""
-        whole = np.ravel(values[self.atom])
-        return (whole if self.power == 1.0 else whole**self.power)[self.at]
-
 
 class Strand(NamedTuple):
     """Products of the same atoms. Each entry is added to one flat position of the array."""
@@ -50,12 +45,41 @@ class Strand(NamedTuple):
         factors = tuple(factor._replace(at=factor.at[entries]) for factor in self.factors)
         return Strand(self.rows[entries] if rows is None else rows, self.coef[entries], factors)
 
-    def value(self, values: Values) -> Array:
-        """Return the product of each entry."""
-        result = self.coef
-        for factor in self.factors:
-            result = result * factor.value(values)
-        return result
+
+class Products:
+    """Evaluates the entries of some strands, laid end to end, without needless gathering."""
+
+    def __init__(self, strands: Sequence[Strand]) -> None:
+        edges = np.cumsum([0, *(len(strand.rows) for strand in strands)])
+        self._coef = np.concatenate([strand.coef for strand in strands])
+        self._factors = [
+            (slice(low, high), factor.atom, _as_slice(factor.at), factor.power)
+            for strand, (low, high) in zip(strands, pairwise(edges.tolist()), strict=True)
+            for factor in strand.factors
+        ]
+
+    def __call__(self, values: Values) -> Array:
+        out = self._coef.copy()
+        for span, atom, at, power in self._factors:
+            whole = values[atom].reshape(-1)
+            out[span] *= (whole if power == 1.0 else whole**power)[at]
+        return out
+
+
+def _as_slice(at: Index) -> Index | slice | int:
+    if (at == at[0]).all():
+        return int(at[0])
+    return slice(at[0], at[-1] + 1) if (np.diff(at) == 1).all() else at
+
+
+def hashed(*fields: np.ndarray) -> np.ndarray:
+    """Mix integer arrays, entry by entry, into 64 bits whose sums seldom collide."""
+    mixed = np.zeros(len(fields[0]), dtype=np.uint64)
+    for field in fields:
+        for multiple in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+            mixed = (mixed + field.astype(np.uint64) + np.uint64(1)) * np.uint64(multiple)
+            mixed ^= mixed >> np.uint64(31)
+    return mixed
 
 
 def matches(wanted: Index, keys: Index) -> tuple[Index, Index]:
@@ -175,6 +199,14 @@ class Polynomial:
     def nbytes(self) -> int:
         """The memory that the strands take."""
         return sum(8 * len(s.rows) * (2 + len(s.factors)) for s in self.strands)
+
+    def alike(self) -> tuple[Index, Index]:
+        """Return one of each set of entries that are always equal, and each entry's set."""
+        signature = np.zeros(self.size, dtype=np.uint64)
+        for number, strand in enumerate(self.strands):
+            fields = np.full(len(strand.rows), number), strand.coef.view(np.uint64)
+            np.add.at(signature, strand.rows, hashed(*fields, *(f.at for f in strand.factors)))
+        return np.unique(signature, return_index=True, return_inverse=True)[1:]
 
     def monomial(self) -> Strand | None:
         """Return the strand, in the order of the rows, if each entry is a single product."""

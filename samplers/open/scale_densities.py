@@ -8,7 +8,7 @@ A row of `table` holds one entry's constants. Its log density is
 import numpy as np
 from numpy.random import Generator
 
-from latentzoo.samplers.drivers.compiling import entry_point, leaf
+from latentzoo.samplers.drivers.compiling import entry_point, kernel, leaf
 from latentzoo.samplers.kernels.dense import Array
 
 COUNT, TAIL, RATIO, LOG_SQUARE, LOWEST, HIGHEST, WEIGHTS = range(7)
@@ -35,26 +35,40 @@ def log_densities(table: Array, powers: Array, u: Array, out: Array) -> None:
         out[i] = _log_density(table[i], powers, u[i])
 
 
+@leaf
+def recentre(row: Array, powers: Array, u: float) -> None:
+    """Rewrite a row for its entry multiplied by ``e^u``."""
+    row[COUNT] -= 2.0 * row[LOG_SQUARE] * u
+    row[RATIO] *= np.exp(2.0 * u)
+    row[LOWEST], row[HIGHEST] = row[LOWEST] - u, row[HIGHEST] - u
+    for j in range(len(powers)):
+        row[WEIGHTS + j] *= np.exp(powers[j] * u)
+
+
+@kernel
+def slice_one(rng: Generator, row: Array, powers: Array) -> float:
+    """Make a slice step from zero, stepping out by ones (Neal 2003)."""
+    level = _log_density(row, powers, 0.0) + np.log(1.0 - rng.random())
+    low = -rng.random()
+    high, down = low + 1.0, int(_MOST_STEPS * rng.random())
+    for _ in range(down):
+        if not _log_density(row, powers, low) > level:
+            break
+        low -= 1.0
+    for _ in range(_MOST_STEPS - 1 - down):
+        if not _log_density(row, powers, high) > level:
+            break
+        high += 1.0
+    for _ in range(200):
+        u = low + (high - low) * rng.random()
+        if _log_density(row, powers, u) >= level:
+            return u
+        low, high = (u, high) if u < 0.0 else (low, u)
+    return 0.0
+
+
 @entry_point
 def slice_each(rng: Generator, table: Array, powers: Array, out: Array) -> None:
-    """Make a slice step from zero for each entry, stepping out by ones (Neal 2003)."""
+    """Make a slice step for each entry."""
     for i in range(len(out)):
-        row = table[i]
-        level = _log_density(row, powers, 0.0) + np.log(1.0 - rng.random())
-        low = -rng.random()
-        high, down = low + 1.0, int(_MOST_STEPS * rng.random())
-        for _ in range(down):
-            if not _log_density(row, powers, low) > level:
-                break
-            low -= 1.0
-        for _ in range(_MOST_STEPS - 1 - down):
-            if not _log_density(row, powers, high) > level:
-                break
-            high += 1.0
-        out[i] = 0.0
-        for _ in range(200):
-            u = low + (high - low) * rng.random()
-            if _log_density(row, powers, u) >= level:
-                out[i] = u
-                break
-            low, high = (u, high) if u < 0.0 else (low, u)
+        out[i] = slice_one(rng, table[i], powers)

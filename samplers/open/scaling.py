@@ -4,7 +4,7 @@ Alone, this is a draw from the variable's conditional. With its effects it is th
 other of the centred and non-centred forms, and taking both crosses funnels (Yu and Meng 2011).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.open import forms
 from latentzoo.samplers.open.expressions import Values, real
 from latentzoo.samplers.open.moves import Claim, Move, NoMode
-from latentzoo.samplers.open.polynomials import Index, Strand
+from latentzoo.samplers.open.polynomials import Index, Products, Strand
 from latentzoo.samplers.open.scale_densities import COUNT, WEIGHTS, log_densities, slice_each
 from latentzoo.samplers.open.scale_priors import TabledPrior, tabled_prior
 from latentzoo.samplers.open.structure import Density, Structure
@@ -83,6 +83,8 @@ class _NormalChild:
             return
         if len({power for *_, power in acted}) > 1:
             raise NotScalable(f"it has several powers in `{term.owner}`")
+        self._rows = np.concatenate([strand.rows for strand in self.moving])
+        self._products = Products(self.moving)
         self.entry = self.sd_entry[term.sd_at]
         if not self.sd_power:
             for strand, entry, _ in acted:
@@ -95,7 +97,7 @@ class _NormalChild:
         term = self.term
         if not self.moving:
             return [np.bincount(self.sd_entry, term.squares_by_sd(values) / 2, self.size)]
-        moving = sum(np.bincount(s.rows, s.value(values), term.size) for s in self.moving)
+        moving = np.bincount(self._rows, self._products(values), term.size)
         still, weights = term.rows(values) - moving, term.scalar(values) * term.weights(values)
         pull = weights * still if term.tilt is None else weights * still - values[term.tilt]
         products = pull * still / 2, pull * moving, weights * moving**2 / 2
@@ -186,11 +188,26 @@ class Scaling(Move):
             form = "non-centred" if effects.power > 0 else "centred"
             self.description = Update("scale with effects", (name, effects.name), f"{kind}, {form}")
 
-    def _table(self, values: Values) -> Array:
-        """Return the constants of the density in natural parameters, with no Jacobian."""
+    def as_noise_of(self, term: Term, names: Sequence[str]) -> tuple[Index, float] | None:
+        """Return whose multiple acts on each of a term's deviations, and to what power.
+
+        That must be all that the variable has to do with the term and with these variables.
+        """
+        own = next((child for child in self._normal if child.term is term), None)
+        if own is None or own.moving or not own.sd_power or self._by_graph or self.effects:
+            return None
+        others = [child.term.needs for child in self._normal if child is not own]
+        if self._rates or any(needs.intersection(names) for needs in others):
+            return None
+        return own.sd_entry, float(own.sd_power)
+
+    def table(self, values: Values, without: Term | None = None) -> Array:
+        """Return the constants of the density, with no Jacobian, and without one term's squares."""
         table = self.prior.table(values, self.powers)
         table[:, COUNT] += self._count + sum(child.counts(values) for child in self._rates)
         for child in self._children:
+            if isinstance(child, _NormalChild) and child.term is without:
+                continue
             for power, weight in zip(child.powers, child.weights(values), strict=True):
                 if power:
                     table[:, WEIGHTS + self.powers.index(power)] += weight
@@ -210,7 +227,8 @@ class Scaling(Move):
 
         return density
 
-    def _apply(self, values: Values, multiple: Array) -> None:
+    def multiply(self, values: Values, multiple: Array) -> None:
+        """Multiply each entry, and move its effects with it."""
         name = self.unknown.name
         moved = values.state[name] * multiple.reshape(self.unknown.shape)
         values.set(name, np.maximum(moved, 1e-300))  # a gamma of tiny shape can round to zero
@@ -220,7 +238,7 @@ class Scaling(Move):
             values.set(name, old * (multiple**power)[scale_of].reshape(np.shape(old)))
 
     def draw(self, values: Values, rng: Generator, tuning: bool) -> None:
-        table = self._table(values)
+        table = self.table(values)
         table[:, COUNT] += self._jacobian
         if self.conjugate:
             shape, rate = table[:, COUNT] / self.powers[0], table[:, WEIGHTS]
@@ -232,23 +250,23 @@ class Scaling(Move):
         else:
             slice_each(rng, table, np.array(self.powers, dtype=float), u := np.empty(len(table)))
             multiple = np.exp(u)
-        self._apply(values, multiple)
+        self.multiply(values, multiple)
 
     def climb(self, values: Values) -> None:
-        table = self._table(values)
+        table = self.table(values)
         if self.conjugate:
             ratio = table[:, COUNT] / self.powers[0] / table[:, WEIGHTS]
             if not ((ratio > 0) & (ratio < np.inf)).all():
                 raise NoMode(self.unknown.name)
-            self._apply(values, ratio ** (1 / self.powers[0]))
+            self.multiply(values, ratio ** (1 / self.powers[0]))
         else:
-            self._apply(values, np.exp(highest(self._density(values, table), len(table))))
+            self.multiply(values, np.exp(highest(self._density(values, table), len(table))))
 
     def claim(self, values: Values, rng: Generator) -> Claim:
         before, size = dict(values.state), self.unknown.size
-        density, u = self._density(values, self._table(values)), rng.uniform(-0.5, 0.5, size)
+        density, u = self._density(values, self.table(values)), rng.uniform(-0.5, 0.5, size)
         for _ in range(10):
             u = np.where(np.isfinite(density(u)), u, -u / 2)
         change = float((density(u) - density(np.zeros(size))).sum())
-        self._apply(values, np.exp(u))
+        self.multiply(values, np.exp(u))
         return Claim(before, dict(values.state), change)

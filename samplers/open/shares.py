@@ -12,14 +12,14 @@ from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.kernels.sparse_cholesky import SparseCholesky
 from latentzoo.samplers.open.expressions import Values
 from latentzoo.samplers.open.features import Gram
-from latentzoo.samplers.open.polynomials import Index, Strand
+from latentzoo.samplers.open.polynomials import Index, Products, Strand
 from latentzoo.samplers.open.terms import Term
 
 type Offsets = Mapping[Variable, int]
 """Where each of a block's variables begins among its columns."""
 
 
-def derivative(strand: Strand, offsets: Offsets) -> tuple[Index, Strand] | None:
+def derivative(strand: Strand, offsets: Offsets) -> tuple[Index, Products, Strand] | None:
     """Return each entry's column of the block, and the entries without the block's factor."""
     for factor in strand.factors:
         if factor.atom in offsets:
@@ -90,18 +90,19 @@ class FeatureShare(Share):
 
     def __init__(self, term: Term, offsets: Offsets) -> None:
         self.term, needs = term, term.program.needs
-        self._kinds, self._multipliers, columns, outside = [], [], [], []
+        kinds, multipliers, columns, outside = [], [], [], []
         for kind in term.features.kinds:
             if found := derivative(kind, offsets):
-                self._kinds.append(kind)
+                kinds.append(kind)
                 columns.append(found[0])
-                self._multipliers.append(found[1])
+                multipliers.append(found[1])
             else:
                 outside += [factor.atom for factor in kind.factors]
         self.outside_needs = needs(*outside) | term.weight_needs | term.closed
         """What an `Anchor` takes to be fixed."""
-        self._multiplier_needs = needs(*(f.atom for s in self._multipliers for f in s.factors))
-        self._column, own = np.concatenate(columns), np.concatenate([k.rows for k in self._kinds])
+        self._multiplier_needs = needs(*(f.atom for s in multipliers for f in s.factors))
+        self._column, own = np.concatenate(columns), np.concatenate([k.rows for k in kinds])
+        self._features, self._multiples = Products(kinds), Products(multipliers)
         matrix = term.features.matrix[:, own]
         self._gram = Gram(matrix)
         self.rows, self.columns = self._column[self._gram.rows], self._column[self._gram.columns]
@@ -124,12 +125,6 @@ class FeatureShare(Share):
         if self.term.condensed is None:
             return self._across @ self.term.pull(values)
         return self._base + self._across @ self.term.condensed.shift(values)
-
-    def _multiples(self, values: Values) -> Array:
-        return np.concatenate([strand.value(values) for strand in self._multipliers])
-
-    def _features(self, values: Values) -> Array:
-        return np.concatenate([kind.value(values) for kind in self._kinds])
 
     def slope(self, values: Values) -> Array:
         """Return half the derivative of the term's `squares` by each feature."""

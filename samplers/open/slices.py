@@ -164,13 +164,14 @@ class Slice(Move):
 
 
 class Collapsed(Move):
-    """Slice steps with a block integrated out, and then the fresh draw of it that they need."""
+    """Slice steps with a block, or parts of it, integrated out; then the draw that they need."""
 
     def __init__(self, block: Block, slices: Sequence[Slice]) -> None:
         assert not block.overshoot
         self.block, self.slices = block, slices
         names = tuple(each.unknown.name for each in slices)
-        kind = f"slice steps with {', '.join(block.names)} integrated out; {block.description.kind}"
+        integrated = dict.fromkeys(name for each in slices for name in (each.block or block).names)
+        kind = f"slice steps with {', '.join(integrated)} integrated out; {block.description.kind}"
         self.description = Update("scales and their block", names + block.names, kind)
 
     def draw(self, values: Values, rng: Generator, tuning: bool) -> None:
@@ -181,5 +182,5 @@ class Collapsed(Move):
         for move in (self.block, *self.slices):
             move.climb(values)
 
-    def claim(self, values: Values, rng: Generator) -> Claim:
-        raise TypeError("Check the block and each slice step.")
+    def parts(self) -> Sequence[Move]:
+        return self.block, *self.slices

@@ -9,6 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.scalar as ps
+import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_fn
 from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
 from pymc.logprob.utils import ParameterValueError
@@ -193,8 +194,9 @@ class Structure:
                 f"`{rv.name}` has too many trials ({counts.sum():,.0f}) for Polya-Gamma weights"
             )
             return
+        # Rows with the same logit share one weight, and a survey has far fewer cells than rows.
         logit = picked.atom.owner.inputs[0].ravel()
-        if not np.array_equal(picked.at, np.arange(program.shape(logit)[0])):
-            logit = logit[picked.at]
-        successes = (real(rv) * np.ones(shape)).ravel()
-        density.terms = [Term(rv.name, 0, forms.Normal(logit), self.expand, (counts, successes))]
+        example, cell = self.expand(logit).take(picked.at).alike()
+        successes = pt.zeros(len(example))[cell].inc((real(rv) * np.ones(shape)).ravel())
+        part, totals = forms.Normal(logit[picked.at[example]]), np.bincount(cell, counts)
+        density.terms = [Term(rv.name, 0, part, self.expand, (totals, successes))]

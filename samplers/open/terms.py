@@ -97,7 +97,15 @@ class Term:
 
     def rows(self, values: Values) -> Array:
         """Return the residuals."""
+        if self._by_features:
+            return values.remember((self, "rows"), self.residual_needs, self.features.residual)
         return np.ravel(values[self.residual])
+
+    @cached_property
+    def _by_features(self) -> bool:
+        """Whether one sparse product is quicker than the graph's own chain of operations."""
+        strands = self.polynomial.strands
+        return len(strands) > 3 and Features.are_few(self.polynomial, self.size / 2)
 
     def scalar(self, values: Values) -> float:
         """Return the multiple common to all weights."""

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.kernels.sparse_cholesky import SparseCholesky
 from latentzoo.samplers.open.expressions import Values
-from latentzoo.samplers.open.polynomials import Index, Strand
+from latentzoo.samplers.open.polynomials import Index, Products, Strand, hashed
 from latentzoo.samplers.open.shares import Offsets, Share, derivative
 from latentzoo.samplers.open.terms import Term
 
@@ -34,15 +34,6 @@ def _members(labels: Index, count: int) -> tuple[Index, Index, Index]:
     return order, start, place
 
 
-def _hashed(*fields: np.ndarray) -> np.ndarray:
-    mixed = np.zeros(len(fields[0]), dtype=np.uint64)
-    for field in fields:
-        for multiple in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
-            mixed = (mixed + field.astype(np.uint64) + np.uint64(1)) * np.uint64(multiple)
-            mixed ^= mixed >> np.uint64(31)
-    return mixed
-
-
 def find_tiles(term: Term, offsets: Offsets, size: int) -> list[Tile] | None:
     """Return the tiles that make up the derivative, if they are dense and of few kinds."""
     parts = [found for s in term.polynomial.strands if (found := derivative(s, offsets))]
@@ -62,7 +53,7 @@ def find_tiles(term: Term, offsets: Offsets, size: int) -> list[Tile] | None:
     for number, (column, strand) in enumerate(parts):
         fields = [row_place[strand.rows], column_place[column], strand.coef.view(np.uint64)]
         fields += [np.full(len(column), number), *(factor.at for factor in strand.factors)]
-        np.add.at(signature, labels[strand.rows], _hashed(*fields))
+        np.add.at(signature, labels[strand.rows], hashed(*fields))
     used = np.flatnonzero(heights * widths)
     kinds, kind_of = np.unique(signature[used], return_inverse=True)
     if len(kinds) > _MOST_KINDS:
@@ -80,7 +71,7 @@ def find_tiles(term: Term, offsets: Offsets, size: int) -> list[Tile] | None:
     return tiles
 
 
-class _Products:
+class _Sums:
     """The sums of one kind of tile."""
 
     def __init__(self, term: Term, tile: Tile) -> None:
@@ -89,6 +80,7 @@ class _Products:
         self.shape = height, tile.columns.shape[1]
         self.lower = np.tril_indices(self.shape[1])
         self.places = np.concatenate([strand.rows for strand in tile.matrix])
+        self.entries = Products(tile.matrix)
         everything = np.arange(term.size)
         self.by_rows = np.array_equal(rows.ravel(), everything)
         self.by_columns = np.array_equal(rows.T.ravel(), everything)
@@ -104,7 +96,7 @@ class _Products:
     def __call__(self, values: Values) -> tuple[Array, Array]:
         """Return each group's lower triangle of the precision, and minus its gradient."""
         term, rows = self.term, self.tile.rows
-        entries = np.concatenate([strand.value(values) for strand in self.tile.matrix])
+        entries = self.entries(values)
         matrix = np.bincount(self.places, entries, np.prod(self.shape)).reshape(self.shape)
         if self.alike_groups and term.tilt is None:
             weighted = matrix * term.weights_at(values, rows[0])[:, None]
@@ -126,7 +118,7 @@ class TiledShare(Share):
     """Forms each matrix once, and leaves the sums over its rows to BLAS."""
 
     def __init__(self, term: Term, tiles: list[Tile]) -> None:
-        self.term, self._kinds = term, [_Products(term, tile) for tile in tiles]
+        self.term, self._kinds = term, [_Sums(term, tile) for tile in tiles]
         self._entries = [
             [kind.tile.columns[:, half] for half in kind.lower] for kind in self._kinds
         ]
