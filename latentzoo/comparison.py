@@ -45,7 +45,7 @@ def _identified_draws(
         pooled = align_factors(symmetries(Derived(source)), pooled)
         identified = posterior = labelled_result(source, pooled)["posterior"].to_dataset()
     if names is not None:
-        identified = posterior[[choice(name, "var_names", list(posterior)) for name in names]]
+        identified = posterior[list(names)]
     flat = np.hstack([v.to_numpy()[0].reshape(v.shape[1], -1) for v in identified.values()])
     flat = flat[:, flat.std(axis=0) > 1e-12 * np.abs(flat.mean(axis=0))]
     parts = np.split(flat, np.cumsum([chains * draws for chains, draws in shapes])[:-1])

@@ -64,7 +64,7 @@ def labelled_result(model: pm.Model, draws: State) -> xr.DataTree:
 def _last_states(start: Any, derived: Derived) -> list[State] | None:
     if start is None:
         return None
-    posterior = start["posterior"] if isinstance(start, xr.DataTree) else {}
+    posterior: Any = start["posterior"] if isinstance(start, xr.DataTree) else {}
     for name, unknown in derived.structure.unknowns.items():
         if name not in posterior or posterior[name].shape[2:] != unknown.shape:
             raise ValueError(

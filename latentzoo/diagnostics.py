@@ -1,6 +1,6 @@
 """Say, in words a user can act on, when a result should not be trusted."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import arviz as az
 import numpy as np
@@ -91,7 +91,7 @@ def check_chains(posterior: xr.Dataset, method: str) -> dict[str, float]:
 
 def check_divergences(idata: xr.DataTree, remedy: str) -> None:
     """Warn if NUTS diverged, and mark the result as not converged."""
-    stats = idata["sample_stats"] if "sample_stats" in idata.children else {}
+    stats: Any = idata["sample_stats"] if "sample_stats" in idata.children else {}
     if "diverging" in stats and (divergences := int(stats["diverging"].sum())):
         idata.attrs["converged"] = 0
         warn(

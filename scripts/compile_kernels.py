@@ -2,6 +2,8 @@
 
 import warnings
 
+import pymc as pm
+
 import latentzoo as lz
 
 warnings.simplefilter("ignore", lz.ConvergenceWarning)
@@ -25,3 +27,10 @@ lz.fit(lz.poisson_lds(spikes.counts, 2, "infer"), draws=8, tune=40, chains=1, pr
 lz.BlockedGibbs(
     model=lz.varying_intercept(rabbits.data.iloc[:, 0], rabbits.data.iloc[:, 1], [0, 1, 2] * 12)
 )
+
+# With known noise, a builder's model takes the updates that are derived from its graph.
+for data in (rabbits.data, rabbits.data.mask(rabbits.data > rabbits.data.quantile(0.95))):
+    with pm.do(lz.factor_analysis(data, 1), {"noise_var": data.var().to_numpy()}) as edited:
+        effect = pm.Normal("effect", 0, pm.HalfNormal("spread"), shape=3)
+        pm.Normal("outcome", effect[[0, 1, 2] * 12], pm.HalfNormal("sd"), observed=[0, 1] * 18)
+    lz.fit(edited, draws=8, tune=0, chains=1, progressbar=False)

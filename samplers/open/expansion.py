@@ -149,7 +149,9 @@ class Expander:
     def _is_positive(self, strand: Strand | None) -> bool:
         if strand is None:
             return False
-        return (strand.coef > 0).all() and all(f.atom in self.positive for f in strand.factors)
+        return bool((strand.coef > 0).all()) and all(
+            f.atom in self.positive for f in strand.factors
+        )
 
     def _power(self, base: Variable, exponent: float) -> Polynomial | None:
         strand = self(base).monomial()

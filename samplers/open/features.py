@@ -102,7 +102,7 @@ def _sparse_gram(
 def _arrays(matrix: sparse.sparray) -> tuple[Index, Index, Array]:
     matrix.sum_duplicates()
     # Unsigned indices spare Numba a test for wrapping around.
-    return matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data  # type: ignore[return-value]
+    return matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data
 
 
 class Gram:

@@ -70,8 +70,8 @@ def _elementwise(variable: Variable) -> Recipe | None:
 
 def _shuffle(op: DimShuffle) -> Callable[[Any], Any]:
     order = [axis for axis in op.new_order if axis != "x"] + list(op.drop)
-    index = tuple(None if axis == "x" else slice(None) for axis in op.new_order)
-    index += (0,) * len(op.drop)  # type: ignore[assignment]
+    kept = (None if axis == "x" else slice(None) for axis in op.new_order)
+    index = (*kept, *[0] * len(op.drop))
     return lambda x: np.asarray(x).transpose(order)[index]
 
 

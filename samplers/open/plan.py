@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from itertools import combinations
 
 import numpy as np
+import pytensor.scalar as ps
 from numpy.random import Generator
 from pymc.distributions.transforms import CholeskyCovPacked, CholeskyCovTransform
 
@@ -14,6 +15,7 @@ from latentzoo.samplers.open.factor_moves import FactorMove
 from latentzoo.samplers.open.factor_tables import find_table
 from latentzoo.samplers.open.gaussians import coupled_pairs, gather, split, why_not_gaussian
 from latentzoo.samplers.open.moves import Move
+from latentzoo.samplers.open.operations import core
 from latentzoo.samplers.open.pairs import beta_pair, dirichlet_pair, wishart_pair
 from latentzoo.samplers.open.polynomials import TooLarge
 from latentzoo.samplers.open.scaling import Effects, NotScalable, Scaling
@@ -146,11 +148,8 @@ class Plan:
             return False
         if structure.bounds[name] is not None or is_matrix:
             return True
-        return (
-            unknown.transform is None
-            and unknown.rv not in atoms
-            and any(t.owner != name for t in terms)
-        )
+        is_log_scale = all(isinstance(core(atom), ps.Exp) for atom in atoms)
+        return unknown.transform is None and is_log_scale and any(t.owner != name for t in terms)
 
     def _holds_effects(self, term: Term) -> set[str]:
         """Return the Gaussian variables of a term, unless its rows are many for each entry."""

@@ -21,8 +21,8 @@ class TabledPrior:
         self._bounds = structure.bounds[name]
         self.powers = [power for field, power in POWERS.items() if field in self._fields]
         start = self._constants(structure.program.initial)
-        bounded = structure.program.needs(self._fields["lower"], self._fields["upper"])
-        bounded = bounded or start["lower"].any() or np.isfinite(start["upper"]).any()
+        moving_bounds = structure.program.needs(self._fields["lower"], self._fields["upper"])
+        bounded = moving_bounds or start["lower"].any() or np.isfinite(start["upper"]).any()
         self.is_gamma_like = not (bounded or {"tail", "log_square"} & self._fields.keys())
         """Whether the log density has only a count and powers."""
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from pytensor.graph.basic import Variable
@@ -19,7 +19,7 @@ type Offsets = Mapping[Variable, int]
 """Where each of a block's variables begins among its columns."""
 
 
-def derivative(strand: Strand, offsets: Offsets) -> tuple[Index, Products, Strand] | None:
+def derivative(strand: Strand, offsets: Offsets) -> tuple[Index, Strand] | None:
     """Return each entry's column of the block, and the entries without the block's factor."""
     for factor in strand.factors:
         if factor.atom in offsets:
@@ -113,10 +113,9 @@ class FeatureShare(Share):
 
     def bind(self, solver: SparseCholesky) -> None:
         slots = solver.slots(self.rows, self.columns)
-        self._entries = tuple(
-            a.astype(np.uint32) for a in (self._gram.rows, self._gram.columns, slots)
-        )
-        self._ranks = solver.rank[self._column].astype(np.uint32)
+        places = (self._gram.rows, self._gram.columns, slots)
+        self._entries: Any = tuple(array.astype(np.uint32) for array in places)
+        self._ranks: Any = solver.rank[self._column].astype(np.uint32)
 
     def _sums(self, values: Values) -> Array:
         return self._gram(self.term.weights(values))
@@ -142,7 +141,7 @@ class FeatureShare(Share):
         """Do as `add` without reading the rows, and return the term's `squares`."""
         shift, slope = self._features(values) - anchor.features, anchor.slope.copy()
         gram = values.remember((self, "gram"), self.term.weight_needs, self._sums)
-        _add_product(self._entries, gram, shift, slope)  # type: ignore[arg-type]
+        _add_product(self._entries, gram, shift, slope)
         self._add(values, slope, precision, gradient)
         return anchor.squares + float(shift @ (anchor.slope + slope))
 
@@ -152,4 +151,4 @@ class FeatureShare(Share):
         scalar = self.term.scalar(values)
         _add_features(
             self._entries, self._ranks, gram, multiples, slope, scalar, precision, gradient
-        )  # type: ignore[arg-type]
+        )

@@ -70,7 +70,7 @@ class Slice(Move):
             for share in self._moving:
                 term = share.term
                 if share in anchors:
-                    squares = share.add_from(anchors[share], values, precision, way)  # type: ignore[attr-defined,index]
+                    squares = share.add_from(anchors[share], values, precision, way)
                     total += term.log_normaliser(values) - term.scalar(values) * squares / 2
                 else:
                     share.add(values, precision, way)

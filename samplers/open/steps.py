@@ -64,7 +64,7 @@ class DerivedGibbs(BlockedStep):
             self._last: State = {}
         assert self._derived is not None
         structure, plan = self._derived.structure, self._derived.plan
-        moved = {k: v for k, v in point.items() if not np.array_equal(v, self._last.get(k))}
+        moved = {k: v for k, v in point.items() if not np.array_equal(v, self._last.get(k, np.nan))}
         with single_threaded_blas():
             structure.set_point(self._values, moved)
             plan.sweep(self._values, self.rng, self.tune)

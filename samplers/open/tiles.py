@@ -1,5 +1,6 @@
 """A term whose derivative by a block is one dense matrix, repeated: loadings, or latents."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -97,7 +98,7 @@ class _Sums:
         """Return each group's lower triangle of the precision, and minus its gradient."""
         term, rows = self.term, self.tile.rows
         entries = self.entries(values)
-        matrix = np.bincount(self.places, entries, np.prod(self.shape)).reshape(self.shape)
+        matrix = np.bincount(self.places, entries, math.prod(self.shape)).reshape(self.shape)
         if self.alike_groups and term.tilt is None:
             weighted = matrix * term.weights_at(values, rows[0])[:, None]
             return (weighted.T @ matrix)[self.lower], self._arranged(term.rows(values)) @ weighted

@@ -8,10 +8,13 @@ chains give plain Monte Carlo standard errors, with no autocorrelation to estima
 from dataclasses import replace
 
 import numpy as np
+import pymc as pm
 from scipy import stats
 
-from harness.graph import Graph
+from harness.graph import INTERPRETED, Graph
 from latentzoo.samplers.drivers.threads import single_threaded_blas
+from latentzoo.samplers.open.derived import Derived
+from latentzoo.samplers.open.expressions import Values
 
 FALSE_ALARM = 1e-3
 
@@ -56,7 +59,41 @@ def assert_passes_geweke(model, transition=None, *, chains=1500, rounds=3, seed=
                 before.append(_entries(state, data))
             state = transition(spec.with_data(replace(spec.table, values=data), inputs), state, rng)
         after.append(_entries(state, data))
-    both = np.array([before, after])
+    return _assert_no_drift(before, after)
+
+
+@single_threaded_blas()
+def assert_plan_passes_geweke(build, sampled=None, *, chains=1500, rounds=2, seed=0, afresh=False):
+    """The same for derived updates. `build(data)` makes a model whose outcome is ``y``.
+
+    The outcome is a free variable that gets no update, so one plan serves all data. With `afresh`
+    it is observed, and each chain has its own plan. `sampled` builds a wrong model to derive from.
+    """
+    model, rng = build(None), np.random.default_rng(seed)
+    parents = [rv for rv in model.free_RVs if rv.name != "y"]
+    options = {"mode": INTERPRETED, "on_unused_input": "ignore"}
+    prior = pm.compile([], parents, random_seed=seed, **options)
+    outcome = pm.compile(parents, model["y"], random_seed=seed + 1, **options)
+    derived = Derived((sampled or build)(None), {"y": "it stands for data"}, check=False)
+    before, after = [], []
+    for _ in range(chains):
+        state = {rv.name: value for rv, value in zip(parents, prior(), strict=True)}
+        for index in range(1 if afresh else rounds):
+            data = outcome(*state.values())
+            if index == 0:
+                before.append(_entries(state, data))
+            if afresh:
+                derived = Derived((sampled or build)(data), check=False)
+            values = Values(derived.structure.program, state | {"y": data})
+            for _ in range(2):
+                derived.plan.sweep(values, rng, False)
+            state = {name: np.asarray(values.state[name]) for name in state}
+        after.append(_entries(state, data))
+    return _assert_no_drift(before, after)
+
+
+def _assert_no_drift(before, after):
+    both, chains = np.array([before, after]), len(before)
     assert np.isfinite(both).all()
     centre = np.median(both, axis=(0, 1))
     spread = np.abs(both - centre).mean(axis=(0, 1))

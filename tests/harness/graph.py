@@ -8,6 +8,7 @@ from pymc.model.transform.conditioning import remove_value_transforms
 from pytensor.compile.mode import Mode
 
 from latentzoo.samplers.graph import current_recipe
+from latentzoo.samplers.open.check import TOLERANCE, discrepancies
 
 # Tiny graphs run sooner interpreted than compiled.
 INTERPRETED = Mode(linker="py", optimizer="fast_compile")
@@ -59,3 +60,13 @@ def assert_conditional(graph, block, claimed):
     change = graph.logp(second) - graph.logp(first)
     assert abs(change) > 1e-4, "the two values are too close to test anything"
     np.testing.assert_allclose(claimed(second) - claimed(first), change, rtol=1e-11, atol=1e-8)
+
+
+def assert_claims_hold(derived, points=3):
+    """The same for every derived update, at random points. Return how many were checked."""
+    rng = np.random.default_rng(1)
+    with np.errstate(all="ignore"):
+        found = [d for _ in range(points) for d in discrepancies(derived.plan, derived.graph, rng)]
+    for variables, error, allowed in found:
+        assert error <= 1e-8 * allowed / TOLERANCE, variables
+    return len(found)

@@ -46,7 +46,7 @@ def test_other_models_are_left_alone():
         pm.Poisson("count", 3)
     assert assigned(model) == {"NUTS": ["coef", "loading"], "Metropolis": ["count"]}
     with pytest.raises(ValueError, match="not made by a latentzoo builder"):
-        lz.fit(model)
+        lz.BlockedGibbs(model=model)
 
 
 def test_registration_can_be_repeated():
@@ -108,12 +108,12 @@ EDITS = {
 
 
 @pytest.mark.parametrize("edit", EDITS)
-def test_edited_graphs_go_to_nuts_or_are_refused(edit):
+def test_the_familys_own_updates_refuse_edited_graphs(edit):
     model = EDITS[edit]()
     assert list(assigned(model)) == ["NUTS"]
     for attempt in (
-        lambda: lz.fit(model),
-        lambda: lz.fit(model, "icm"),
+        lambda: lz.fit(model, "em"),
+        lambda: lz.BlockedGibbs(model=model),
         lambda: lz.ICM(model=model),
     ):
         with pytest.raises(lz.EditedModelError, match="edited after it was built"):
@@ -142,6 +142,11 @@ def test_harmless_additions_keep_gibbs():
         pm.Normal("unrelated")
     assert assigned(model)["NUTS"] == ["unrelated"]
     assert len(assigned(model)["BlockedGibbs"]) == 4
+    steps = lz.gibbs_steps(model)
+    assert [type(step).__name__ for step in steps] == ["BlockedGibbs", "DerivedGibbs"]
+    sample(model, 5, tune=5, chains=1, step=steps)
+    steps[0].setup_chain(np.random.default_rng(0), 5, 5)
+    assert steps[0].tune, "a second chain must tune as the first did"
 
 
 def test_new_data_are_followed():

@@ -134,7 +134,7 @@ def test_pymc_and_arviz_tools_work(options, tmp_path):
     assert lz.z_scores(loaded).equals(lz.z_scores(idata))
     assert np.isfinite(lz.predict(short_fit(model, "icm", start=loaded, max_iterations=20))).all()
     with pytest.raises(lz.EditedModelError):
-        lz.fit(pm.do(model, {"latents": np.zeros((20, 2))}))
+        lz.fit(pm.do(model, {"latents": np.zeros((20, 2))}), "em")
 
 
 def test_arbitrary_rotation_is_pointed_out(recwarn):

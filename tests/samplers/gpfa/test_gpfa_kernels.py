@@ -447,6 +447,7 @@ def test_circles_give_the_banded_posterior(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_agrees_with_nuts():
     # Smooth latents make a funnel in which NUTS diverges, so these have much white noise.
     model = firm(build("double_gamma-rough", (12,)))

@@ -1,0 +1,367 @@
+"""`fit`, `gibbs_steps` and their kin on models that belong to no family."""
+
+import json
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from pymc.model.transform.optimization import freeze_dims_and_data
+from pytensor.tensor.random import basic
+
+import latentzoo as lz
+import open_cases
+from harness.geweke import FALSE_ALARM
+from harness.graph import assert_claims_hold
+from latentzoo.comparison import compare_results
+from latentzoo.samplers.graph import current_recipe
+from latentzoo.samplers.open import forms
+from latentzoo.samplers.open.derived import Derived
+from latentzoo.samplers.open.symmetry import symmetries
+from linear_cases import Case, build, simulate
+from open_cases import X, with_simulated_data
+
+pytestmark = pytest.mark.interpreted
+QUIET = {"random_seed": 0, "progressbar": False}
+DATA = simulate(40, 5, 2)
+GAPS = np.where(np.arange(200).reshape(40, 5) % 37 == 3, np.nan, DATA)
+unconverged = pytest.mark.filterwarnings("ignore::latentzoo.ConvergenceWarning")
+
+
+def sample(model, steps, draws=300, **options):
+    defaults = {"tune": 50, "chains": 2, "cores": 1, "compute_convergence_checks": False}
+    settings = defaults | options
+    return pm.sample(
+        draws, step=steps, model=model, random_seed=0, quiet=True, **settings
+    ).posterior
+
+
+def assert_moments(draws, mean, sd, error=0.0):
+    """Hold (chain, draw, ...) arrays to moments, which may have their own relative `error`."""
+    draws, axes = np.asarray(draws), {"chain_axis": 0, "draw_axis": 1}
+    found = {"mean": draws.mean(axis=(0, 1)) - mean, "sd": draws.std(axis=(0, 1)) - sd}
+    for method, difference in found.items():
+        allowed = 4 * np.hypot(az.mcse(draws, method=method, **axes), error * np.asarray(sd))
+        assert (np.abs(difference) < allowed).all(), (method, difference, allowed)
+
+
+def line(y):
+    with pm.Model(coords={"term": ["u", "v"], "row": range(12)}) as model:
+        coef = pm.Normal("coef", 0, 2, dims="term")
+        mean = pm.Deterministic("mean", pm.Data("x", X, dims=("row", "term")) @ coef, dims="row")
+        pm.Normal("y", mean, 0.5, observed=pm.Data("seen", y, dims="row"), dims="row")
+    return model
+
+
+def exact_line(x, y):
+    cov = np.linalg.inv(4 * x.T @ x + np.eye(2) / 4)
+    return cov @ (4 * x.T @ y), np.sqrt(np.diag(cov))
+
+
+def test_a_result_is_labelled_as_pymcs_and_exact(tmp_path):
+    model = line(X[:, 0] + 1)
+    idata = lz.fit(model, log_likelihood=True, **QUIET)
+    assert_moments(idata.posterior["coef"], *exact_line(X, X[:, 0] + 1))
+    assert idata.attrs["converged"]
+    np.testing.assert_allclose(idata.posterior["mean"], idata.posterior["coef"].to_numpy() @ X.T)
+    assert az.summary(idata, var_names="coef").index.tolist() == ["coef[u]", "coef[v]"]
+    assert idata.observed_data["y"].dims == ("row",)
+    assert idata.constant_data["x"].dims == ("row", "term")
+    assert idata.log_likelihood["y"].shape == (4, 1000, 12)
+    idata.to_netcdf(tmp_path / "result.nc")
+    assert az.from_netcdf(tmp_path / "result.nc").posterior.equals(idata.posterior)
+    with pytest.raises(ValueError, match="sample_posterior_predictive"):
+        lz.predict(idata)
+
+
+def test_steps_follow_new_data():
+    model = line(X[:, 0])
+    steps = lz.gibbs_steps(model)
+    assert_moments(sample(model, steps)["coef"], *exact_line(X, X[:, 0]))
+    x, y = 3 * X[:5], X[:5, 1] - 2
+    pm.set_data({"x": x, "seen": y}, model=model, coords={"row": range(5)})
+    assert_moments(sample(model, steps)["coef"], *exact_line(x, y))
+    model["seen"].get_value(borrow=True)[:] += 5
+    assert_moments(sample(model, steps)["coef"], *exact_line(x, y + 5))
+    with model:
+        pm.Potential("pull", -abs(model["coef"]).sum())
+    with pytest.raises(lz.EditedModelError, match=r"potential `pull`.*gibbs_steps"):
+        sample(model, steps)
+
+
+def mixed():
+    """A normal and a Laplace term of one mean, and a coin that decides the noise."""
+    with pm.Model() as model:
+        mean = pm.Normal("smooth") + pm.Laplace("sparse", 0, 1)
+        pm.Normal("y", mean, 1 + pm.Bernoulli("noisy", 0.5), observed=3.0)
+    return model
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("route", ["fit", "pm.sample"])
+def test_what_is_left_goes_to_pymc_in_the_same_sweep(route):
+    model = mixed()
+    if route == "fit":
+        idata = lz.fit(model, draws=2000, **QUIET)
+        assert not idata.sample_stats["diverging"].any()
+        posterior = idata.posterior
+    else:
+        posterior = sample(model, lz.gibbs_steps(model), 2000, tune=500, chains=4)
+    assert posterior["noisy"].dtype.kind == "i"
+    axis = np.linspace(-9, 12, 700)
+    grid = dict(zip(["smooth", "sparse", "noisy"], np.meshgrid(axis, axis, [0, 1]), strict=True))
+    sd = 1 + grid["noisy"]
+    surprise = ((3 - grid["smooth"] - grid["sparse"]) / sd) ** 2 + grid["smooth"] ** 2
+    weight = np.exp(-surprise / 2 - np.abs(grid["sparse"])) / sd
+    for name, values in grid.items():
+        mean = np.average(values, weights=weight)
+        assert_moments(
+            posterior[name], mean, np.sqrt(np.average((values - mean) ** 2, weights=weight))
+        )
+
+
+def test_the_description_gives_reasons():
+    table = lz.describe_updates(mixed())
+    assert table.loc["Gaussian block", "variables"] == "smooth"
+    assert table.loc["NUTS", "kind"] == "left because its prior (Laplace) is not normal"
+    names = [type(step).__name__ for step in lz.gibbs_steps(mixed())]
+    assert names == ["DerivedGibbs", "NUTS", "BinaryGibbsMetropolis"]
+
+
+@unconverged
+@pytest.mark.parametrize("model", [mixed, lambda: with_simulated_data(open_cases.binomial)])
+def test_draws_do_not_depend_on_cores_or_interruptions(model, tmp_path):
+    options = {"tune": 30, "chains": 2, **QUIET}
+    whole = lz.fit(model(), draws=20, cores=1, **options).posterior
+    assert not whole.isel(chain=0).equals(whole.isel(chain=1))
+    lz.fit(model(), draws=10, checkpoint=tmp_path / "run.npz", **options)
+    resumed = lz.fit(model(), draws=20, checkpoint=tmp_path / "run.npz", **options)
+    assert resumed.posterior.equals(whole)
+    assert lz.fit(model(), draws=10, start=resumed, **options).posterior.sizes["draw"] == 10
+
+
+@unconverged
+def test_a_checkpoint_of_other_data_is_refused(tmp_path):
+    options = {"draws": 10, "tune": 0, "chains": 1, "checkpoint": tmp_path / "run.npz", **QUIET}
+    lz.fit(line(X[:, 0]), **options)
+    with pytest.raises(ValueError, match="other data or prior"):
+        lz.fit(line(X[::-1, 0]), **options)
+
+
+@pytest.mark.slow
+@unconverged
+def test_other_processes_make_the_same_draws():
+    model = with_simulated_data(open_cases.centred)
+    options = {"draws": 20, "tune": 20, "chains": 2, **QUIET}
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        assert lz.fit(model, executor=pool, **options).posterior.equals(
+            lz.fit(model, **options).posterior
+        )
+    steps = lz.gibbs_steps(model)
+    assert sample(model, steps, 20, cores=2, mp_ctx="spawn").equals(sample(model, steps, 20))
+
+
+def test_a_wrong_rule_is_caught_and_left_to_nuts(monkeypatch):
+    def wrong(value, mean, sd):
+        return [forms.Normal(value - mean, 1.01 * sd)]
+
+    monkeypatch.setitem(forms._NORMAL, basic.NormalRV, wrong)
+    with pytest.warns(lz.UpdateWarning) as caught:
+        steps = lz.gibbs_steps(line(X[:, 0]))
+    assert "failed their check" in str(caught[0].message)
+    assert caught[0].filename == __file__
+    assert [type(step) for step in steps] == [pm.NUTS]
+    assert type(lz.gibbs_steps(line(X[:, 0]), check=False)[0]).__name__ == "DerivedGibbs"
+
+
+def test_the_user_hears_when_little_was_claimed():
+    with pm.Model() as model:
+        effect = pm.Normal("effect", pm.Normal("level"), 1, shape=12)
+        pm.Poisson("y", pt.exp(effect), observed=np.arange(12))
+    with pytest.warns(lz.UpdateWarning, match="Only 1 of 13"):
+        lz.gibbs_steps(model)
+
+
+def test_a_block_too_large_is_refused_with_its_size():
+    rng, size = np.random.default_rng(0), 30_000
+    with pm.Model() as model:
+        skill = pm.Normal("skill", shape=size)
+        first, second = rng.integers(size, size=(2, 10 * size))
+        pm.Normal("y", skill[first] - skill[second], observed=rng.normal(size=10 * size))
+    assert "its 30,000 entries is too large" in Derived(model).concerns()[0]
+
+
+def test_bad_requests_are_named():
+    with pytest.raises(ValueError, match="`method`"):
+        lz.fit(mixed(), "em")
+    with pytest.raises(TypeError, match="not a PyMC model"):
+        lz.describe_updates(DATA)
+    with pytest.raises(ValueError, match="`var_names`"):
+        lz.compare_samplers(mixed(), var_names=["smoth"])
+    with pytest.raises(ValueError, match="`start` has no draws of `coef`"):
+        lz.fit(line(X[:, 0]), start=DATA)
+    with pytest.raises(ValueError, match="no free variables"):
+        lz.fit(pm.Model())
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("slope") * np.array([1.0, np.nan]), observed=[0.0, 1.0])
+    with pytest.raises(ValueError, match=r"no finite log density for \['y'\]"):
+        lz.fit(model)
+
+
+def with_outcome(model):
+    with model:
+        weight = pm.Normal("weight", dims="latent")
+        pm.Bernoulli("passed", logit_p=model["latents"] @ weight, observed=DATA[:, 0] > DATA[0, 0])
+    return model
+
+
+def with_own_loadings(make):
+    model = lz.factor_analysis(DATA, 2)
+    with model:
+        loading = make()
+    return pm.do(model, {"loading": loading})
+
+
+def _scans():
+    scans = lz.datasets.simulate_bold(3, 1, 30, 1, random_seed=0)
+    return lz.hemodynamic_gpfa(scans.bold, 1, scans.tr)
+
+
+PATTERN = np.array([[1.0, 0], [1, 0], [1, 1], [0, 1], [0, 1]])
+EDITS = {
+    "known noise": lambda: pm.do(lz.factor_analysis(DATA, 2), {"noise_var": np.ones(5)}),
+    "known loadings": lambda: pm.do(lz.factor_analysis(GAPS, 2), {"loading": PATTERN}),
+    "zeros": lambda: with_own_loadings(lambda: PATTERN * pm.Normal("free", shape=(5, 2))),
+    "own prior": lambda: with_own_loadings(
+        lambda: pm.Normal("free", 0, pm.HalfNormal("relevance", shape=2), shape=(5, 2))
+    ),
+    "outcome": lambda: with_outcome(lz.factor_analysis(GAPS, 2)),
+    "frozen": lambda: freeze_dims_and_data(lz.ppca(DATA, 2)),
+    "full noise": lambda: with_outcome(lz.source_separation(DATA, 2, noise="full")),
+    "student": lambda: with_outcome(lz.source_separation(GAPS, 2, sources="student")),
+    "autoregressive": lambda: with_outcome(lz.source_separation(DATA, 2, sources="autoregressive")),
+    "dense prior": lambda: freeze_dims_and_data(build(Case("guided", "full", "dense", True))),
+    "vague": lambda: freeze_dims_and_data(lz.regression(DATA[:, :3], DATA[:, 3:], prior="vague")),
+    "intercepts": lambda: pm.do(
+        lz.varying_intercept(*DATA.T[:2], np.arange(40) % 4), {"slope": 0.5}
+    ),
+}
+
+
+@pytest.mark.parametrize("edit", EDITS)
+def test_edited_builders_keep_gibbs_updates(edit):
+    derived = Derived(EDITS[edit](), check=False)
+    assert not derived.plan.left
+    assert assert_claims_hold(derived, points=1)
+
+
+def _spikes():
+    spikes = lz.datasets.simulate_spikes(1, 4, 2, 10, 2, random_seed=0)
+    return lz.poisson_lds(spikes.counts, 2)
+
+
+def _voxels():
+    events = pd.DataFrame({"onset": [4.0, 30.0], "duration": 10.0, "trial_type": "task"})
+    return lz.fmri_activation(100 + DATA.T[:2, None, None], events, 2.0)
+
+
+@pytest.mark.parametrize(
+    ("model", "claimed"),
+    [
+        (_scans, {"latents", "loading", "coef", "noise_var"}),
+        (_spikes, {"dynamics", "drift", "process_cov"}),
+        (_voxels, {"coef", "noise_var"}),
+        (lambda: lz.factor_analysis(DATA, 1, row_correlation="ar1"), {"latents", "loading"}),
+        (lambda: lz.regression(DATA[:9, :2], DATA[:9, 2], varying="random_walk"), {"coef"}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::latentzoo.DataWarning")
+def test_other_families_state_their_normal_parts(model, claimed):
+    derived = Derived(model(), check=False)
+    assert claimed <= set(derived.plan.claimed), derived.plan.left
+    assert assert_claims_hold(derived, points=1)
+
+
+@pytest.mark.parametrize(
+    ("edit", "groups"),
+    [
+        ("outcome", [[[0, 1]]]),
+        ("zeros", [[[0], [1]]]),
+        ("own prior", [[[0], [1]]]),
+        ("known loadings", []),
+    ],
+)
+def test_only_true_symmetries_are_found(edit, groups):
+    assert [symmetry.groups for symmetry in symmetries(Derived(EDITS[edit]()))] == groups
+
+
+@unconverged
+def test_alignment_keeps_each_draws_density():
+    model = EDITS["outcome"]()
+    aligned, raw = (
+        lz.fit(model, draws=10, tune=10, align=a, **QUIET).posterior for a in (True, False)
+    )
+    assert not np.allclose(aligned["weight"], raw["weight"])
+    graph = Derived(model).graph
+    first, second = ({k: v.to_numpy()[2, 5] for k, v in p.items()} for p in (aligned, raw))
+    np.testing.assert_allclose(graph(first).sum(), graph(second).sum())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("gaps", [False, True])
+def test_derived_and_specialised_factor_analyses_agree(gaps):
+    data = simulate(120, 7, 2)
+    data[::9, 1] = np.nan if gaps else data[::9, 1]
+    model = lz.factor_analysis(data, 2)
+    derived = lz.fit(freeze_dims_and_data(model), draws=2500, **QUIET)
+    assert "specification" not in derived.children
+    results = {"derived": derived, "family": lz.fit(model, draws=2500, **QUIET)}
+    table = compare_results(current_recipe(model), results, FALSE_ALARM)
+    assert table[["converged", "agrees"]].all(axis=None), table.T
+
+
+@pytest.mark.slow
+def test_compare_samplers_takes_any_model():
+    table = lz.compare_samplers(line(X[:, 0]), var_names=["coef"], nuts_sampler="pymc", **QUIET)
+    assert table[["converged", "agrees"]].all(axis=None), table.T
+
+
+def _reference(folder, name):
+    data = json.loads((folder / "posteriordb" / f"{name}.json").read_text())
+    table = pd.read_csv(folder / "posteriordb" / f"{name}_reference.csv")
+    return {key: np.array(value) for key, value in data.items()}, table
+
+
+def _assert_matches(model, names, table):
+    assert not Derived(model).plan.left
+    posterior = lz.fit(model, draws=2000, **QUIET).posterior
+    draws = np.concatenate([posterior[name].to_numpy().reshape(4, 2000, -1) for name in names], 2)
+    # The reference is 10,000 nearly independent draws.
+    assert_moments(draws, table["mean"].to_numpy(), table["std"].to_numpy(), error=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("centred", [True, False])
+def test_eight_schools(real_data, centred):
+    data, table = _reference(real_data, "eight_schools")
+    with pm.Model() as model:
+        mu, tau = pm.Normal("mu", 0, 5), pm.HalfCauchy("tau", 5)
+        if centred:
+            theta = pm.Normal("theta", mu, tau, shape=8)
+        else:
+            theta = pm.Deterministic("theta", mu + tau * pm.Normal("z", shape=8))
+        pm.Normal("y", theta, data["sigma"], observed=data["y"])
+    _assert_matches(model, ["theta", "mu", "tau"], table)
+
+
+@pytest.mark.slow
+def test_kid_iq(real_data):
+    data, table = _reference(real_data, "kidiq")
+    with pm.Model() as model:
+        beta, sigma = pm.Flat("beta", shape=2), pm.HalfCauchy("sigma", 2.5)
+        pm.Normal("y", beta[0] + beta[1] * data["mom_iq"], sigma, observed=data["kid_score"])
+    _assert_matches(model, ["beta", "sigma"], table)
