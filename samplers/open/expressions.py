@@ -44,7 +44,7 @@ class Program:
     def __init__(self, model: pm.Model) -> None:
         self.names: dict[Variable, str] = {rv: rv.name for rv in model.free_RVs}
         self.names |= {value: value.name for value in model.value_vars}
-        self.constants: dict[Variable, Any] = {}
+        self.constants: dict[Hashable, Any] = {}
         self._recipes = {rv: Recipe(same, [model.rvs_to_values[rv]]) for rv in model.observed_RVs}
         self._needs = {leaf: frozenset([name]) for leaf, name in self.names.items()}
         self._fixed_shapes = dict.fromkeys(self.names, True)
@@ -135,11 +135,12 @@ class Values:
 
     def remember(self, key: Hashable, needs: Names, compute: Callable[["Values"], Any]) -> Any:
         """Return ``compute(self)``, which is not called again until one of `needs` changes."""
-        if key not in self._known:
-            self._known[key] = compute(self)
+        known = self._known if needs else self.program.constants
+        if key not in known:
+            known[key] = compute(self)
             for name in needs:
                 self._users[name].add(key)
-        return self._known[key]
+        return known[key]
 
     def __getitem__(self, variable: Variable) -> Any:
         program = self.program

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.step_methods.compound import BlockedStep, StepMethodState
+from pymc.step_methods.compound import BlockedStep
 from pymc.util import get_random_generator
 
 from latentzoo.samplers.base import State
@@ -14,14 +14,14 @@ from latentzoo.samplers.graph import EditedModelError, mark_of, unedited
 from latentzoo.samplers.open.derived import Derived
 from latentzoo.samplers.open.expressions import Values
 from latentzoo.samplers.open.remainder import pymc_steps
-from latentzoo.samplers.steps import BlockedGibbs, describe_step
+from latentzoo.samplers.steps import BlockedGibbs, SweepState, describe_step
 
 
 class DerivedGibbs(BlockedStep):
     """One sweep of a plan. `gibbs_steps` makes it, and PyMC never picks it unasked."""
 
     name = "derived_gibbs"
-    _state_class = StepMethodState
+    _state_class = SweepState
 
     def __init__(
         self, vars: Sequence[Any], *, derived: Derived, model: pm.Model, blocked: bool = True
@@ -31,6 +31,7 @@ class DerivedGibbs(BlockedStep):
         self._names, self._check = derived.plan.claimed, derived.check
         self._derived: Derived | None = derived
         self._values: Values | None = None
+        self._last: State = {}
 
     def __new__(cls, vars: Sequence[Any], **kwargs: Any) -> Any:
         return super().__new__(cls, vars, model=kwargs["model"], blocked=True)
@@ -57,11 +58,22 @@ class DerivedGibbs(BlockedStep):
         super().setup_chain(rng, tune, draws)
         self._values, self.tune = None, tune > 0
 
+    @property
+    def progress(self) -> tuple[State, State] | None:
+        """The chain's state, tuning included, and its last point."""
+        return None if self._values is None else (self._values.state, self._last)
+
+    @progress.setter
+    def progress(self, progress: tuple[State, State] | None) -> None:
+        self._values = None
+        if progress is not None:
+            state, self._last = progress
+            self._values = Values(self._current().structure.program, state)
+
     def step(self, point: State) -> tuple[State, list[dict[str, float]]]:
         """Update every claimed variable once."""
         if self._values is None:
-            self._values = Values(self._current().structure.program, {})
-            self._last: State = {}
+            self._values, self._last = Values(self._current().structure.program, {}), {}
         assert self._derived is not None
         structure, plan = self._derived.structure, self._derived.plan
         moved = {k: v for k, v in point.items() if not np.array_equal(v, self._last.get(k, np.nan))}
