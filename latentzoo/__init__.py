@@ -5,6 +5,7 @@ from importlib.metadata import version
 from latentzoo import datasets, plot
 from latentzoo.comparison import compare_samplers
 from latentzoo.diagnostics import ConvergenceWarning
+from latentzoo.entrywise import by_entry
 from latentzoo.ep.any_model import expectation_propagation
 from latentzoo.fitting import describe_updates, fit
 from latentzoo.models.common.checks import DataWarning, ResidualWarning
@@ -63,6 +64,7 @@ __all__ = [
     "activity_shares",
     "add_log_likelihood",
     "align",
+    "by_entry",
     "closed_form",
     "cluster_summary",
     "co_smoothing",

@@ -15,9 +15,5 @@ def sample_nuts(model: pm.Model, **options: Any) -> xr.DataTree:
         optional_module("nutpie", "nuts", '`nuts_sampler="nutpie"`')
     with leave_to_nuts():
         # PyMC's checks would complain about unaligned draws; ours follow alignment.
-        return pm.sample(
-            model=model,
-            compute_convergence_checks=False,
-            quiet=not options["progressbar"],
-            **options,
-        )
+        defaults = {"compute_convergence_checks": False, "quiet": not options["progressbar"]}
+        return pm.sample(model=model, **(defaults | options))

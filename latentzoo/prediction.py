@@ -8,6 +8,7 @@ from scipy.special import logsumexp
 
 from latentzoo.models.common.checks import warn
 from latentzoo.models.common.new_data import new_data
+from latentzoo.models.common.pairing import rows_with_gaps
 from latentzoo.models.common.specification import OBSERVED, Inference, Specification
 from latentzoo.models.common.storage import (
     chosen_draws,
@@ -15,7 +16,7 @@ from latentzoo.models.common.storage import (
     parameter_draws,
     saved_specification,
 )
-from latentzoo.models.common.table import Table, rows_with_gaps
+from latentzoo.models.common.table import Table
 from latentzoo.samplers.base import LATENTS
 from latentzoo.samplers.drivers.memory import require_memory
 from latentzoo.samplers.drivers.threads import single_threaded_blas
@@ -182,7 +183,7 @@ def add_log_likelihood(idata: xr.DataTree) -> xr.DataTree:
     """Add the pointwise log likelihood that `az.loo` and `az.compare` need.
 
     The latents are integrated out. Conditioning on them, as `pm.compute_log_likelihood` does,
-    would let each left-out row keep latents fitted to itself.
+    would let each left-out row keep latents fitted to itself. For `az.loo_pit`, see `by_entry`.
 
     Parameters
     ----------
@@ -230,7 +231,7 @@ def z_scores(idata: xr.DataTree) -> xr.Dataset:
     Parameters
     ----------
     idata : DataTree
-        A result of `fit`.
+        A result of `fit`, or what `az.thin` makes of one.
 
     Returns
     -------
@@ -245,6 +246,11 @@ def z_scores(idata: xr.DataTree) -> xr.Dataset:
     >>> lz.z_scores(lz.fit(model, method="icm", progressbar=False))["coef"].shape
     (6, 4)
     """
+    if isinstance(idata, xr.DataTree) and "coef" in idata.data_vars and idata["draw"].size > 1:
+        if "loading" in idata.data_vars and not idata["latent"].attrs.get("aligned"):
+            require_aligned(idata)
+        alone = idata.to_dataset()[[name for name in ("coef", "loading") if name in idata]]
+        return alone.mean(("chain", "draw")) / alone.std(("chain", "draw"), ddof=1)
     spec = saved_specification(require_aligned(idata))
     draws, dims = parameter_draws(idata, spec), spec.dims()
     names = [name for name in ("coef", "loading") if name in draws]

@@ -21,6 +21,8 @@ from latentzoo.models.common.storage import (
 from latentzoo.samplers.base import State
 from latentzoo.samplers.drivers.threads import single_threaded_blas
 
+WARM_UP = "warmup_posterior"
+
 
 def posterior_groups(spec: Specification, draws: State, stride: int = 1) -> dict[str, xr.Dataset]:
     """Label the draws. Thinned ones go in a group of their own, numbered as in the posterior."""
@@ -49,6 +51,8 @@ def assemble(
     idata = xr.DataTree.from_dict(dict(groups) | model_groups(spec))
     idata.attrs = library_attrs() | dict(attrs)
     idata["posterior"].attrs |= library_attrs()
+    if "latent" in idata["posterior"].coords:  # where `az.thin`, which drops all others, keeps it
+        idata["posterior"]["latent"].attrs["aligned"] = int(attrs.get("aligned", 0))
     return idata
 
 
@@ -116,8 +120,16 @@ def align(idata: xr.DataTree, model: pm.Model | None = None) -> xr.DataTree:
                 "before selecting draws."
             )
         draws |= {str(name): array.to_numpy() for name, array in groups[THINNED].items()}
+    kept = posterior.sizes["draw"]
+    if WARM_UP in groups:  # aligned in one go, so that both have the same orientation
+        early = {k: groups[WARM_UP][k].transpose(*posterior[k].dims).to_numpy() for k in draws}
+        draws = {name: np.concatenate([draws[name], early[name]], axis=1) for name in draws}
     with single_threaded_blas():
-        aligned = posterior_groups(spec, spec.align(draws, stride), stride)
+        draws = spec.align(draws, stride)
+    aligned = posterior_groups(spec, {name: a[:, :kept] for name, a in draws.items()}, stride)
+    if WARM_UP in groups:
+        early = {name: array[:, kept:] for name, array in draws.items()}
+        aligned[WARM_UP] = posterior_groups(spec, early)["posterior"]
     for name, dataset in aligned.items():
         numbering = {dim: groups[name][dim].to_numpy() for dim in ("chain", "draw")}
         groups[name] = dataset.assign_coords(numbering).assign_attrs(groups[name].attrs)

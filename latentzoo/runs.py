@@ -15,7 +15,7 @@ from latentzoo.models.common.checks import ResidualWarning, warn
 from latentzoo.models.common.specification import Specification
 from latentzoo.models.common.storage import THINNED, chain_draws, labelled
 from latentzoo.nuts import sample_nuts
-from latentzoo.results import assemble, posterior_groups
+from latentzoo.results import WARM_UP, align, assemble, posterior_groups
 from latentzoo.samplers.base import LATENTS, State
 from latentzoo.samplers.drivers.memory import latent_stride
 from latentzoo.samplers.drivers.threads import single_threaded_blas
@@ -74,7 +74,7 @@ def _finish_chains(
         groups = posterior_groups(spec, draws, stride)
     if stats.data_vars:
         groups["sample_stats"] = stats
-    return assemble(spec, groups, attrs | {"latent_stride": stride})
+    return assemble(spec, groups, attrs | {"latent_stride": stride, "aligned": int(request.align)})
 
 
 def run_sampler(spec: Specification, request: Request) -> xr.DataTree:
@@ -150,6 +150,12 @@ def run_nuts(
         last = request.start["posterior"].to_dataset().isel(chain=0, draw=-1)
         names = [rv.name for rv in model.free_RVs if rv.name in last]
         options.setdefault("initvals", {name: last[name].to_numpy() for name in names})
+    lacking = {rv.name for rv in model.free_RVs} - set(options.get("var_names") or model.named_vars)
+    if spec is not None and lacking & set(spec.dims()) - set(spec.latent_names):
+        raise ValueError(
+            f"`var_names` leaves out {sorted(lacking)}, which the result needs. Add them, or call "
+            '`pm.sample(nuts_sampler="pymc", var_names=...)` inside `with model:`.'
+        )
     raw = sample_nuts(
         model,
         draws=request.draws,
@@ -171,5 +177,9 @@ def run_nuts(
             idata = _finish_chains(spec, draws, 1, stats.drop_attrs(), request, **attrs)
         extra = [rv.name for rv in model.free_RVs if rv.name not in draws]
         idata["posterior"] = idata["posterior"].to_dataset().assign(posterior[extra].data_vars)
+        for name in raw.children.keys() - idata.children.keys():  # those that `options` asked for
+            idata[name] = raw[name].to_dataset()
+        if request.align and WARM_UP in idata.children:
+            idata = align(idata, model)
     check_divergences(idata, "Raise `target_accept`, for example to 0.95.")
     return idata

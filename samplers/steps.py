@@ -1,5 +1,6 @@
 """Blocked Gibbs and ICM as PyMC step methods."""
 
+import inspect
 import logging
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
@@ -11,6 +12,7 @@ import numpy as np
 import pymc as pm
 from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
+from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from pytensor.graph.basic import Variable
 
@@ -33,6 +35,28 @@ def leave_to_nuts() -> Iterator[None]:
         yield
     finally:
         _claiming.reset(token)
+
+
+def _asks_for_nuts(free: Sequence[str]) -> bool:
+    """Whether the running `pm.sample` has settings for NUTS that only these variables could use.
+
+    PyMC shows a step no arguments while it chooses one, and would then refuse them as unused.
+    """
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code is not inspect.unwrap(pm.sample).__code__:
+        frame = frame.f_back
+    call = {} if frame is None else frame.f_locals
+    if call.get("nuts_sampler") is not None:
+        return True
+    return "nuts" in call.get("kwargs", ()) and len(call["model"].free_RVs) == len(free)
+
+
+@dataclass_state
+class SweepState(StepMethodState):
+    """What PyMC saves of a step, so that it can go on to the same draws."""
+
+    tune: bool
+    progress: Any
 
 
 def _describe(transform: Any) -> Description:
@@ -119,6 +143,7 @@ class BlockedGibbs(_SweepStep):
     """
 
     name = "blocked_gibbs"
+    _state_class = SweepState
 
     def __init__(
         self,
@@ -163,6 +188,26 @@ class BlockedGibbs(_SweepStep):
         self._thin = self._fixed_thin or self._sampler.default_thin
         self._tuning_left = tune
 
+    @property
+    def progress(self) -> tuple[Any, ...]:
+        """The tuning, and the chain if it can be saved."""
+        chain, warm_up = self._chain, self._warm_up
+        saved = None if chain is None or chain.saved is None else (self._start, chain.snapshot())
+        return warm_up.tune, warm_up.batches, self._thin, self._tuning_left, self._last, saved
+
+    @progress.setter
+    def progress(self, progress: tuple[Any, ...]) -> None:
+        self._begin(progress[0])
+        self._warm_up.batches, self._thin, self._tuning_left, self._last, saved = progress[1:]
+        self._chain = None
+        if saved is not None:
+            self._begin_chain(saved[0]).restore(saved[1])
+
+    def _begin_chain(self, state: State) -> Chain:
+        self._start = state
+        self._chain = self._sampler.chain(state, self.rng, self._warm_up.tune)
+        return self._chain
+
     def _adapt(self, made: State) -> None:
         self._tuning_left -= 1
         if self._fixed_thin is None:
@@ -172,7 +217,6 @@ class BlockedGibbs(_SweepStep):
 
     def step(self, point: State) -> tuple[State, list[dict[str, float]]]:
         """Make one draw."""
-        tune = self._warm_up.tune
         tuning = self.tune and self._tuning_left > 0
         with single_threaded_blas():
             if self._chain is None or any(
@@ -182,7 +226,7 @@ class BlockedGibbs(_SweepStep):
                 state = self._state(point)
                 if tuning and self._sampler.is_placeholder(state):
                     state = self._sampler.start(self.rng)
-                self._chain = self._sampler.chain(state, self.rng, tune)
+                self._chain = self._begin_chain(state)
             made = self._chain.advance(_ONE_DRAW, self._thin, tuning)
             if tuning:
                 self._adapt(made)
@@ -194,6 +238,8 @@ class BlockedGibbs(_SweepStep):
         """Claim a builder's variables, unless the model in context has been edited."""
         mark = mark_of([var])
         if mark is None or not _claiming.get():
+            return Competence.INCOMPATIBLE
+        if getattr(mark.recipe, "differentiable", True) and _asks_for_nuts(mark.free):
             return Competence.INCOMPATIBLE
         # Without the model an edit cannot be seen from here; the constructor then refuses it.
         model = pm.Model.get_context(error_if_none=False)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from latentzoo.models.io.containers import unit_of
 from latentzoo.samplers.kernels.dense import Array
 
 
@@ -102,7 +103,16 @@ def choice(value: Any, argument: str, options: Iterable[str]) -> str:
 
 def finite_array(value: Any, argument: str) -> Array:
     """Return a copy as finite floats."""
+    if unit := unit_of(value):
+        raise ValueError(
+            f"`{argument}` is in {unit}. Pass plain numbers, in the units of the data."
+        )
     try:
+        value = (
+            np.ma.filled(value.astype(float), np.nan)
+            if isinstance(value, np.ma.MaskedArray)
+            else value
+        )
         if np.iscomplexobj(value):
             raise TypeError("they are complex")
         array = np.array(value, dtype=float, order="C")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from latentzoo.models.common.specification import Specification
-from latentzoo.models.common.table import Table, as_table, match_columns, screen_spacing
+from latentzoo.models.common.table import Table, as_series, as_table, match_columns, screen_spacing
 
 
 def new_data(
@@ -27,7 +27,8 @@ def new_data(
         nothing = np.full((len(rows.values), len(columns)), np.nan)
         table = replace(rows, values=nothing, columns=columns)
         return table, spec.pair_inputs(table, inputs)
-    table = match_columns(as_table(data), columns, "data", "the fitted data")
+    data = data if spec.independent_rows else as_series(data, "data")
+    table = match_columns(as_table(data, unit=spec.table.unit), columns, "data", "the fitted data")
     if not spec.independent_rows:
         screen_spacing(table, "data")
         timed = [t.spacings for t in (table, spec.table) if t.rows.dtype.kind in "fMm"]

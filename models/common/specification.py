@@ -166,6 +166,10 @@ class Specification(ABC):
     def infer(self, draws: State, table: Table, inputs: Mapping[str, Any]) -> Inference:
         """Condition on a table under each of the (draw, ...) parameters, and average."""
 
+    def entry_moments(self, draws: State) -> tuple[Array, Array] | None:
+        """Return each entry's mean and deviation given all others, by draw, if it is normal."""
+        return None
+
     def conditional_sd(self, state: State, method: str) -> State:
         """Return the standard deviations that standardise a point estimate's coefficients."""
         raise ValueError(
@@ -187,7 +191,11 @@ class Specification(ABC):
 
     def build(self) -> pm.Model:
         """Return the marked PyMC graph."""
-        with pm.Model(coords=self.coords(), model=None) as model:
+        # The kernels work in double precision, and data cast to single would look like an edit.
+        with (
+            pytensor.config.change_flags(floatX="float64"),
+            pm.Model(coords=self.coords(), model=None) as model,
+        ):
             # pm.Data refuses NaN, which these likelihoods integrate out.
             containers = {"data": pytensor.shared(self.table.values, name="data")}
             model.register_data_var(containers["data"], dims=("obs", "channel"))

@@ -43,6 +43,8 @@ def model_groups(spec: Specification) -> dict[str, xr.Dataset]:
             "options": json.dumps(options),
         },
     )
+    if table.unit is not None:
+        description.attrs["unit"] = table.unit
     groups = {
         "observed_data": labelled(spec, {OBSERVED: (("obs", "channel"), table.values.copy())}),
         "specification": description,
@@ -58,6 +60,11 @@ def specification_of(source: Any) -> Specification:
     """Return the specification of a model, or the one saved in a result."""
     if not isinstance(source, xr.DataTree):
         return current_recipe(source)
+    if "chain" in source.dims:
+        raise ValueError(
+            "`idata` is a posterior alone, as `az.thin` returns it. Put it back in its result: "
+            "`idata.assign(posterior=az.thin(idata))`."
+        )
     if "specification" not in source.children:
         raise ValueError(
             "`idata` does not describe a latentzoo model. If it came from `pm.sample()`, pass it "
@@ -82,6 +89,7 @@ def specification_of(source: Any) -> Specification:
         as_labels(saved["row_labels"].to_index()),
         tuple(saved["trial_lengths"].to_numpy().tolist()),
         as_labels(saved["trial_labels"].to_index()) if "trial_labels" in saved else None,
+        unit=saved.attrs.get("unit"),
     )
     arrays = {
         str(name).removeprefix("prior_"): np.array(array, order="C")

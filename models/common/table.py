@@ -10,8 +10,20 @@ import pandas as pd
 import xarray as xr
 
 from latentzoo.models.common.checks import listing, warn
+from latentzoo.models.io.containers import (
+    IN_SECONDS,
+    UNINDEXED,
+    UNIT,
+    library_of,
+    native,
+    split_trials,
+    unit_of,
+)
+from latentzoo.models.io.labels import is_text_label
 from latentzoo.models.io.reading import read_frame
 from latentzoo.samplers.kernels.dense import Array
+
+_FEW_ROWS = 4  # in so few, even categories may all differ
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +37,8 @@ class Table:
     trials: np.ndarray | None = None  # None for a single 2-D table
     indexed: bool = False  # whether the input itself had row labels
     labelled_trials: bool = False  # whether it had trial labels
+    unit: str | None = None  # of the values, if the input had one
+    in_seconds: bool = False  # whether the row labels are known to be seconds
 
     @property
     def obs(self) -> np.ndarray:
@@ -35,7 +49,7 @@ class Table:
     @property
     def named_columns(self) -> bool:
         """Whether the columns have labels other than their positions."""
-        return not _is_positional(self.columns)
+        return not is_positional(self.columns)
 
     @property
     def observed_rows(self) -> np.ndarray:
@@ -74,7 +88,8 @@ class Table:
         return xr.DataArray(np.stack(parts), coords | columns, name=name)
 
 
-def _is_positional(labels: np.ndarray) -> bool:
+def is_positional(labels: np.ndarray) -> bool:
+    """Whether labels only count from zero."""
     return labels.dtype.kind in "iu" and np.array_equal(labels, np.arange(len(labels)))
 
 
@@ -91,8 +106,25 @@ def as_labels(index: Any) -> np.ndarray:
     return np.array(text, dtype=str)
 
 
-def _frame(data: Any, argument: str) -> pd.DataFrame:
-    """Turn one 1-D or 2-D input into a DataFrame."""
+def _plain_column(part: Any, argument: str) -> Any:
+    """Return one row or column of a table, with an index only if it came with one."""
+    part = native(part, argument)
+    if isinstance(part, pd.DataFrame) and part.shape[1] == 1:
+        part = part.iloc[:, 0]
+    return part.to_numpy() if isinstance(part, pd.Series) and UNINDEXED in part.attrs else part
+
+
+def as_frame(data: Any, argument: str) -> pd.DataFrame:
+    """Turn one 1-D or 2-D input, as `native` returns it, into a DataFrame."""
+    if isinstance(data, list | tuple) and len(data) and not np.isscalar(data[0]):
+        if len({unit_of(row) for row in data}) > 1:
+            raise ValueError(f"`{argument}` has entries in different units. Convert them to one.")
+        if not isinstance(data[0], list | tuple):
+            data = [_plain_column(row, argument) for row in data]
+        if all(isinstance(row, pd.Series | dict) for row in data):  # rows that name their columns
+            return pd.DataFrame(data)
+    if isinstance(data, dict):
+        data = {name: _plain_column(part, argument) for name, part in data.items()}
     if isinstance(data, xr.DataArray) and data.ndim in {1, 2}:
         data = data.to_pandas()
     if isinstance(data, pd.Series):
@@ -108,10 +140,6 @@ def _frame(data: Any, argument: str) -> pd.DataFrame:
             )
         except ValueError as error:
             raise ValueError(f"`{argument}` does not form a table ({error}).") from None
-    if isinstance(data, np.ma.MaskedArray) and data.dtype.kind in "biuf":
-        data = np.ma.filled(data.astype(float), np.nan)
-    if hasattr(data, "toarray"):
-        data = data.toarray()
     try:
         array = np.asarray(data)
     except ValueError:
@@ -136,6 +164,11 @@ def _numbers(frame: pd.DataFrame, argument: str) -> Array:
             for label, column in frame.items()
             if column.notna().any() and pd.api.types.infer_dtype(column.dropna()) not in kinds
         ]
+        if ordered := [name for name in text if getattr(frame[name].dtype, "ordered", False)]:
+            raise ValueError(
+                f"`{argument}` has ordered categories in column {listing(ordered)}. To treat them "
+                "as evenly spaced numbers, use `column.cat.codes.where(column.notna())`."
+            )
         if text:
             raise ValueError(
                 f"`{argument}` has text, dates, categories or complex numbers in column "
@@ -155,10 +188,32 @@ def _numbers(frame: pd.DataFrame, argument: str) -> Array:
     return values
 
 
+def _from_file(path: str | PathLike[str], argument: str) -> pd.DataFrame:
+    """Read a file's numbers, leaving out further dates and names of its rows."""
+    frame = read_frame(path, argument)
+    labels = [name for name, c in frame.items() if c.dtype.kind != "f" and is_text_label(c)]
+    if labels and len(labels) < frame.shape[1] and len(frame) > _FEW_ROWS:
+        warn(
+            f"`{argument}` has dates or names in column {listing(labels)}, left out. To choose the "
+            "columns yourself, read it with `lz.read_table`."
+        )
+        frame = frame.drop(columns=labels)
+    frame.attrs[UNINDEXED] = isinstance(frame.index, pd.RangeIndex) and frame.index.name is None
+    return frame
+
+
+def _has_row_labels(data: Any, frame: pd.DataFrame) -> bool:
+    if isinstance(data, xr.DataArray):
+        return data.dims[0] in data.coords
+    return isinstance(data, pd.DataFrame | pd.Series | xr.Dataset) and not frame.attrs.get(
+        UNINDEXED
+    )
+
+
 def _one_table(data: Any, argument: str) -> Table:
     if isinstance(data, str | PathLike):
-        data = read_frame(data, argument)
-    frame = _frame(data, argument)
+        data = _from_file(data, argument)
+    frame = as_frame(data, argument)
     columns = as_labels(frame.columns)
     repeated = pd.Index(columns).duplicated()
     if repeated.any():
@@ -166,9 +221,15 @@ def _one_table(data: Any, argument: str) -> Table:
             f"`{argument}` has more than one column named {listing(np.unique(columns[repeated]))}. "
             "Give each column its own name."
         )
-    indexed = isinstance(data, pd.DataFrame | pd.Series | xr.DataArray | xr.Dataset)
-    rows = as_labels(frame.index)
-    return Table(_numbers(frame, argument), columns, rows, (len(frame),), indexed=indexed)
+    return Table(
+        _numbers(frame, argument),
+        columns,
+        as_labels(frame.index),
+        (len(frame),),
+        indexed=_has_row_labels(data, frame),
+        unit=frame.attrs.get(UNIT),
+        in_seconds=IN_SECONDS in frame.attrs,
+    )
 
 
 def _is_file(item: Any) -> bool:
@@ -196,8 +257,45 @@ def own_trial_labels(data: Any) -> np.ndarray | None:
     return as_labels(labels) if len(set(labels)) == len(data) else None
 
 
-def as_table(data: Any, argument: str = "data", allow_no_columns: bool = False) -> Table:
-    """Check a table, a (trial, time, channel) array or a list of tables, and copy it."""
+def as_series(data: Any, argument: str) -> Any:
+    """Split a time series whose index has a level for trials, so that none runs into the next."""
+    if not (isinstance(data, pd.DataFrame | pd.Series) and isinstance(data.index, pd.MultiIndex)):
+        return data
+    if trials := split_trials(data, argument, in_order=True):
+        return trials
+    if len(data.index.droplevel(-1).unique()) > 1:
+        warn(
+            f"`{argument}` has the index levels {listing(data.index.names)}, and is taken to be "
+            "one unbroken series. If a level tells trials apart, name it 'trial'; if none does, "
+            "use `reset_index(drop=True)`."
+        )
+    return data
+
+
+def _native_parts(data: Any, argument: str, unit: str | None) -> Any:
+    """Convert an input or, if it is a list of tables, each of them to the unit of the first."""
+    data = native(data, argument, unit)
+    if not (isinstance(data, list | tuple) and len(data)):
+        return data
+    first = native(data[0], f"{argument}[0]")
+    is_table = isinstance(first, list) or np.ndim(first) == 2
+    is_row = len(getattr(data[0], "shape", ())) == 1 and library_of(data[0]) != "pynapple"
+    if isinstance(data[0], list | tuple) or is_row or not is_table:
+        return data
+    parts = [
+        native(part, f"{argument}[{i}]", unit or unit_of(data[0])) for i, part in enumerate(data)
+    ]
+    return [trial for part in parts for trial in (part if isinstance(part, list) else [part])]
+
+
+def as_table(
+    data: Any, argument: str = "data", allow_no_columns: bool = False, unit: str | None = None
+) -> Table:
+    """Check a table, a (trial, time, channel) array or a list of tables, and copy it.
+
+    Values that carry a unit are converted to `unit`.
+    """
+    data = _native_parts(data, argument, unit)
     if isinstance(data, xr.DataArray):  # follow the library's own names for dimensions
         first, last = (["trial"], ["channel"]) if data.ndim == 3 else ([], ["channel"])
         data = data.transpose(*first, ..., *last, missing_dims="ignore")
@@ -217,6 +315,8 @@ def as_table(data: Any, argument: str = "data", allow_no_columns: bool = False) 
             np.arange(len(parts)) if labels is None else labels,
             indexed=same_kind and all(part.indexed for part in parts),
             labelled_trials=labels is not None,
+            unit=parts[0].unit,
+            in_seconds=all(part.in_seconds for part in parts),
         )
     else:
         table = _one_table(np.empty((0, 0)) if _is_trials(data) else data, argument)
@@ -239,7 +339,7 @@ def match_columns(table: Table, columns: np.ndarray, argument: str, reference: s
         and all(labels.is_unique for labels in folded)
     ):
         mine, theirs = folded
-    if table.named_columns and (set(mine) == set(theirs) or not _is_positional(columns)):
+    if table.named_columns and (set(mine) == set(theirs) or not is_positional(columns)):
         lacking, extra = theirs.difference(mine), mine.difference(theirs)
         if len(lacking) or len(extra):
             causes = [f"lacks {listing(lacking)}"] * bool(len(lacking))
@@ -256,60 +356,6 @@ def match_columns(table: Table, columns: np.ndarray, argument: str, reference: s
             "Pass a 2-D table with observations down the rows and the same columns."
         )
     return replace(table, columns=columns)
-
-
-def paired(value: Any, table: Table, argument: str, data: str = "data") -> Table:
-    """Check a table that has one row for each row of `table`, which errors call `data`."""
-    if value is None:
-        return replace(table, values=np.empty((len(table.values), 0)), columns=np.arange(0))
-    listed = isinstance(value, list | tuple) and table.trials is not None
-    if listed and [np.shape(part) for part in value] == [(length,) for length in table.lengths]:
-        value = [_frame(part, argument) for part in value]
-    other = as_table(value, argument, allow_no_columns=True)
-    if other.trials is not None and table.trials is not None and other.lengths != table.lengths:
-        raise ValueError(
-            f"`{argument}` has trials of {listing(other.lengths)} rows but `{data}` has "
-            f"{listing(table.lengths)}. Give one row for each row of the data."
-        )
-    if len(other.values) != len(table.values):
-        raise ValueError(
-            f"`{argument}` has {len(other.values)} rows but `{data}` has {len(table.values)}. Give "
-            "one row for each row of the data, with observations down the rows."
-        )
-    comparable = other.indexed and table.indexed and other.lengths == table.lengths
-    for a, b in (
-        zip(table.split(other.rows), table.split(table.rows), strict=True) if comparable else ()
-    ):
-        mine, theirs, positional = pd.Index(a), pd.Index(b), _is_positional(a) or _is_positional(b)
-        if not mine.equals(theirs) and (mine.isin(theirs).all() or not positional):
-            raise ValueError(
-                f"`{argument}` and `{data}` label their rows differently. Reorder with "
-                f"`{argument}.loc[{data}.index]`, or pass `{argument}.to_numpy()` to pair rows by "
-                "position."
-            )
-    return other
-
-
-def rows_with_gaps(value: Any, table: Table, argument: str) -> np.ndarray:
-    """Flag the rows that `companion` would fill in."""
-    return np.isnan(paired(value, table, argument).values).any(axis=1)
-
-
-def companion(value: Any, table: Table, argument: str) -> Table:
-    """Check a complete table that has one row for each row of `table`, such as covariates."""
-    other = paired(value, table, argument)
-    # Where the data have nothing, a missing value has no effect on the fit.
-    blank = np.isnan(other.values) & ~table.observed_rows[:, None]
-    if blank.any() and table.observed_rows.any():
-        typical = other.values[table.observed_rows].mean(axis=0)
-        other = other.with_values(np.where(blank, typical, other.values))
-    gaps = np.isnan(other.values).any(axis=0)
-    if gaps.any():
-        raise ValueError(
-            f"`{argument}` has missing values in column {listing(other.columns[gaps])}. Only "
-            "`data` may have gaps: fill them in, or set those rows of the data to NaN."
-        )
-    return other
 
 
 def require_observed(table: Table, argument: str = "data") -> None:

@@ -8,17 +8,24 @@ import pymc as pm
 import xarray as xr
 
 from latentzoo.models.common.checks import choice, finite_array, positive_number, warn, whole_number
-from latentzoo.models.common.screening import screen_channels, screen_covariates
+from latentzoo.models.common.pairing import companion
+from latentzoo.models.common.screening import (
+    screen_channels,
+    screen_covariates,
+    screen_layout,
+    screen_values,
+)
 from latentzoo.models.common.table import (
     Table,
+    as_series,
     as_table,
-    companion,
     require_observed,
     screen_spacing,
 )
 from latentzoo.models.gpfa.prior import GpfaPrior, resolve_prior
 from latentzoo.models.gpfa.screening import count_noise_factors, low_pass_edge, require_varying
 from latentzoo.models.gpfa.specification import GpfaSpecification, require_scans
+from latentzoo.models.io.containers import seconds
 from latentzoo.samplers.drivers.memory import require_memory
 from latentzoo.samplers.gpfa.hrf import CANONICAL, double_gamma
 from latentzoo.samplers.kernels.dense import Array
@@ -167,15 +174,22 @@ def hemodynamic_gpfa(
     >>> idata.posterior["hrf"].shape
     (1, 1, 8, 45)
     """
-    n_latents, tr = whole_number(n_latents, "n_latents"), positive_number(tr, "tr")
+    n_latents, tr = whole_number(n_latents, "n_latents"), positive_number(seconds(tr, "tr"), "tr")
     if tr > _LONGEST_TR:
         raise ValueError(
             f"`tr` is {tr:g}, which looks like milliseconds. Pass seconds: {tr / 1000:g}."
         )
-    table = as_table(bold, "bold")
+    table = as_table(as_series(bold, "bold"), "bold")
     require_observed(table, "bold")
     screen_spacing(table, "bold")
     require_scans(table, "bold")
+    if table.in_seconds and len(steps := table.spacings) and abs(np.median(steps) / tr - 1) > 0.02:
+        raise ValueError(
+            f"`tr` is {tr:g} s, but `bold` says that its scans are {np.median(steps):g} s apart. "
+            "Correct one of them."
+        )
+    screen_layout(table, "bold", is_series=True)
+    screen_values(table, "bold")
     known = companion(confounds, table, "confounds")
     screen_covariates(known, True, False, "confounds")
     form, taps = _kernel(hrf, table, tr, positive_number(hrf_length, "hrf_length"))

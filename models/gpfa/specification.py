@@ -11,10 +11,11 @@ from scipy.fft import irfft, rfft
 
 from latentzoo.models.common.checks import listing, warn
 from latentzoo.models.common.design import covariate_labels, with_intercept
+from latentzoo.models.common.pairing import companion
 from latentzoo.models.common.specification import Inference, Specification
 from latentzoo.models.common.storage import prior_arrays, prior_fields
 from latentzoo.models.common.symmetry import Block, aligning_rotations, signed_permutations
-from latentzoo.models.common.table import Table, as_labels, companion, match_columns
+from latentzoo.models.common.table import Table, as_labels, match_columns
 from latentzoo.models.gpfa.graph import add_gpfa_variables
 from latentzoo.models.gpfa.screening import low_pass_edge
 from latentzoo.samplers.base import LATENTS, Ascent, Sampler, State

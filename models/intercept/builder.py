@@ -7,7 +7,9 @@ import numpy as np
 import pymc as pm
 
 from latentzoo.models.common.checks import warn
-from latentzoo.models.common.table import Table, as_table, companion, require_observed
+from latentzoo.models.common.pairing import companion
+from latentzoo.models.common.screening import OUTLYING_IF_HEAVY, screen_values
+from latentzoo.models.common.table import Table, as_table, require_observed
 from latentzoo.models.intercept.groups import encode_groups
 from latentzoo.models.intercept.prior import InterceptPrior, resolve_prior
 from latentzoo.models.intercept.specification import InterceptSpecification
@@ -59,7 +61,10 @@ def varying_intercept(
         raise TypeError(f'`prior` is {prior!r}. Pass an `InterceptPrior`, None, or "vague".')
     table = _one_column(as_table(y, "y"), "y")
     require_observed(table, "y")
-    predictor = _one_column(companion(x, table, "x"), "x").values
+    given = _one_column(companion(x, table, "x"), "x")
+    predictor = given.values
+    screen_values(table, "y", OUTLYING_IF_HEAVY)  # one small group may lie far from the rest
+    screen_values(given, "x", OUTLYING_IF_HEAVY)
     codes, names = encode_groups(group)
     index = companion(codes, table, "group").values
     spec = InterceptSpecification(table, predictor, index, names, None)

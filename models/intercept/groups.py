@@ -8,6 +8,7 @@ import pandas as pd
 
 from latentzoo.models.common.checks import listing
 from latentzoo.models.common.table import as_labels
+from latentzoo.models.io.containers import UNINDEXED, native
 from latentzoo.models.io.reading import read_frame
 
 
@@ -18,6 +19,8 @@ def encode_groups(group: Any, known: np.ndarray | None = None) -> tuple[Any, np.
     """
     if isinstance(group, str | PathLike):
         group = read_frame(group, "group", index=False)
+        group.attrs[UNINDEXED] = True
+    group = native(group, "group")
     if isinstance(group, pd.DataFrame) and group.shape[1] == 1:
         group = group.iloc[:, 0]
     if np.ndim(group) != 1:
@@ -45,7 +48,8 @@ def encode_groups(group: Any, known: np.ndarray | None = None) -> tuple[Any, np.
         )
     if known is not None:
         codes, names = _positions(names, known)[codes], known
-    return pd.Series(codes, series.index) if series is group else codes, names
+    indexed = series is group and not series.attrs.get(UNINDEXED)
+    return pd.Series(codes, series.index) if indexed else codes, names
 
 
 def _bare(labels: np.ndarray) -> np.ndarray:
@@ -56,7 +60,10 @@ def _positions(names: np.ndarray, known: np.ndarray) -> np.ndarray:
     found = pd.Index(known).get_indexer(
         pd.Index(names.astype(str) if known.dtype.kind == "U" else names)
     )
-    alike = (found < 0) & np.isin(_bare(names), _bare(known))
+    ours, theirs = (pd.to_numeric(_bare(each), errors="coerce") for each in (names, known))
+    both_text = names.dtype.kind == known.dtype.kind == "U"  # then 1.1 and 1.10 are two labels
+    same_number = np.isin(ours, theirs) & ((ours % 1 == 0) | (not both_text))
+    alike = (found < 0) & (np.isin(_bare(names), _bare(known)) | same_number)
     if alike.any():
         raise ValueError(
             f"`group` has {listing(names[alike])}, which differ from fitted labels only in type or "

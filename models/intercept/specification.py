@@ -13,8 +13,9 @@ import xarray as xr
 
 from latentzoo.models.common.checks import whole_number
 from latentzoo.models.common.distributions import IncompleteNormal, VagueVariance
+from latentzoo.models.common.pairing import companion
 from latentzoo.models.common.specification import OBSERVED, Inference, Specification
-from latentzoo.models.common.table import Table, as_labels, companion
+from latentzoo.models.common.table import Table, as_labels
 from latentzoo.models.intercept.groups import encode_groups
 from latentzoo.models.intercept.prior import InterceptPrior, for_kernels
 from latentzoo.samplers.base import Ascent, Sampler, State

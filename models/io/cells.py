@@ -183,7 +183,7 @@ def read_grid(
     delimiter: str | None,
     decimal: str | None,
 ) -> Grid:
-    """Read a file by its content, whatever its extension. `source` names it in messages."""
+    """Read a file by its content. `source` names it in messages."""
     if not path.is_file():
         raise FileNotFoundError(f"{source} is not a file: nothing was found at {str(path)!r}.")
     raw = path.read_bytes()
@@ -197,6 +197,15 @@ def read_grid(
     text = _decode(raw, encoding, source)
     if hint := re.match(r'"?sep=(.)"?[^\n]*', text):  # as Excel reads and some programs write
         delimiter, text = delimiter or hint.group(1), text[hint.end() :]
+    if vest := re.match(r"(?s)\s*(?:%!VEST[^\n]*|/\w).*?(?m:^/Matrix)", text):  # FSL's matrices
+        delimiter, text = WHITESPACE, "\n" * vest.group().count("\n") + text[vest.end() :]
+    lines = [line for line in text.split("\n", _SAMPLE)[:_SAMPLE] if line.strip()]
+    if (
+        ".tsv" in path.name.lower()
+        and len({line.count("\t") for line in lines}) == 1
+        and "\t" in lines[0]
+    ):
+        delimiter = delimiter or "\t"  # as the format says, whatever commas and spaces it holds
     try:
         delimiter = delimiter or _find_delimiter(text, decimal, source)
         rows = _split(text, delimiter)

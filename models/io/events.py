@@ -8,7 +8,10 @@ import pandas as pd
 
 from latentzoo.models.common.checks import listing, warn
 from latentzoo.models.common.table import as_table
+from latentzoo.models.io.containers import native
 from latentzoo.models.io.reading import read_frame
+
+_NUMBERS = ("onset", "duration", "modulation")
 
 
 def for_each_run(value: Any, runs: int, argument: str) -> list[tuple[Any, str]]:
@@ -32,7 +35,10 @@ def for_each_run(value: Any, runs: int, argument: str) -> list[tuple[Any, str]]:
 def read_events(source: Any, argument: str, end: float) -> pd.DataFrame:
     """Return the checked events of a run that lasts `end` seconds."""
     if isinstance(source, str | PathLike):
-        source = read_frame(source, argument, index=False, only={"onset", "duration", "modulation"})
+        source = read_frame(
+            source, argument, index=False, only=lambda name: name.lower() in _NUMBERS
+        )
+    source = native(source, argument)
     if not isinstance(source, pd.DataFrame | dict):
         raise TypeError(
             f"`{argument}` is a {type(source).__name__}. Pass a BIDS events table or its path."

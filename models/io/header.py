@@ -75,7 +75,8 @@ def _as_names(row: Row, following: Row, shape: Shape) -> Row:
     if shape.ragged and len(cells) > shape.width:
         cells = re.split(r" (?![(\[])", " ".join(cells))
     if shape.is_comment(row):
-        return Row(row.line, cells) if len(cells) == shape.width else row
+        wordy = any(character.isalnum() for cell in cells for character in cell)
+        return Row(row.line, cells) if len(cells) == shape.width and wordy else row
     # R leaves out the name of the row labels, which a title of as many words must not pass for.
     one_short = len(cells) + 1 == shape.width == len(following.cells) and following.cells[-1]
     labels = not is_number(following.cells[0]) or following.cells[0].isdecimal()
@@ -100,11 +101,7 @@ def without_titles(rows: list[Row], shape: Shape) -> list[Row]:
     names = [
         k
         for k, row in enumerate(above)
-        if not (
-            shape.is_remark(row)
-            or any(map(is_number, row.cells))
-            or (shape.is_comment(row) and k < top - 1)
-        )
+        if not (shape.is_remark(row) or any(map(is_number, row.cells)) or shape.is_comment(row))
         and len(row.cells) >= max(shape.used) + 1
         and len(row.filled) >= len(shape.used) - 1
     ]
@@ -141,7 +138,10 @@ def is_header(first: Row, body: list[Row], shape: Shape, source: str) -> bool:
         if indexed or (positions and ((fractional and len(whole) > 1) or words)):
             return True
         remote = len(whole) > 1 and (fractional or min(whole) > 3 * max(sizes) + 10)
-        unclear = bool(words) or remote or (positions and len(whole) > 2)
+        numbered = whole == list(range(1, len(whole) + 1)) and (
+            len(whole) > 4 or len(whole) > max([2, *sizes])
+        )
+        unclear = bool(words) or remote or numbered or (positions and len(whole) > 2)
     if unclear:
         raise ValueError(
             f"{source} begins, on line {first.line}, with {first.cells[:4]}, which may be column "

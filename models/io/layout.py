@@ -7,10 +7,8 @@ from latentzoo.models.common.checks import listing, warn
 from latentzoo.models.io.cells import WHITESPACE, Grid, Row
 from latentzoo.models.io.header import Shape, is_header, without_titles
 from latentzoo.models.io.numerals import is_number
+from latentzoo.models.io.summaries import summary_rows
 
-_SUMMARY = re.compile(
-    r"((grand )?totals?|sum|mean|average|median|sd|std|stdev|sem|min|max):?", re.IGNORECASE
-)
 _UNIT = re.compile(r"-|\(\D*\)|\[\D*\]")
 
 
@@ -20,16 +18,23 @@ def _only_data(body: list[Row], shape: Shape, named: bool, source: str) -> list[
     body = [row for row in body if not shape.is_comment(row)]
     if named and len(body) > 1 and all(map(_UNIT.fullmatch, body[0].filled)):
         dropped.append(body.pop(0))
-    usual = {cell for row in body[: len(body) // 2] for cell in row.cells}
+    # Qualtrics puts each question's text and its identifier below the names.
+    tagged = [k for k, row in enumerate(body[:2]) if row.filled[0].startswith('{"ImportId"')]
+    for _ in range(tagged[0] + 1 if tagged else 0):
+        dropped.append(body.pop(0))
     while len(body) > 1:
         last = body[-1]
         remark = shape.is_remark(last) and (len(last.cells) < shape.width or 0 in shape.numeric)
-        summary = (
-            any(_SUMMARY.fullmatch(cell) for cell in set(last.cells) - usual) and len(body) > 3
-        )
-        if not (summary or (remark and not any(map(is_number, last.cells[1:])))):
+        if not remark or any(map(is_number, last.cells[1:])):
             break
         dropped.append(body.pop())
+    count, doubtful = summary_rows(body)
+    dropped += [body.pop() for _ in range(count)]
+    if doubtful:
+        warn(
+            f"{source} ends, on line {doubtful.line}, with {doubtful.filled[:3]}, which is no sum "
+            "or mean of the rows above and is kept as data. If it is a summary, delete it."
+        )
     if dropped:
         warn(
             f"{source} has a comment, units or a summary on line "

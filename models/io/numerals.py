@@ -7,7 +7,9 @@ import numpy as np
 
 from latentzoo.samplers.kernels.dense import Array
 
-MISSING = frozenset({"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", ".", "-", "?"})
+MISSING = frozenset(
+    {"", "na", "n/a", "n.a.", "#n/a", "#null!", "<na>", "nan", "null", "none", ".", "-", "?"}
+)
 
 _PLAIN = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"})
 

@@ -1,7 +1,6 @@
 """Tables from files, as people really save them."""
 
-import re
-from collections.abc import Collection, Hashable, Iterable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,21 +9,11 @@ import numpy as np
 import pandas as pd
 
 from latentzoo.models.common.checks import choice, listing, warn, whole_number
+from latentzoo.models.common.oddities import missing_codes
 from latentzoo.models.io.cells import read_grid
+from latentzoo.models.io.labels import set_labels_aside
 from latentzoo.models.io.layout import split_header
 from latentzoo.models.io.numerals import MISSING, is_number, plain_floats, required_marks, to_floats
-
-_IDENTIFIER = re.compile(
-    r"(?i:(.*[\W_])?(id|uuid)|id[\W_].*|unnamed: 0(\.\d+)?|#|idx|no\.|nr\.?|"
-    r"u?subjid|(p|pt|r|e|s)id|"
-    r"(subject|subj|sub|participant|patient|animal|trial)[\W_]?(id|no|nr|number)?\.?)|.*[a-z](Id|ID)"
-)
-_PERHAPS_IDENTIFIER = re.compile(
-    r"(?i)(sample|record|row|case|obs|observation|index|run|session)[\W_]?(no|nr|number)?\.?"
-)
-_QUANTITY = re.compile(r"[-+$€£<>]? ?[\d.,]+ ?(%|°?[^\W\d_]{1,3})?")
-_DATE = re.compile(r"(.*[\W_])?(date|day|datetime|timestamp|dob)([\W_].*)?", re.IGNORECASE)
-_TIME = re.compile(r"(date|time|timestamp|datetime)( ?[(\[].*|_m?s(ec)?)?", re.IGNORECASE)
 
 
 def _decimal_mark(
@@ -45,8 +34,13 @@ def _decimal_mark(
         return next(iter(in_file))
     # All that is left is spelled like 1.234 or 1,234.
     mark = "," if "," in marked[0] else "."
-    usual = delimiter == ";" if mark == "," else delimiter != ";"
-    if all(mark in cell for cell in marked) and (usual or (mark == "." and marked == cells)):
+    if mark == ",":
+        is_decimal = delimiter == ";"
+    else:  # 1.272 beside 448 is a thousand, unless commas are taken
+        bare = [cell.lstrip("+-") for cell in cells if "." not in cell]
+        small = delimiter != ";" and len(marked) < 6 and all(len(cell) < 2 for cell in bare)
+        is_decimal = delimiter == "," or not bare or small
+    if is_decimal and all(mark in cell for cell in marked):
         return mark
     raise ValueError(
         f"{where} has {marked[0]!r}, whose {mark!r} may mark decimals or thousands. Pass "
@@ -68,11 +62,8 @@ def _holds_numbers(cells: list[str], lines: Iterable[int], where: str) -> bool:
     return not words
 
 
-def _is_counter(values: np.ndarray) -> bool:
-    return len(values) > 4 and values[0] % 1 == 0 and bool((np.diff(values) == 1).all())
-
-
-def _find(name: Hashable, names: Sequence[Hashable], argument: str) -> Hashable:
+def find_column(name: Hashable, names: Sequence[Hashable], argument: str) -> Hashable:
+    """Return the column that an argument names, ignoring case if that is unambiguous."""
     for candidates in (
         [other for other in names if other == name],
         [other for other in names if str(other).casefold() == str(name).strip().casefold()],
@@ -82,46 +73,13 @@ def _find(name: Hashable, names: Sequence[Hashable], argument: str) -> Hashable:
     raise ValueError(f"`{argument}` names {name!r}, but the columns are {listing(names)}.")
 
 
-def _set_labels_aside(frame: pd.DataFrame, spelled: dict[Hashable, Any], source: str) -> Hashable:
-    """Turn numeric identifiers into text, and return the column that labels the rows, if any."""
-    index = None
-    for position, (name, column) in enumerate(list(frame.items()) if frame.shape[1] > 1 else []):
-        numeric, values = column.dtype.kind == "f", column.to_numpy()
-        named = name == "" or bool(_IDENTIFIER.fullmatch(str(name)))
-        whole = numeric and column.notna().any() and bool((column.dropna() % 1 == 0).all())
-        timed = bool(_TIME.fullmatch(str(name))) and (
-            column.is_monotonic_increasing or (numeric and np.mean(np.diff(values) > 0) > 0.8)
-        )
-        timed |= numeric and bool(_DATE.fullmatch(str(name))) and column.min() > 10_000  # serials
-        padded = whole and any(re.fullmatch(r"0\d+", cell or "") for cell in spelled[name])
-        doubtful = whole and bool(_PERHAPS_IDENTIFIER.fullmatch(str(name)))
-        named |= doubtful and column.is_monotonic_increasing
-        guessed = numeric and not (named or timed) and (padded or doubtful or _is_counter(values))
-        if numeric and not ((named and (whole or name == "")) or timed or guessed):
-            continue
-        if guessed:
-            warn(
-                f"{source} has a column {name!r} that looks like an identifier, so it is kept as "
-                "a label. If it is a measurement, pass `index=False` to `lz.read_table`."
-            )
-        unique = column.is_unique and column.notna().all()
-        if not (numeric or named) and all(_QUANTITY.fullmatch(str(cell)) for cell in values[:20]):
-            continue  # numbers with units stay text, which a builder will refuse
-        if index is None and unique and (position == 0 or numeric):
-            index = name
-            frame[name] = column.astype(np.int64) if whole and not padded else column
-        if numeric and (index != name or padded):
-            frame[name] = pd.Series(spelled[name], dtype="str")
-    return index
-
-
 def read_frame(
     path: str | PathLike[str],
     argument: str,
     *,
     index: Any = None,
     text: Iterable[Hashable] = (),
-    only: Collection[str] | None = None,
+    only: Callable[[str], bool] | None = None,
     header: bool | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
@@ -153,8 +111,8 @@ def read_frame(
         raise ValueError(
             f"{source} has more than one column named {listing(repeated)}. Rename one."
         )
-    as_text = {_find(name, names, "text") for name in text}
-    as_text |= {name for name in names if only and str(name).casefold() not in only}
+    as_text = {find_column(name, names, "text") for name in text}
+    as_text |= {name for name in names if only and not only(str(name))}
     spelled, present = {}, {}
     for name, (_, cells) in zip(names, found, strict=True):
         seen = np.array([cell.casefold() not in absent for cell in cells])
@@ -175,8 +133,9 @@ def read_frame(
             continue
         seen, values, where = present[name]
         plain = plain_floats(values) if "," not in {decimal, *marks} else None
-        if plain is None or (grid.delimiter == ";" and not marks and not decimal):
-            mark = decimal or _decimal_mark(values, marks, grid.delimiter, where)
+        settled = plain is not None and (marks or grid.delimiter == ",")
+        mark = decimal or ("." if settled else _decimal_mark(values, marks, grid.delimiter, where))
+        if plain is None or mark == ",":
             if wrong := [cell for cell in values if not is_number(cell, mark)]:
                 raise ValueError(
                     f"{where} has {wrong[0]!r}, which is no number if `decimal` is {mark!r}."
@@ -190,9 +149,9 @@ def read_frame(
             frame = frame.replace(float(code), np.nan)
     if index is not False:
         label = (
-            _set_labels_aside(frame, spelled, source)
+            set_labels_aside(frame, spelled, source)
             if index is None
-            else _find(index, names, "index")
+            else find_column(index, names, "index")
         )
         if label is not None:
             frame = frame.set_index(label).rename_axis(label if given and label else None)
@@ -224,8 +183,8 @@ def read_table(
     path : str or path
         The file, which may be gzipped.
     index : label or False, optional
-        The column that labels the rows. By default an identifier or time column does, and other
-        identifiers become text, which no builder fits. False keeps every number a number.
+        The column that labels the rows. By default one whose values are identifiers or times does,
+        and other such columns become text. False keeps every number a number.
     text : sequence of labels
         Columns to keep as text.
     header : bool, optional
@@ -266,7 +225,7 @@ def read_table(
         )
     if header is not None and not isinstance(header, bool):
         raise ValueError(f"`header` is {header!r}. Pass True or False; `skip_lines` skips lines.")
-    return read_frame(
+    frame = read_frame(
         path,
         "path",
         index=index,
@@ -280,3 +239,11 @@ def read_table(
         skip_lines=whole_number(skip_lines, "skip_lines", least=0),
         keep_blank_rows=keep_blank_rows,
     )
+    numbers = frame.select_dtypes("float")
+    if codes := missing_codes(numbers.to_numpy()):
+        values = sorted({float(code) for found in codes.values() for code in found})
+        warn(
+            f"`path` ({Path(path).name}) has {listing(values)} far from the other values in column "
+            f"{listing(numbers.columns[list(codes)])}. If that is a code, pass `missing={values}`."
+        )
+    return frame

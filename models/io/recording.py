@@ -1,15 +1,15 @@
-"""Spike times from NWB files or plain containers, in one form."""
+"""Spike times in one form, and how to get there from plain containers, Neo and pynapple."""
 
-from collections.abc import Iterable, Mapping
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from latentzoo.models.common.checks import finite_array, listing, optional_module, warn
-from latentzoo.models.io.reading import read_frame
+from latentzoo.models.common.checks import finite_array, listing, warn
+from latentzoo.models.io.containers import library_of, native, seconds, unit_of
 from latentzoo.samplers.kernels.dense import Array
 
 
@@ -22,6 +22,8 @@ class Recording:
     observed: list[Array | None]  # each unit's intervals; None if it was observed throughout
     trials: pd.DataFrame | None = None
     invalid: Array = field(default_factory=lambda: np.empty((0, 2)))
+    tick: float | None = 1.0
+    """Seconds in one step of `times`: None if the source does not say, NaN if surely not one."""
 
     def extent(self, width: float, observed: Array | None) -> tuple[float, float]:
         """Return the span of the observed intervals, or else whole bins over the spikes."""
@@ -35,18 +37,51 @@ class Recording:
         return np.floor(min(ends) / width) * width, (np.floor(max(ends) / width + 1e-6) + 1) * width
 
 
+def spans_table(value: Any, argument: str) -> Any:
+    """Turn other libraries' intervals and events into a table, or into plain times in seconds."""
+    if library_of(value) == "pynapple" and hasattr(value, "end"):
+        return value.as_dataframe().rename(columns={"start": "start_time", "end": "stop_time"})
+    if library_of(value) == "pynapple" and hasattr(value, "t"):
+        return value.t
+    if library_of(value) == "neo" and hasattr(value, "labels"):  # an Epoch, or an Event
+        table = pd.DataFrame({"start_time": seconds(value.times, argument)})
+        if hasattr(value, "durations"):
+            table["stop_time"] = table["start_time"] + seconds(value.durations, argument)
+        return table.assign(label=value.labels) if len(value.labels) else table
+    if hasattr(value, "colnames") and {"start_time", "stop_time"} <= set(value.colnames):
+        return pd.DataFrame({name: value[name][:] for name in ("start_time", "stop_time")})
+    value = native(seconds(value, argument), argument)
+    if isinstance(value, pd.DataFrame | Mapping):
+        return pd.DataFrame({name: seconds(part, argument) for name, part in value.items()})
+    return value
+
+
 def as_intervals(value: Any, argument: str) -> Array:
     """Return (start, stop) pairs."""
+    value = spans_table(value, argument)
+    if isinstance(value, pd.DataFrame) and {"start_time", "stop_time"} <= set(value):
+        value = value[["start_time", "stop_time"]]
     intervals = finite_array(value, argument)
     if intervals.size and (intervals.shape[-1:] != (2,) or (np.diff(intervals) < 0).any()):
         raise ValueError(f"`{argument}` must be (start, stop) pairs in seconds, each in order.")
     return intervals.reshape(-1, 2)
 
 
-def _sorted_times(times: Any, unit: Any) -> Array:
+def sorted_times(times: Any, unit: Any) -> Array:
     """Return one unit's times in order. NaN is padding, as in a matrix of unequal trains."""
-    if hasattr(times, "rescale"):  # a Neo spike train, in whatever unit
-        times = times.rescale("s")
+    if (
+        isinstance(times, Iterable)
+        and library_of(times) in {"builtins", "neo"}
+        and unit_of(times) is None
+    ):
+        times = list(times) if not isinstance(times, str) else times
+        if any(library_of(train) == "neo" for train in times[:1]):
+            raise ValueError(
+                "`source` holds trials of spike trains. Bin each trial and pass the list on: "
+                "`[lz.read_spikes(trains, bin_width) for trains in source]`."
+            )
+    times = times.t if library_of(times) == "pynapple" and hasattr(times, "t") else times
+    times = native(seconds(times, "source"), "source")
     try:
         array = np.asarray(times)
         array = np.array(np.nan) if array.dtype.kind in "Mm" else array.astype(float)
@@ -60,95 +95,52 @@ def _sorted_times(times: Any, unit: Any) -> Array:
     return np.sort(array[~np.isnan(array)])
 
 
-def read_times(source: Any) -> Recording:
-    """Read spike times held in a list, a mapping or a long table."""
-    if isinstance(source, pd.DataFrame):
-        names = {str(name).strip().lower(): name for name in source}
-        if not {"unit", "time"} <= names.keys() or source[names["unit"]].isna().any():
-            raise ValueError(
-                f"`source` has the columns {listing(source)}. A table needs one row for each "
-                "spike, with a `unit` and a `time` in seconds; rename or fill in those columns."
-            )
-        if "trial" in names:
-            warn(
-                "`source` has a `trial` column, which is not used: all times are taken to be on "
-                "one clock. If they restart in each trial, add each trial's start to them."
-            )
-        source = dict(list(source.groupby(names["unit"], observed=False)[names["time"]]))
-    if not isinstance(source, Iterable):
+def _support(train: Any) -> Array | None:
+    """Return when a train says that it was observed."""
+    if hasattr(train, "t_stop"):
+        return as_intervals([(train.t_start, train.t_stop)], "source")
+    if library_of(train) == "pynapple" and len(train.time_support):
+        support = np.asarray(train.time_support.values)
+        # Unless it is told, pynapple takes a train to last from its first spike to its last.
+        return (
+            None if np.array_equal(support, [train.t[[0, -1]]] if len(train) else []) else support
+        )
+    return None
+
+
+def _screen_spelling(labels: Sequence[Any]) -> None:
+    folded = pd.Index([unicodedata.normalize("NFKC", str(k)).strip().casefold() for k in labels])
+    if folded.has_duplicates:
+        alike = [k for k, twice in zip(labels, folded.duplicated(keep=False), strict=True) if twice]
+        warn(
+            f"`source` has the units {listing(alike)}, which differ only in case, padding or "
+            "type, and are counted separately. If they are one unit, spell them alike."
+        )
+
+
+def from_trains(source: Any) -> Recording:
+    """Read each unit's spike times from a list, a mapping, a Neo Segment or a pynapple TsGroup."""
+    if hasattr(source, "segments"):
+        raise TypeError(
+            "`source` is a Neo Block, whose segments are trials. Bin each and pass the list on: "
+            "`[lz.read_spikes(segment, bin_width) for segment in source.segments]`."
+        )
+    source = getattr(source, "spiketrains", source)
+    if not hasattr(source, "__iter__"):
         raise TypeError(
             f"`source` is a {type(source).__name__}. Pass an NWB file, or each unit's spike times."
         )
     trains = dict(source.items() if isinstance(source, Mapping | pd.Series) else enumerate(source))
     if not trains:
         raise ValueError("`source` has no units. Check how it was read or filtered.")
-    times = [_sorted_times(train, unit) for unit, train in trains.items()]
+    _screen_spelling(list(trains))
+    times = [sorted_times(train, unit) for unit, train in trains.items()]
     units = pd.DataFrame(index=pd.Index(list(trains), tupleize_cols=False))
-    return Recording(times, units, [None] * len(times))
-
-
-def _plain_columns(table: Any) -> pd.DataFrame:
-    """Return the columns of an NWB table that hold one value for each row."""
-    columns = {}
-    for name in table.colnames:
-        if type(table[name]).__name__ == "VectorData" and np.ndim(table[name].data) == 1:
-            values = table[name].data[:]
-            columns[name] = [v.decode() if isinstance(v, bytes) else v for v in values]
-    return pd.DataFrame(columns, index=np.asarray(table.id[:]))
-
-
-def _locations(file: Any) -> list[str]:
-    """Return where each unit's first electrode lies."""
-    index, places = file.units["electrodes"], file.electrodes["location"].data[:]
-    ends, rows = np.asarray(index.data[:], dtype=int), index.target.data[:]
-    starts = np.append(0, ends[:-1])
-    return [str(places[rows[a]]) if b > a else "unknown" for a, b in zip(starts, ends, strict=True)]
-
-
-def _from_open_file(file: Any) -> Recording:
-    table = file.units
-    if table is None or "spike_times" not in table.colnames or not len(table):
-        raise ValueError(
-            "`source` has no Units table with spike times. Pass a file of sorted units."
-        )
-    units = _plain_columns(table)
-    if units.index.has_duplicates:  # ids that restart on each probe
-        units = units.reset_index(names="unit_id")
-    if "electrodes" in table.colnames and "location" not in units and file.electrodes is not None:
-        units["location"] = _locations(file)
-    times = [_sorted_times(table["spike_times"][i], unit) for i, unit in enumerate(units.index)]
-    observed: list[Array | None] = [None] * len(times)
-    if "obs_intervals" in table.colnames:
-        observed = [
-            as_intervals(table["obs_intervals"][i], "obs_intervals") for i in range(len(times))
-        ]
-    trials = None if file.trials is None or not len(file.trials) else _plain_columns(file.trials)
-    if file.invalid_times is None:
-        return Recording(times, units, observed, trials)
-    invalid = _plain_columns(file.invalid_times)[["start_time", "stop_time"]]
-    return Recording(times, units, observed, trials, as_intervals(invalid, "invalid_times"))
-
-
-def read_nwb(source: Any) -> Recording:
-    """Read the Units and trials tables of an NWB file, open or as a path; or a file of spikes."""
-    if hasattr(source, "units"):
-        return _from_open_file(source)
-    path = Path(source).expanduser()
-    if not path.exists():
-        raise FileNotFoundError(f"`source` is {str(path)!r}, which does not exist. Check the path.")
-    if path.suffix.lower() in {".csv", ".tsv", ".txt", ".xlsx", ".gz"}:
-        return read_times(read_frame(path, "source", index=False, only={"time", "unit"}))
-    pynwb = optional_module("pynwb", "spikes", "Reading NWB")
-    try:
-        io = pynwb.NWBHDF5IO(path, "r")
-    except OSError as error:
-        raise ValueError(
-            f"`source` {path.name!r} cannot be opened as NWB ({error}). A table with the columns "
-            "`unit` and `time` needs a name ending in .csv, .tsv, .txt or .xlsx."
-        ) from None
-    with io:
-        try:
-            file = io.read()
-        except TypeError as error:
-            raise ValueError(f"`source` {path.name!r} is HDF5 but not NWB 2 ({error})") from None
-        return _from_open_file(file)
+    observed = [_support(train) for train in trains.values()]
+    if library_of(source) == "pynapple":
+        units = units.join(source.metadata.drop(columns="rate", errors="ignore"))
+        observed = [np.asarray(source.time_support.values)] * len(times)
+    elif all(library_of(train) == "neo" and train.name for train in trains.values()):
+        units["name"] = [train.name for train in trains.values()]
+    timed = [t for t in trains.values() if library_of(t) == "pynapple" or unit_of(t) is not None]
+    return Recording(times, units, observed, tick=1.0 if timed else None)

@@ -1,26 +1,85 @@
 """Bin spike times into labelled counts."""
 
 import os
-from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from latentzoo.models.common.checks import finite_array, listing, positive_number, warn
+from latentzoo.models.common.checks import choice, finite_array, listing, positive_number, warn
 from latentzoo.models.common.table import as_labels
-from latentzoo.models.io.recording import Recording, as_intervals, read_nwb, read_times
+from latentzoo.models.io.containers import library_of, native, seconds, unit_of
+from latentzoo.models.io.nwb import from_open_file, is_hdmf, plain_columns, read_nwb
+from latentzoo.models.io.recording import Recording, as_intervals, from_trains, spans_table
+from latentzoo.models.io.sorters import SECONDS_IN, Columns, from_table, read_phy, read_spike_table
 from latentzoo.samplers.drivers.memory import require_memory
 from latentzoo.samplers.kernels.dense import Array
 
 _SLACK = 1e-6  # of a bin; edges are sums of floats, and a spike on an edge belongs to the later bin
+_SLOWEST = (
+    10.0  # seconds between the spikes of the busiest unit, beyond which they may be no seconds
+)
+_HDF5 = b"\x89HDF"
+
+
+def _from_path(path: Path, columns: Columns) -> Recording:
+    if not path.exists():
+        raise FileNotFoundError(f"`source` is {str(path)!r}, which does not exist. Check the path.")
+    if path.is_dir():
+        return read_phy(path) if (path / "spike_times.npy").exists() else read_nwb(path)
+    with path.open("rb") as file:
+        is_nwb = path.suffix.lower() == ".nwb" or file.read(len(_HDF5)) == _HDF5
+    return read_nwb(path) if is_nwb else read_spike_table(path, columns)
+
+
+def _read(source: Any, columns: Columns) -> Recording:
+    if isinstance(source, str | os.PathLike):
+        return _from_path(Path(source).expanduser(), columns)
+    if is_hdmf(source):
+        return from_open_file(source)
+    holds_trains = library_of(source) in {"builtins", "neo", "pynapple"} or unit_of(source)
+    source = source if holds_trains else native(source, "source")
+    if isinstance(source, pd.DataFrame):
+        return from_table(source, columns)
+    if columns != (None, None):
+        raise TypeError("`unit_column` and `time_column` are for a table. Leave them out.")
+    return from_trains(source)
+
+
+def _in_seconds(recording: Recording, time_unit: Any) -> Recording:
+    """Apply the unit that the user or the source states, and doubt times that have none."""
+    tick = recording.tick
+    if time_unit is not None:
+        if isinstance(time_unit, str):
+            time_unit = SECONDS_IN[choice(time_unit, "time_unit", SECONDS_IN)]
+        stated = positive_number(seconds(time_unit, "time_unit"), "time_unit")
+        if tick is not None and abs(stated - tick) > 1e-9 * tick:
+            raise ValueError(
+                f"`time_unit` is {stated:g} s, but `source` itself says {tick:g} s. Leave it out."
+            )
+        tick = stated
+    busiest = max(recording.times, key=len)
+    if tick is None and len(busiest) > 5 and (gap := np.median(np.diff(busiest))) > _SLOWEST:
+        warn(
+            f"The busiest unit of `source` fires about once in {gap:,.0f} s, so its times may not "
+            'be seconds. Pass `time_unit="ms"`, or for samples one over their rate, or else "s".'
+        )
+    if tick is not None and np.isnan(tick):
+        raise ValueError(
+            "`source` counts samples, and has no params.py with their rate. Pass `time_unit`, such "
+            "as `1 / 30000`."
+        )
+    return replace(recording, times=[times * (tick or 1.0) for times in recording.times])
 
 
 def _trial_table(trials: Any) -> pd.DataFrame:
     """Return trials given as a table, as event times or as (start, stop) pairs."""
-    if isinstance(trials, pd.DataFrame | Mapping):
-        return pd.DataFrame(trials)
+    trials = plain_columns(trials) if is_hdmf(trials) else spans_table(trials, "trials")
+    if isinstance(trials, pd.DataFrame):
+        return trials
     times = np.asarray(trials)
     if times.dtype.kind not in "iuf" or not (times.ndim == 1 or times.shape[1:] == (2,)):
         raise ValueError(
@@ -60,7 +119,7 @@ def _spans(trials: pd.DataFrame, window: Any, align_to: str) -> tuple[Array, Arr
                 "trials, or pass a `window`."
             )
         return start, stop - start, 0.0
-    limits = finite_array(window, "window")
+    limits = finite_array(seconds(window, "window"), "window")
     if limits.shape != (2,) or limits[1] <= limits[0]:
         raise ValueError(f"`window` is {window!r}. Pass (from, to) in seconds, in that order.")
     event = _times(
@@ -102,7 +161,9 @@ def _metadata(table: pd.DataFrame, dim: str) -> dict[str, tuple[str, np.ndarray]
     own = dim in table and table[dim].is_unique
     coords = {dim: (dim, as_labels(pd.Index(table[dim]) if own else table.index))}
     for name, column in table.items():
-        if name not in {"trial", "time", "channel"} and column.map(pd.api.types.is_scalar).all():
+        if not (own and name == dim) and column.map(pd.api.types.is_scalar).all():
+            owner = "unit" if dim == "channel" else dim
+            name = f"{owner}_{name}" if name in {"trial", "time", "channel"} else name
             numeric = isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"
             coords[str(name)] = (dim, column.to_numpy() if numeric else as_labels(column))
     return coords
@@ -116,18 +177,22 @@ def read_spikes(
     window: tuple[float, float] | None = None,
     align_to: str = "start_time",
     observed: Any = None,
+    unit_column: Any = None,
+    time_column: Any = None,
+    time_unit: str | float | None = None,
 ) -> Any:
     """Bin spike times into the counts that `poisson_lds` takes.
 
     A bin that was not wholly observed is NaN, not zero. That covers an NWB unit's
-    ``obs_intervals``, the file's ``invalid_times``, and `observed`.
+    ``obs_intervals``, the file's ``invalid_times``, a Neo train's span, pynapple's time support,
+    and `observed`. Any time may be given with units.
 
     Parameters
     ----------
-    source : path, pynwb.NWBFile, list, dict or DataFrame
-        An NWB file, which needs the `spikes` extra; or each unit's spike times in seconds, in a
-        list or under its label; or a table, or its file, with the columns ``unit`` and ``time``.
-        Times need not be sorted.
+    source : path, NWB object, list, dict or table
+        An NWB file or Units table, which need the `spikes` extra; a Kilosort or Phy folder; a
+        table, or its file, with a row for each spike; or each unit's spike times, in a list,
+        under its label, or from Neo or pynapple. Times need not be sorted.
     bin_width : float
         In seconds. Bins include their left edge, and a last, partial bin is dropped.
     trials : array_like, DataFrame or False, optional
@@ -141,6 +206,12 @@ def read_spikes(
         The column of the trials that `window` is relative to.
     observed : array_like, optional
         (start, stop) pairs outside which nothing was recorded.
+    unit_column, time_column : label, optional
+        A table's columns, if their names are not the usual ones. Several may together name a
+        unit, as in ``["channel", "unit"]``. Without a header they are numbered from zero.
+    time_unit : {"s", "ms", "us"} or float, optional
+        The unit of spike times that state none, or the seconds in one sample. All other arguments
+        stay in seconds.
 
     Returns
     -------
@@ -157,15 +228,20 @@ def read_spikes(
     array([[1., 1.],
            [1., 0.]])
     """
-    width = positive_number(bin_width, "bin_width")
-    from_file = isinstance(source, str | os.PathLike) or type(source).__name__ == "NWBFile"
-    recording = read_nwb(source) if from_file else read_times(source)
+    width = positive_number(seconds(bin_width, "bin_width"), "bin_width")
+    recording = _in_seconds(_read(source, Columns(unit_column, time_column)), time_unit)
     seen = None if observed is None else as_intervals(observed, "observed")
     table = (
         recording.trials if trials is None else None if trials is False else _trial_table(trials)
     )
     if table is not None:
         begins, durations, origin = _spans(table, window, align_to)
+        if (again := pd.Index(begins).duplicated()).any():
+            warn(
+                f"Trial {listing(table.index[again])} begins when an earlier one does, and so "
+                "holds the same spikes. If spike times restart in each trial, add each trial's "
+                "start to them, or bin each trial by itself."
+            )
     else:
         span = recording.extent(width, seen) if window is None else window
         begins, durations, origin = _spans(pd.DataFrame({align_to: [0.0]}), span, align_to)

@@ -17,8 +17,9 @@ from latentzoo.models.common.checks import (
     whole_number,
 )
 from latentzoo.models.common.design import with_intercept
+from latentzoo.models.common.pairing import companion
 from latentzoo.models.common.storage import parameter_draws, specification_of
-from latentzoo.models.common.table import Table, as_table, companion
+from latentzoo.models.common.table import Table, as_table
 from latentzoo.models.linear.prior import LinearPrior
 from latentzoo.models.linear.specification import LinearSpecification
 from latentzoo.samplers.kernels.dense import Array

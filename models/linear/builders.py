@@ -7,10 +7,20 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from latentzoo.models.common.checks import DataWarning, choice, warn, whole_number
+from latentzoo.models.common.checks import DataWarning, choice, listing, warn, whole_number
 from latentzoo.models.common.design import with_intercept
-from latentzoo.models.common.screening import screen_channels, screen_covariates
-from latentzoo.models.common.table import as_table, companion, require_observed, rows_with_gaps
+from latentzoo.models.common.pairing import companion, rows_with_gaps
+from latentzoo.models.common.screening import (
+    OUTLYING,
+    OUTLYING_IF_HEAVY,
+    screen_channels,
+    screen_covariates,
+    screen_layout,
+    screen_levels,
+    screen_overlap,
+    screen_values,
+)
+from latentzoo.models.common.table import as_series, as_table, require_observed
 from latentzoo.models.linear.defaults import Defaults, Residuals
 from latentzoo.models.linear.prior import LinearPrior
 from latentzoo.models.linear.resolve import resolve_prior, vague_prior
@@ -42,6 +52,7 @@ def specify(
     full = choice(noise, "noise", ["full", "diagonal"]) == "full"
     table = as_table(data)
     require_observed(table)
+    screen_layout(table, "data", is_series=False)
     p = len(table.columns)
     require_memory(
         80.0 * full * p**2,
@@ -80,16 +91,44 @@ def specify(
         resolved = vague_prior(defaults)
     else:
         resolved = resolve_prior(stated, defaults, known, free_source_cov, shared_noise)
-    if n_latents and not shared_noise:
-        screen_channels(table)
     return LinearSpecification(
         table, known, None if source_mean is None else centre, labels, free_source_cov, resolved
     )
 
 
+def _screen(spec: LinearSpecification, request: Request, stated: bool) -> None:
+    """Warn of data that the model can fit but would misdescribe."""
+    table, p, m = spec.table, len(spec.table.columns), len(spec.prior.source_scale)
+    shared_noise = not spec.prior.noise_scale.ndim
+    screen_values(
+        table,
+        "data",
+        OUTLYING
+        if request.sources == "gaussian" and request.varying is None
+        else OUTLYING_IF_HEAVY,
+    )
+    if m or spec.full_noise:
+        screen_overlap(table, every_pair=spec.full_noise)
+    if not m:
+        return
+    screen_levels(table)
+    if not shared_noise:
+        screen_channels(table)
+    # Ledermann's (1937) bound: the model may not have more parameters than the covariance has.
+    most = p - 1 if shared_noise else int((2 * p + 1 - np.sqrt(8 * p + 1)) / 2 + 1e-9)
+    if m > most and request.plain and not (stated or spec.full_noise):
+        warn(
+            f"{m} latents are more than the {most} that the {p} channels of `data` "
+            f"({listing(table.columns)}) can identify, so the prior decides what is loading and "
+            "what is noise. Use fewer latents, or more channels."
+        )
+
+
 def build(request: Request, prior: LinearPrior | str | None, *args: Any, **kwargs: Any) -> pm.Model:
     """Return the graph of the plain model that `specify` describes, with any options."""
     request.screen(prior)
+    if request.links_rows:
+        args = (as_series(args[0], "data"), *args[1:])
     if request.plain:
         spec = specify(prior, *args, **kwargs)
         turning = any(block.rotates and block.basis.shape[1] > 1 for block in spec.blocks)
@@ -123,6 +162,7 @@ def build(request: Request, prior: LinearPrior | str | None, *args: Any, **kwarg
                 )
         groups = exchangeable(judged.serial, judged.prior, judged.blocks, relative=True)
         turning = rotates(judged.serial) and any(len(group) > 1 for group in groups)
+    _screen(spec, request, stated=prior is not None or kwargs.get("source_mean") is not None)
     if turning and spec.free_source_cov:
         warn(
             "Nothing tells these Gaussian sources apart, so their rotation is arbitrary and only "
@@ -271,7 +311,7 @@ def ppca(data: Any, n_components: int, *, prior: LinearPrior | None = None) -> p
     (1, 1)
     """
     count = whole_number(n_components, "n_components")
-    return specify(prior, data, None, count, "diagonal", shared_noise=True).build()
+    return build(Request(), prior, data, None, count, "diagonal", shared_noise=True)
 
 
 def source_separation(

@@ -10,9 +10,10 @@ import xarray as xr
 
 from latentzoo.models.common.checks import listing
 from latentzoo.models.common.design import covariate_labels, with_intercept
+from latentzoo.models.common.pairing import companion
 from latentzoo.models.common.specification import Inference, Specification
 from latentzoo.models.common.symmetry import Block
-from latentzoo.models.common.table import Table, as_labels, companion, match_columns
+from latentzoo.models.common.table import Table, as_labels, match_columns
 from latentzoo.models.linear.alignment import align_draws, symmetry_blocks
 from latentzoo.models.linear.graph import add_linear_variables
 from latentzoo.models.linear.predictive import coefficient_sd, infer_rows
@@ -164,6 +165,32 @@ class LinearSpecification(Specification):
         sd, q = coefficient_sd(self.problem, state, method != "icm"), self.problem.design.shape[1]
         return {"coef": sd[:, :q], "loading": sd[:, q:]}
 
+    def entry_moments(self, draws: State) -> tuple[Array, Array] | None:
+        if type(self) is not LinearSpecification:  # options link the rows, or are not normal
+            return None
+        values, identity = self.table.values, np.eye(len(self.table.columns))
+        centre = self.problem.design @ draws["coef"].mT
+        if self.full_noise:
+            cov = draws["noise_cov"]
+        else:
+            cov = draws["noise_var"].reshape(*centre.shape[:2], -1, 1) * identity
+        if "loading" in draws:
+            loading = draws["loading"]
+            spread = draws.get("source_cov", np.eye(loading.shape[-1]))
+            centre, cov = (
+                centre + self.problem.source_mean @ loading.mT,
+                cov + loading @ spread @ loading.mT,
+            )
+        mean, sd = np.zeros_like(centre), np.ones_like(centre)
+        patterns, pattern_of = np.unique(~np.isnan(values), axis=0, return_inverse=True)
+        for k, seen in enumerate(patterns):
+            own = np.ix_(pattern_of.ravel() == k, seen)
+            precision = np.linalg.inv(cov[..., *np.ix_(seen, seen)])
+            diagonal = np.diagonal(precision, axis1=-2, axis2=-1)[..., None, :]
+            mean[..., *own] = values[own] - (values[own] - centre[..., *own]) @ precision / diagonal
+            sd[..., *own] = diagonal**-0.5
+        return mean, sd
+
     def review(self, state: State, method: str) -> str | None:
         if method == "ml":
             scale = np.maximum(np.nanstd(self.table.values, axis=0), 1e-100)
@@ -174,10 +201,29 @@ class LinearSpecification(Specification):
                     "The likelihood has no maximum: it grows without bound as the noise vanishes, "
                     'because rows are too few or columns repeat others. Use `method="em"`.'
                 )
+        if (
+            method in {"ml", "em"}
+            and "loading" in state
+            and np.ndim(state.get("noise_var", 0.0)) == 1
+        ):
+            return self._heywood(state)
         if method != "icm" or LATENTS not in state:
             return None
         signal = self.problem.design @ state["coef"].T + state[LATENTS] @ state["loading"].T
         return self.collapse(self.table.values - signal)
+
+    def _heywood(self, state: State) -> str | None:
+        """Describe channels whose noise is nothing beside their variance given the others."""
+        loading = state["loading"] / np.sqrt(state["noise_var"])[:, None]
+        prior = np.linalg.inv(state.get("source_cov", np.eye(loading.shape[1])))
+        leverage = (loading @ np.linalg.inv(loading.T @ loading + prior) * loading).sum(axis=1)
+        if not (at_zero := leverage > 0.995).any():
+            return None
+        return (
+            f"The noise variance of channel {listing(self.table.columns[at_zero])} is at zero (a "
+            "Heywood case), so a latent merely copies it. Try fewer latents, or "
+            '`method="gibbs"`, whose intervals show how small it may be.'
+        )
 
     def collapse(self, residual: Array) -> str | None:
         """Describe a joint mode whose latents leave some channel with no residual."""

@@ -6,7 +6,19 @@ import numpy as np
 import pymc as pm
 
 from latentzoo.models.common.checks import choice, listing, require_order, warn, whole_number
-from latentzoo.models.common.table import Table, as_table, require_observed, screen_spacing
+from latentzoo.models.common.screening import (
+    OUTLYING_IF_HEAVY,
+    screen_layout,
+    screen_rates,
+    screen_values,
+)
+from latentzoo.models.common.table import (
+    Table,
+    as_series,
+    as_table,
+    require_observed,
+    screen_spacing,
+)
 from latentzoo.models.poisson.clusters.specification import ClusterSpecification
 from latentzoo.models.poisson.conditions import read_evoked
 from latentzoo.models.poisson.covariates import read_covariates
@@ -136,10 +148,13 @@ def poisson_lds(
     choice(process_noise, "process_noise", ["diagonal", "block", "full"])
     n_shared = whole_number(n_shared, "n_shared", least=0)
     choice(observation, "observation", ["poisson", "negative_binomial"])
-    table = as_table(counts, "counts")
+    table = as_table(as_series(counts, "counts"), "counts")
     require_observed(table, "counts")
     screen_spacing(table, "counts")
     require_counts(table, "counts")
+    screen_layout(table, "counts", is_series=True)
+    screen_values(table, "counts", OUTLYING_IF_HEAVY, counts=True)
+    screen_rates(table, "counts")
     labels, names = neuron_labels(clusters, table, "clusters")
     inferred = bool((labels < 0).any())
     size = n_latents * max(len(names), 2 * inferred) + n_shared

@@ -9,6 +9,7 @@ import xarray as xr
 
 from latentzoo.models.common.checks import listing, warn
 from latentzoo.models.common.table import Table, as_labels
+from latentzoo.models.io.containers import native
 from latentzoo.models.poisson.labels import trial_order
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.poisson.design import condition_parts
@@ -31,7 +32,7 @@ class Evoked:
 
 def _condition_table(value: Any, table: Table) -> pd.DataFrame:
     """Return a row for each trial, in the trials' order."""
-    trials = len(table.lengths)
+    trials, value = len(table.lengths), native(value, "evoked")
     if isinstance(value, xr.Dataset):
         value = value.to_dataframe()[list(value)]
     if isinstance(value, xr.DataArray) and value.ndim in {1, 2}:

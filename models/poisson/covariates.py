@@ -10,9 +10,11 @@ import xarray as xr
 
 from latentzoo.models.common.checks import listing
 from latentzoo.models.common.design import covariate_labels
+from latentzoo.models.common.pairing import paired
 from latentzoo.models.common.scales import constant_columns
 from latentzoo.models.common.screening import screen_covariates
-from latentzoo.models.common.table import Table, as_table, own_trial_labels, paired
+from latentzoo.models.common.table import Table, as_table, own_trial_labels
+from latentzoo.models.io.containers import native, split_trials
 from latentzoo.models.poisson.labels import trial_order
 from latentzoo.samplers.kernels.dense import Array
 
@@ -29,6 +31,7 @@ class Covariates:
 
 def _plainer(value: Any, argument: str) -> Any:
     """Turn containers of several variables, or of trials, into arrays and lists with labels."""
+    value = native(value, argument)
     if isinstance(value, dict) and value and all(np.ndim(a) == 2 for a in value.values()):
         dims = ("trial", "time")
         value = xr.Dataset(
@@ -37,13 +40,12 @@ def _plainer(value: Any, argument: str) -> Any:
     if isinstance(value, xr.Dataset):
         return value.to_dataarray("covariate").transpose(..., "covariate")
     if isinstance(value, pd.Series | pd.DataFrame) and isinstance(value.index, pd.MultiIndex):
-        if "trial" not in value.index.names or value.index.nlevels != 2:
+        if not (trials := split_trials(value, argument)):
             raise ValueError(
                 f"`{argument}` has the index levels {listing(value.index.names)}. Give it two, for "
                 "'trial' and the time, or pass plain values in the order of the bins."
             )
-        trials = pd.DataFrame(value).groupby(level="trial", sort=False)
-        return [xr.DataArray(t.droplevel("trial")).assign_coords(trial=k) for k, t in trials]
+        return trials
     held = getattr(value, "dtype", None) == np.dtype(object) and np.ndim(value) == 1
     if held and len(value) and all(np.ndim(part) for part in value):  # one array for each trial
         if not isinstance(value, pd.Series):

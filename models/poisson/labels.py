@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from latentzoo.models.common.checks import listing
 from latentzoo.models.common.table import Table, as_labels
+from latentzoo.models.io.containers import native
 
 INFER = "infer"
 
@@ -22,6 +23,7 @@ def neuron_labels(
         return np.zeros(neurons, dtype=np.int64), np.arange(1)
     if isinstance(clusters, str) and clusters == INFER:
         clusters = [INFER] * neurons
+    clusters = native(clusters, argument)
     if isinstance(clusters, dict):
         clusters = pd.Series(clusters)
     if isinstance(clusters, xr.DataArray) and clusters.ndim == 1:

@@ -1,9 +1,11 @@
 """Ways to reach the sites: in this process, through an executor, or on a Dask cluster."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from contextlib import suppress
+from copy import copy
+from itertools import repeat
 from typing import Any
 
 from latentzoo.samplers.drivers.executors import is_dask, require_executor
@@ -66,6 +68,32 @@ def _opened(box: _Box) -> Any:
     return box.content
 
 
+def _dask_parts(partition: Any) -> list[Any]:
+    """Return the futures and delayed objects in a partition, within any plain containers."""
+    if isinstance(partition, dict | list | tuple):
+        items = partition.values() if isinstance(partition, dict) else partition
+        return [part for item in items for part in _dask_parts(item)]
+    return (
+        [partition] if hasattr(partition, "key") and is_dask(partition, "Future", "Delayed") else []
+    )
+
+
+def _replaced(partition: Any, is_part: Callable[[Any], bool], parts: Iterator[Any]) -> Any:
+    """Copy the containers of a partition, with its parts replaced in turn."""
+    if isinstance(partition, dict):
+        copied = copy(partition)
+        copied.update({key: _replaced(item, is_part, parts) for key, item in partition.items()})
+        return copied
+    if isinstance(partition, list | tuple):
+        items = [_replaced(item, is_part, parts) for item in partition]
+        return getattr(partition, "_make", type(partition))(items)
+    return next(parts) if is_part(partition) else partition
+
+
+def _filled(box: _Box, *parts: Any) -> Any:
+    return _replaced(box.content, lambda item: isinstance(item, _Box), iter(parts))
+
+
 class _Cluster(Transport):
     """Each task is pinned to the worker that holds its partition, so Dask never moves the data."""
 
@@ -80,6 +108,12 @@ class _Cluster(Transport):
                 return partition
             if is_dask(partition, "Delayed"):
                 return client.compute(partition)
+            if parts := _dask_parts(partition):
+                frame = _replaced(
+                    partition, lambda item: bool(_dask_parts(item)), repeat(_Box(None))
+                )
+                futures = [placed(k, part) for part in parts]
+                return client.submit(_filled, _Box(frame), *futures, pure=False)
             # Unlike scattered data, a task can be run again if its worker is lost.
             return client.submit(_opened, _Box(partition), pure=False, **where)
 
@@ -144,7 +178,7 @@ def transport_for(executor: Any, factory: Factory, partitions: Sequence[Any]) ->
     if is_dask(executor, "Client"):
         require_executor(executor)
         return _Cluster(executor, factory, partitions)
-    if any(is_dask(partition, "Future", "Delayed") for partition in partitions):
+    if any(map(_dask_parts, partitions)):
         raise TypeError("`partitions` holds Dask objects. Pass their `Client` as `executor`.")
     if executor is None:
         return Transport(factory, partitions)

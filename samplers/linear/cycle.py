@@ -23,6 +23,7 @@ _MOVES_EVERY = 3  # sweeps; the moves cost twice as much as the rest, and mix we
 @entry_point
 def run_chain(
     rng: Generator,
+    latent_rng: Generator,
     rows: Rows,
     plain: Rows,
     order: NDArray[np.int64],
@@ -33,7 +34,10 @@ def run_chain(
     keep: NDArray[np.bool_],
     trace: tuple[Array, Array, Array, Array],
 ) -> None:
-    """Run Gibbs, ICM or EM, recording every `thin` sweeps, with latents for the draws in `keep`."""
+    """Run Gibbs, ICM or EM, recording every `thin` sweeps, with latents for the draws in `keep`.
+
+    Those have their own generator, so that `keep` does not alter the other draws.
+    """
     coef, noise, source_cov, latents = trace
     m, kept, full = latents.shape[2], 0, prior.full_noise
     q, draw = state.coef.shape[1] - m, how == DRAW
@@ -58,7 +62,8 @@ def run_chain(
         assign(noise[t], state.noise)
         assign(source_cov[t], state.source_cov)
         if keep[t] and m > 0:
-            update_latents(rng, plain, state, noise_precision(state.noise, full), full, how)
+            precision = noise_precision(state.noise, full)
+            update_latents(latent_rng, plain, state, precision, full, how)
             for i in range(order.shape[0]):
                 for c in range(m):
                     latents[kept, order[i], c] = plain.design[i, q + c]

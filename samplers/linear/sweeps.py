@@ -1,5 +1,7 @@
 """Gibbs, ICM and EM for the linear model, in the form that the drivers run."""
 
+from typing import Any
+
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
@@ -62,10 +64,13 @@ def _describe(problem: Problem, how: int) -> tuple[Update, ...]:
 
 
 class _LinearChain(Chain):
-    saved = ("state", "written")
+    saved = ("state", "written", "latent_stream")
 
     def __init__(self, problem: Problem, rows: Rows, state: Parameters, rng: Generator) -> None:
         self.problem, self.state, self.rng = problem, state, rng
+        self.latent_rng = np.random.default_rng(
+            rng.integers(2**63) if LATENTS in problem.shapes() else 0
+        )
         self.rows = private_copy(rows, problem.prior.full_noise)
         self.plain = private_copy(problem.plain[0], problem.prior.full_noise)
 
@@ -81,12 +86,21 @@ class _LinearChain(Chain):
         for own, saved in zip(self.written, arrays, strict=True):
             own[...] = saved
 
+    @property
+    def latent_stream(self) -> Any:
+        """The state of the generator that draws the stored latents."""
+        return self.latent_rng.bit_generator.state
+
+    @latent_stream.setter
+    def latent_stream(self, state: Any) -> None:
+        self.latent_rng.bit_generator.state = state
+
     def run(self, how: int, thin: int, keep: NDArray[np.bool_]) -> State:
         problem, size = self.problem, len(keep)
         trace = Parameters(*(np.empty((size, *array.shape)) for array in self.state))
         latents = np.empty((np.count_nonzero(keep), *problem.source_mean.shape))
         records = (self.rows, self.plain, problem.plain[1], problem.prior, self.state)
-        run_chain(self.rng, *records, how, thin, keep, (*trace, latents))
+        run_chain(self.rng, self.latent_rng, *records, how, thin, keep, (*trace, latents))
         return problem.named(trace) | {LATENTS: latents}
 
     def advance(self, keep: NDArray[np.bool_], thin: int, tuning: bool) -> State:

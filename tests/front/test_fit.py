@@ -13,7 +13,7 @@ import xarray as xr
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import latentzoo as lz
-from latentzoo import runs
+from latentzoo import driving
 from latentzoo.comparison import compare_results
 from latentzoo.diagnostics import check_chains
 from latentzoo.samplers.graph import current_recipe
@@ -78,7 +78,7 @@ def interrupt_after(monkeypatch, count):
 
         yield report
 
-    monkeypatch.setattr(runs, "progress", progress)
+    monkeypatch.setattr(driving, "progress", progress)
 
 
 @pytest.mark.filterwarnings("ignore::latentzoo.ConvergenceWarning")

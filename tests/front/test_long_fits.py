@@ -16,7 +16,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import latentzoo as lz
-from latentzoo import runs
+from latentzoo import driving
 from latentzoo.models.common.specification import FAMILIES
 from latentzoo.models.common.storage import specification_of
 from latentzoo.samplers.drivers import checkpoint as saving
@@ -58,7 +58,7 @@ def after(count, action):
         yield report
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(runs, "progress", progress)
+        patch.setattr(driving, "progress", progress)
         yield
 
 

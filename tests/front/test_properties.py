@@ -245,6 +245,7 @@ def test_a_label_is_only_ever_text(family, tmp_path):
         draw(idata).savefig(io.BytesIO(), format="png", dpi=30)
 
 
+@pytest.mark.filterwarnings("ignore:.*looks transposed")
 def test_requests_too_large_for_memory_are_refused_at_once():
     rng, size = np.random.default_rng(0), r"need.* [\d,.]+ GB"
     with pytest.raises(MemoryError, match=size + '.*`noise="diagonal"`'):

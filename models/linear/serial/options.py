@@ -94,6 +94,16 @@ class Request:
         return "independent" if rows is None else "rough"
 
     @property
+    def links_rows(self) -> bool:
+        """Whether a row depends on the others of its trial."""
+        given = [self.delays, self.covariate_delays]
+        named = [self.varying, self.row_correlation, self.source_row_correlation, self.sources]
+        serial = {"random_walk", "ar1", "intraclass", "autoregressive"}
+        return any(value is not None for value in given) or any(
+            isinstance(option, str) and option in serial for option in named
+        )
+
+    @property
     def plain(self) -> bool:
         """Whether no option is in use."""
         given = [self.delays, self.covariate_delays, self.varying, self.row_correlation]

@@ -192,7 +192,7 @@ def test_labels_are_followed_or_refused_but_never_ignored():
         with pytest.raises(ValueError, match=r"order|select"):
             lz.score(idata.sel(selection))
     with pytest.raises(ValueError, match="label their rows differently"):
-        lz.regression([FRAME[:20], FRAME[20:]], [COVARIATES[:20], COVARIATES[20:][::-1]])
+        lz.regression([FRAME[:20], FRAME[20:]], [COVARIATES[:20][::-1], COVARIATES[20:]])
     beliefs = [
         {"noise_var": pd.Series(1.0, list("edcba")), "noise_sample_size": 5},
         {"coef": pd.DataFrame(0.0, list("abcde"), ["intercept", "v", "u"]), "coef_sample_size": 5},

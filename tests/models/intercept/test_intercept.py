@@ -132,7 +132,9 @@ def test_ep_on_the_whole_survey(prior, schedule):
 
 
 def test_ep_on_radon(real_data):
-    homes = lz.read_table(real_data / "radon" / "radon_all.csv")
+    with pytest.warns(lz.DataWarning, match=r"9\.0 far.*'floor'"):  # the survey's code for unknown
+        homes = lz.read_table(real_data / "radon" / "radon_all.csv")
+    homes = homes[homes["floor"] != 9]
     assert_ep_is_close(lz.varying_intercept(homes["log_radon"], homes["floor"], homes["fips"]))
 
 

@@ -70,8 +70,10 @@ def nwb_path(tmp_path):
     return tmp_path / "spikes.nwb"
 
 
+@pytest.mark.filterwarnings("ignore:.*several places")
 def test_nwb_units_trials_and_gaps(nwb_path):
-    counts = lz.read_spikes(nwb_path, 0.5)
+    with pytest.warns(lz.DataWarning, match="unit 9 electrodes in several places"):
+        counts = lz.read_spikes(nwb_path, 0.5)
     np.testing.assert_array_equal(counts.sel(channel=7), [[3, 1, 0], [0, 1, NAN]])
     np.testing.assert_array_equal(counts.sel(channel=9), [[NAN, NAN, 1], [0, 1, NAN]])
     assert counts["location"].to_numpy().tolist() == ["CA1", "V1"]

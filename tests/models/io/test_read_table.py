@@ -195,9 +195,10 @@ def test_identifiers_dates_and_text_never_become_channels(tmp_path):
         assert channels(**labels) == ("a", "b", "c")
     with pytest.warns(lz.DataWarning, match="looks like an identifier"):
         assert channels(nummer=np.arange(101, 131)) == ("a", "b", "c")
-    for repeating in ({"subject": np.arange(30) // 3}, {"site": ["north", "south"] * 15}):
-        with pytest.raises(ValueError, match=f"text.*column '{next(iter(repeating))}'"):
-            channels(**repeating)
+    with pytest.raises(ValueError, match=r"text.*column 'site'"):
+        channels(site=["north", "south"] * 15)
+    with pytest.warns(lz.DataWarning), pytest.raises(ValueError, match=r"text.*column 'subject'"):
+        channels(subject=np.arange(30) // 3)
 
 
 def test_builders_and_predict_take_paths(tmp_path):
@@ -215,6 +216,99 @@ def test_builders_and_predict_take_paths(tmp_path):
         for pair in ((paths[0], str(paths[1])), (rabbits.data, rabbits.covariates))
     )
     np.testing.assert_allclose(lz.predict(ours, covariates=paths[2]), lz.predict(theirs))
-    assert len(lz.factor_analysis([paths[0], str(paths[0])], 1).coords["obs"]) == 72
+    with pytest.warns(lz.DataWarning, match="same values in trial 1"):
+        assert len(lz.factor_analysis([paths[0], str(paths[0])], 1).coords["obs"]) == 72
     with pytest.raises(FileNotFoundError, match=r"`data` \(absent.csv\)"):
         lz.regression(tmp_path / "absent.csv", None)
+
+
+ROWS = np.random.default_rng(0).integers(1, 6, (10, 3))
+
+
+def spelled(header, rows, delimiter=","):
+    return "\n".join(delimiter.join(map(str, row)) for row in [*header, *rows]) + "\n"
+
+
+@pytest.mark.parametrize("name", ["PID", "ID_2", "sample", "sid"])
+def test_a_name_alone_does_not_make_an_identifier(read, name):
+    np.testing.assert_array_equal(read(spelled([["age", name, "income"]], ROWS)), ROWS)
+
+
+def test_a_doubtful_identifier_is_kept_and_named(read):
+    with pytest.warns(lz.DataWarning, match="'party_id'.*`text=`"):
+        np.testing.assert_array_equal(read(spelled([["a", "party_id", "b"]], ROWS)), ROWS)
+    rising = np.column_stack([np.cumsum(ROWS[:, 0] + 1), ROWS])
+    assert read(spelled([["rownames", *"abc"]], rising)).index.tolist() == rising[:, 0].tolist()
+    with pytest.warns(lz.DataWarning, match="'X' that only rises.*`index='X'`"):
+        np.testing.assert_array_equal(read(spelled([["X", *"abc"]], rising)), rising)
+
+
+@pytest.mark.parametrize("name", ["Max", "Min", "SD", "Sem"])
+def test_a_last_row_goes_only_if_its_values_summarise_the_rest(read, name):
+    rows = [[f"p{i}", *row] for i, row in enumerate(ROWS)]
+    kept = read(spelled([["name", *"abc"]], [*rows, [name, 2, 3, 4]]))
+    assert kept.loc[name].tolist() == [2, 3, 4]
+    summaries = [
+        ["Mean", *np.vstack([ROWS, [2, 3, 4]]).mean(axis=0).round(1)],
+        ["Max", *ROWS.max(axis=0)],
+    ]
+    with pytest.warns(lz.DataWarning, match="summary on line 13, 14"):
+        assert read(spelled([["name", *"abc"]], [*rows, [name, 2, 3, 4], *summaries])).equals(kept)
+
+
+def test_a_total_that_does_not_add_up_is_kept_and_named(read):
+    with pytest.warns(lz.DataWarning, match="no sum or mean"):
+        assert read("name,b\nw,1\nx,5\ny,3\nTotal,70\n").loc["Total", "b"] == 70
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "/NumWaves 3\n/NumPoints 10\n/PPheights 1 1 1\n\n/Matrix\n" + spelled([], ROWS, "\t"),
+        '# <matrix\n#  ni_type = "3*double"\n# > >\n' + spelled([], ROWS, " ") + "# </matrix>\n",
+    ],
+)
+def test_matrices_of_fsl_and_afni(read, text):
+    pd.testing.assert_frame_equal(read(text), pd.DataFrame(ROWS.astype(float)))
+
+
+def test_exports_of_qualtrics_and_spss(tmp_path):
+    tags = [f'"{{""ImportId"":""{name}""}}"' for name in "vwxyz"]
+    header = [
+        ["When", "Who", "Q1", "Q2", "Q3"],
+        ["Date", "Response", "I hum", "I run", "I nap"],
+        tags,
+    ]
+    rows = [[f"2023-05-{i // 2 + 1:02d}", f"R_{i}", *row] for i, row in enumerate(ROWS)]
+    rows[3][2] = "#NULL!"
+    (tmp_path / "survey.csv").write_text(spelled(header, rows))
+    with pytest.warns(lz.DataWarning) as caught:
+        model = lz.factor_analysis(tmp_path / "survey.csv", 1)
+    assert "line 2, 3, left out" in str(caught[0].message)
+    assert "'When', 'Who', left out" in str(caught[1].message)
+    np.testing.assert_array_equal(
+        model["data"].get_value(), np.where(np.arange(30).reshape(10, 3) == 9, np.nan, ROWS)
+    )
+
+
+def test_a_code_is_pointed_out(read):
+    text = spelled([list("abc")], [*ROWS, [2, -77, 1], [-77, 3, 3]])
+    with pytest.warns(lz.DataWarning, match=r"'a', 'b'.*`missing=\[-77.0\]`"):
+        read(text)
+    assert read(text, missing=[-77.0]).isna().sum().tolist() == [1, 1, 0]
+
+
+def test_numbered_items_and_dotted_thousands_are_asked_about(read):
+    items = spelled([range(1, 7)], np.hstack([ROWS, ROWS[::-1]]))
+    with pytest.raises(ValueError, match="`header=True`"):
+        read(items)
+    assert read(items, header=True).shape == (10, 6)
+    thousands = "a\tb\n2.500\t1\n730\t3\n1.019\t2\n"
+    with pytest.raises(ValueError, match="decimals or thousands"):
+        read(thousands)
+    assert read(thousands, decimal=",")["a"].tolist() == [2500, 730, 1019]
+
+
+def test_tabs_separate_a_tsv_whatever_its_cells_hold(tmp_path):
+    (tmp_path / "notes.tsv").write_text("note\tvalue\n1, 2, 3\t4\n5, 6, 7\t8\n")
+    assert lz.read_table(tmp_path / "notes.tsv", index=False)["value"].tolist() == [4, 8]

@@ -55,6 +55,7 @@ def test_units_only_rescale_the_answer(builder, noise, method):
 @pytest.mark.parametrize(
     "data", [simulate(300, 12, 3), RATINGS.to_numpy()], ids=["simulated", "applicants"]
 )
+@pytest.mark.filterwarnings("ignore:.*Heywood")  # the applicants' maximum is on the boundary
 def test_em_reaches_scikit_learns_likelihood(data):
     peer = FactorAnalysis(3, tol=1e-9, max_iter=100_000, svd_method="lapack").fit(data)
     theirs = peer.score(data) * len(data)
@@ -195,6 +196,7 @@ def test_degenerate_joint_mode_is_reported():
         quick_fit(lz.factor_analysis(simulate(500, 8, 3), 3), "icm")
 
 
+@pytest.mark.filterwarnings("ignore:2 latents are more")
 def test_plots_show_means_and_intervals():
     data = pd.DataFrame(simulate(40, 4, 2), columns=["$a$", "b_^", "c/d", "é"])
     model = lz.factor_analysis(data, 2)

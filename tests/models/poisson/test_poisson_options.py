@@ -43,6 +43,7 @@ def drawn():
     return quick_fit(model_of(TRAIN), draws=100, tune=100, thin=1, chains=2)
 
 
+@pytest.mark.slow
 def test_every_part_is_recovered(point, drawn):
     for name, truth in (("coef", SPIKES.coef), ("evoked", SPIKES.evoked), ("dispersion", 0.3)):
         low, high = drawn.posterior[name].quantile([0.05, 0.95], ("chain", "draw")).to_numpy()
