@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
+from pymc.sampling.mcmc import sample
 from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
@@ -43,7 +44,7 @@ def _asks_for_nuts(free: Sequence[str]) -> bool:
     PyMC shows a step no arguments while it chooses one, and would then refuse them as unused.
     """
     frame = inspect.currentframe()
-    while frame is not None and frame.f_code is not inspect.unwrap(pm.sample).__code__:
+    while frame is not None and frame.f_code is not inspect.unwrap(sample).__code__:
         frame = frame.f_back
     call = {} if frame is None else frame.f_locals
     if call.get("nuts_sampler") is not None:

@@ -5,6 +5,7 @@ Each becomes pandas or NumPy with all that it carries, or is refused by name.
 
 from collections import deque
 from collections.abc import Mapping
+from numbers import Number
 from os import PathLike
 from typing import Any
 
@@ -18,7 +19,7 @@ UNINDEXED, UNIT, IN_SECONDS = "latentzoo unindexed", "latentzoo unit", "latentzo
 """Keys of a frame's `attrs`: it had no row labels; its values' unit; its labels are seconds."""
 
 _PLAIN = (np.ndarray, np.generic, pd.DataFrame, pd.Series, pd.Index, xr.DataArray, xr.Dataset)
-_CARRIED = ("columns", "coords", "dims", "times", "mask", "time_support")
+_CARRIED = ("columns", "coords", "times", "mask", "time_support")
 _TRIAL_LEVELS = ("trial", "run", "epoch", "session", "block", "subject", "segment", "sweep")
 _TIME_LEVELS = ("time", "times", "t", "bin", "scan", "frame", "sample", "volume")
 
@@ -129,7 +130,7 @@ def native(value: Any, argument: str, unit: str | None = None) -> Any:
         frame = pd.DataFrame(value)
         frame.attrs[UNINDEXED] = True
         return frame
-    if value is None or isinstance(value, (*_PLAIN, str, PathLike, list, tuple, int, float)):
+    if value is None or isinstance(value, (*_PLAIN, str, PathLike, list, tuple, Number)):
         return value
     if library_of(value) == "pynapple":
         return _from_pynapple(value, argument)

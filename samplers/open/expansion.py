@@ -13,6 +13,7 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.raise_op import CheckAndRaise
+from pytensor.sparse import math as sparse_math
 from pytensor.tensor.basic import Alloc, ExtractDiag, Join, MakeVector, Split
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.extra_ops import CumOp, Repeat
@@ -104,8 +105,11 @@ class Expander:
             return self._join(function, list(inputs), shape)
         if isinstance(variable.owner.op, IncSubtensor | AdvancedIncSubtensor):
             return self._update(op, *inputs)
-        if type(op) is Dot:
-            return self(inputs[0]) @ self(inputs[1])
+        if type(op) in (Dot, sparse_math.Dot, sparse_math.StructuredDot):
+            left, right = (self(x) for x in inputs)
+            left = left if len(left.shape) > 1 else Polynomial((1, left.size), left.strands)
+            right = right if len(right.shape) > 1 else Polynomial((right.size, 1), right.strands)
+            return Polynomial(shape, (left @ right).strands)
         if type(op) in (Solve, SolveTriangular):
             return self._solve(op, *inputs)
         if isinstance(variable.owner.op, Sum):

@@ -24,13 +24,15 @@ def _why_opaque(structure: Structure, term: Term, atom: Variable) -> str:
 def why_not_gaussian(structure: Structure, name: str) -> str | None:
     """Say what keeps a variable's conditional from being normal, if anything does."""
     unknown, own = structure.unknowns[name], structure.densities[name]
+    strangers = [child for child in structure.children(name) if child.terms is None]
+    if own.terms is None and strangers:
+        return strangers[0].why_not.replace("not normal in it", "not conjugate to it")
     if own.terms is None:
         return own.why_not.replace(f"`{name}`", "its prior").removesuffix(" in it")
     if unknown.transform is not None:
         return f"its transform ({unknown.transform.name}) constrains it"
-    for child in structure.children(name):
-        if child.terms is None:
-            return child.why_not
+    if strangers:
+        return strangers[0].why_not
     needs = structure.program.needs
     for term in structure.terms_with(name):
         if name in term.sd_needs | term.closed | needs(term.volume):

@@ -18,6 +18,7 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.linalg import Cholesky, MatrixInverse
 from pytensor.tensor.math import Dot
 from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor, unflatten_index_variables
+from pytensor.tensor.type import DenseTensorType
 
 INTERPRETED = Mode(linker="py", optimizer="fast_compile")
 
@@ -109,10 +110,11 @@ def recipe(variable: Variable) -> Recipe:
         return Recipe(np.linalg.inv, node.inputs)
     if isinstance(op, HasInnerGraph):
         return _through_pytensor(node, variable.index)
+    is_dense = [isinstance(x.type, DenseTensorType) for x in node.inputs]
 
     def call(*inputs: Any) -> Any:
         # NumPy turns an array with no axes into a scalar, which some operations refuse.
-        pairs = zip(inputs, node.inputs, strict=True)
-        return perform(variable, [np.asarray(x) if hasattr(v, "shape") else x for x, v in pairs])
+        pairs = zip(inputs, is_dense, strict=True)
+        return perform(variable, [np.asarray(x) if dense else x for x, dense in pairs])
 
     return Recipe(call, node.inputs)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from pytensor.graph.basic import Variable
+from scipy import sparse
 
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.open.expressions import Values
@@ -138,6 +139,10 @@ class Polynomial:
     @classmethod
     def constant(cls, value: Array) -> "Polynomial":
         """Return a known array. Its zeros make no entries, which is where sparsity comes from."""
+        if sparse.issparse(value):
+            entries = sparse.coo_array(value)
+            rows = np.ravel_multi_index(entries.coords, entries.shape)
+            return cls(entries.shape, [Strand(rows, entries.data.astype(float))])
         flat = np.ravel(value)
         rows = np.flatnonzero(flat)
         return cls(np.shape(value), [Strand(rows, flat[rows].astype(float))])

@@ -25,6 +25,7 @@ from latentzoo.samplers.open.structure import Structure
 # A scale that fell by more in one step would cost the integrated density its digits.
 _WIDEST = 12.0
 _WINDOW_PER_JUMP = 12.0
+_CLEARLY_HIGHER = 2.0  # in log density
 
 
 class _Target(NamedTuple):
@@ -48,6 +49,12 @@ class Slice(Move):
         inside = [share.term for share in self._moving]
         self._outside = [term for term in structure.terms_with(name) if term not in inside]
         self._widths = f"widths of {name}"
+        observed = {rv.name for rv in structure.model.observed_RVs}
+        self._data = [s.term for s in shares if s.term.owner in observed and s.term.tilt is None]
+        strands = (s for term in inside for s in (term.sd_strand, *term.polynomial.strands))
+        self._power = next(
+            (f.power for s in strands for f in s.factors if f.atom is self.unknown.rv), 0
+        )
         self.description = Update("small variable", (name,), "slice steps")
 
     def _likelihood(self, values: Values, block: Block | None) -> Callable[[], float]:
@@ -117,7 +124,22 @@ class Slice(Move):
 
         return _Target(move, density)
 
+    def _try_the_noise(self, values: Values) -> None:
+        """Jump to the size of the noise if that is more probable. This is for warm-up only.
+
+        Under a prior in the wrong units, a scale has a second mode in which the noise has taken
+        over its effects, too far away for a slice step to leave.
+        """
+        noise = np.mean(values[self._data[0].sd]) ** (1 / self._power)
+        jump = np.log(noise / np.ravel(values.state[self.unknown.name]))
+        (move, density), stay = self._target(values, self.block), np.zeros(self.size)
+        here = move(stay) + density(stay)
+        if not move(jump) + density(jump) > here + _CLEARLY_HIGHER:
+            move(stay)
+
     def draw(self, values: Values, rng: Generator, tuning: bool) -> None:
+        if tuning and self.prior and self._data and self._power and rng.random() < 0.1:
+            self._try_the_noise(values)
         (move, density), u = self._target(values, self.block), np.zeros(self.size)
         widths = values.state.get(self._widths)
         widths = np.full(self.size, 4.0) if widths is None else widths

@@ -8,10 +8,12 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.sparse
 import pytensor.tensor as pt
 import pytest
 from pymc.model.transform.optimization import freeze_dims_and_data
 from pytensor.tensor.random import basic
+from scipy import sparse
 
 import latentzoo as lz
 import open_cases
@@ -365,3 +367,23 @@ def test_kid_iq(real_data):
         beta, sigma = pm.Flat("beta", shape=2), pm.HalfCauchy("sigma", 2.5)
         pm.Normal("y", beta[0] + beta[1] * data["mom_iq"], sigma, observed=data["kid_score"])
     _assert_matches(model, ["beta", "sigma"], table)
+
+
+def test_effects_are_found_under_a_prior_in_the_wrong_units():
+    group = np.arange(100) % 5
+    y = 1e7 * (group + np.random.default_rng(0).normal(0, 0.2, 100))
+    with pm.Model() as model:
+        effect = pm.HalfCauchy("spread", 1) * pm.Normal("z", shape=5)
+        pm.Normal(
+            "y", pm.Normal("level", 0, 1e8) + effect[group], pm.HalfCauchy("sd", 1), observed=y
+        )
+    posterior = lz.fit(model, draws=500, chains=2, **QUIET).posterior
+    assert posterior["sd"].mean().item() == pytest.approx(2e6, rel=0.15)
+
+
+def test_a_sparse_design_is_linear_too():
+    with pm.Model() as model:
+        design = pytensor.sparse.as_sparse_variable(sparse.csr_matrix(X))
+        mean = pytensor.sparse.dot(design, pm.Normal("coef", 0, 2, shape=(2, 1)))[:, 0]
+        pm.Normal("y", mean, 0.5, observed=X[:, 0])
+    assert_moments(lz.fit(model, **QUIET).posterior["coef"][..., 0], *exact_line(X, X[:, 0]))

@@ -1,5 +1,8 @@
 """Whatever an object carries is honoured, or the object is refused by name."""
 
+from decimal import Decimal
+
+import h5py
 import neo
 import numpy as np
 import pandas as pd
@@ -83,6 +86,13 @@ def test_labels_from_other_libraries():
     )
     assert spec.labels.tolist() == [1, 0, 1]
     assert spec.inputs.evoked.names.tolist() == ["u", "v"]
+
+
+def test_bare_arrays_of_other_kinds_still_work(tmp_path):
+    with h5py.File(tmp_path / "table.h5", "w") as file:
+        stored = file.create_dataset("values", data=FRAME)
+        np.testing.assert_array_equal(table_of(lz.factor_analysis(stored, 1)).values, FRAME)
+    assert slope([Decimal(value) for value in Y], X) == slope(Y, X)
 
 
 def test_an_unknown_object_is_refused_by_name():
