@@ -9,9 +9,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 import latentzoo as lz
-from latentzoo.models.common.storage import FORMAT_VERSION
+from latentzoo.models.common.storage import FORMAT_VERSION, specification_of
 
 folder = Path(__file__).parents[1] / "tests" / "saved" / f"format{FORMAT_VERSION}"
 folder.mkdir(parents=True, exist_ok=True)
@@ -56,7 +57,9 @@ if not (path := folder / "checkpoint.npz").exists():
         groups, "ep", sites=2, max_iterations=2, checkpoint=path, random_seed=0, progressbar=False
     )
 
-for name, model in models.items():
+for name in models:
     if not (path := folder / f"chains_{name}.npz").exists():
+        # From the saved data, which another machine might round otherwise if it computed them anew.
+        model = specification_of(xr.load_datatree(folder / f"{name}.nc")).build()
         options = {"draws": 2, "tune": 60, "chains": 1, "random_seed": 0, "progressbar": False}
         lz.fit(model, checkpoint=path, **options)
