@@ -25,7 +25,7 @@ def against_nutpie(name: str, folder: Path, seed: int) -> dict[str, Any]:
     with warnings.catch_warnings(action="ignore"):
         set_up = timed(lambda: lz.gibbs_steps(model))[1]
         compiling = timed(lambda: nutpie.compile_pymc_model(model))[1]
-        table = lz.compare_samplers(model, random_seed=seed, progressbar=False, tune=1000)
+        table = lz.compare_samplers(model, random_seed=seed, progressbar=False)
     row = {"speedup": table.loc["gibbs", "speedup"], "agrees": table.loc["gibbs", "agrees"]}
     for method, figures in table.iterrows():
         columns = ["seconds", "min_ess_bulk", "max_rhat", "divergences"]
