@@ -14,11 +14,5 @@ __all__ = [
     "assert_climbs",
     "assert_conditional",
     "assert_passes_geweke",
-    "further",
     "sweep_transition",
 ]
-
-
-def further(*cases):
-    """Leave these cases of a slow check to `make test-exhaustive`."""
-    return [pytest.param(case, marks=pytest.mark.exhaustive) for case in cases]

@@ -18,7 +18,6 @@ from harness import (
     assert_climbs,
     assert_conditional,
     assert_passes_geweke,
-    further,
 )
 from latentzoo.comparison import compare_results
 from latentzoo.samplers.gpfa import conjugate, sweeps
@@ -412,7 +411,7 @@ def exact_completion(chain, circle, state, rng):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["smooth-zero", *further("double_gamma", "none")])
+@pytest.mark.parametrize("name", ["smooth-zero", "double_gamma", "none"])
 def test_sweep_passes_geweke(name):
     assert_sweep_passes_geweke(name, chains=500)
 
@@ -447,7 +446,6 @@ def test_circles_give_the_banded_posterior(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_agrees_with_nuts():
     # Smooth latents make a funnel in which NUTS diverges, so these have much white noise.
     model = firm(build("double_gamma-rough", (12,)))

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from harness import GewekeFailure, assert_agrees_with_nuts, assert_passes_geweke, further
+from harness import GewekeFailure, assert_agrees_with_nuts, assert_passes_geweke
 from latentzoo.samplers.graph import current_recipe
 from latentzoo.samplers.poisson.basis_moves import change_basis
 from latentzoo.samplers.poisson.records import Paths
@@ -100,7 +100,7 @@ def test_geweke_fails_under_a_wrong_prior(wrong):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", [*further("diagonal", "block"), "full", "all-diagonal"])
+@pytest.mark.parametrize("case", ["diagonal", "block", "full", "all-diagonal"])
 def test_agrees_with_nuts(case):
     model = build(*CASES[case], lengths=(12, 1, 0, 7))
     # A warm-up under 60 leaves out the joint move, which is dear on so few counts.
