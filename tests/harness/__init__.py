@@ -1,7 +1,5 @@
 """Checks that hold any family's kernels to its PyMC graph. `docs/correctness.md` explains them."""
 
-import pytest
-
 from harness.agreement import assert_agrees_with_nuts
 from harness.ascent import assert_climbs
 from harness.geweke import GewekeFailure, assert_passes_geweke, sweep_transition
