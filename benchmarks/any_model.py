@@ -22,10 +22,11 @@ CASES = (
 def against_nutpie(name: str, folder: Path, seed: int) -> dict[str, Any]:
     """Compare default fits by their least effective draws per second, warm-up included."""
     model = getattr(open_models, name)(folder)
+    tuning = {"tune": 1500} if name == "insteval" else {}  # nutpie's default is far too short there
     with warnings.catch_warnings(action="ignore"):
         set_up = timed(lambda: lz.gibbs_steps(model))[1]
         compiling = timed(lambda: nutpie.compile_pymc_model(model))[1]
-        table = lz.compare_samplers(model, random_seed=seed, progressbar=False)
+        table = lz.compare_samplers(model, random_seed=seed, progressbar=False, **tuning)
     row = {"speedup": table.loc["gibbs", "speedup"], "agrees": table.loc["gibbs", "agrees"]}
     for method, figures in table.iterrows():
         columns = ["seconds", "min_ess_bulk", "max_rhat", "divergences"]
