@@ -1,7 +1,10 @@
 """Single values that do not belong: codes for missing, and gross outliers."""
 
+from typing import Any
+
 import numpy as np
 
+from latentzoo.models.common.checks import listing
 from latentzoo.samplers.kernels.dense import Array
 
 _SAMPLE = 2000
@@ -46,6 +49,13 @@ def missing_codes(values: Array, least: float = 0.0) -> dict[int, Array]:
         if len(codes) and counts.sum() >= 5:
             found[int(column)] = codes
     return found
+
+
+def describe_codes(codes: dict[int, Array], columns: Any) -> tuple[str, list[float]]:
+    """Say what `missing_codes` found and where; also return the codes, as `missing=` takes them."""
+    values = sorted({float(code) for found in codes.values() for code in found})
+    where = listing(columns[list(codes)])
+    return f"{listing(values)} far from the other values in column {where}", values
 
 
 def gross_outliers(values: Array, ratio: float, floor: float = 0.0) -> dict[int, int]:

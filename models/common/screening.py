@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
 from latentzoo.models.common.checks import dependent_columns, duplicate_columns, listing, warn
-from latentzoo.models.common.oddities import gross_outliers, missing_codes
+from latentzoo.models.common.oddities import describe_codes, gross_outliers, missing_codes
 from latentzoo.models.common.scales import COLLINEAR, constant_columns
 from latentzoo.models.common.table import Table
 from latentzoo.samplers.kernels.dense import Array
@@ -67,11 +67,10 @@ def _screen_codes(table: Table, argument: str, least: float = 0.0) -> list[int]:
     """Warn of codes for missing, and return their columns."""
     codes = missing_codes(table.values, least)
     if codes:
-        values = sorted({float(code) for found in codes.values() for code in found})
+        found, values = describe_codes(codes, table.columns)
         warn(
-            f"`{argument}` has {listing(values)} far from the other values in column "
-            f"{listing(table.columns[list(codes)])}. If that is a code for missing, replace it by "
-            f"NaN, or pass `missing={values}` to `lz.read_table`."
+            f"`{argument}` has {found}. If that is a code for missing, replace it by NaN, or pass "
+            f"`missing={values}` to `lz.read_table`."
         )
     return list(codes)
 

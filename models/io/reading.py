@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from latentzoo.models.common.checks import choice, listing, warn, whole_number
-from latentzoo.models.common.oddities import missing_codes
+from latentzoo.models.common.oddities import describe_codes, missing_codes
 from latentzoo.models.io.cells import read_grid
 from latentzoo.models.io.labels import set_labels_aside
 from latentzoo.models.io.layout import split_header
@@ -241,9 +241,6 @@ def read_table(
     )
     numbers = frame.select_dtypes("float")
     if codes := missing_codes(numbers.to_numpy()):
-        values = sorted({float(code) for found in codes.values() for code in found})
-        warn(
-            f"`path` ({Path(path).name}) has {listing(values)} far from the other values in column "
-            f"{listing(numbers.columns[list(codes)])}. If that is a code, pass `missing={values}`."
-        )
+        found, values = describe_codes(codes, numbers.columns)
+        warn(f"`path` ({Path(path).name}) has {found}. If that is a code, pass `missing={values}`.")
     return frame

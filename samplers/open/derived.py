@@ -1,6 +1,5 @@
 """From a model to a checked plan, once for each state of its data."""
 
-import warnings
 from collections.abc import Mapping
 from functools import cached_property, lru_cache
 from typing import Any
@@ -106,11 +105,6 @@ class Derived:
                 'alone (`method="nuts"`) may be faster. `lz.describe_updates(model)` says why.'
             )
         return found
-
-    def warn(self, stacklevel: int) -> None:
-        """Warn of each concern; `stacklevel` counts from the caller."""
-        for concern in self.concerns():
-            warnings.warn(concern, UpdateWarning, stacklevel=stacklevel + 1)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A plan is made of closures and large arrays, and is quicker made than sent.

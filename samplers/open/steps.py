@@ -1,5 +1,6 @@
 """The derived updates as a PyMC step method."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from pymc.util import get_random_generator
 from latentzoo.samplers.base import State
 from latentzoo.samplers.drivers.threads import single_threaded_blas
 from latentzoo.samplers.graph import EditedModelError, mark_of, unedited
-from latentzoo.samplers.open.derived import Derived
+from latentzoo.samplers.open.derived import Derived, UpdateWarning
 from latentzoo.samplers.open.expressions import Values
 from latentzoo.samplers.open.remainder import pymc_steps
 from latentzoo.samplers.steps import BlockedGibbs, SweepState, describe_step
@@ -125,7 +126,8 @@ def gibbs_steps(model: pm.Model | None = None, *, check: bool = True) -> list[An
         if len(barred) == len(model.free_RVs):
             return steps
     derived = Derived(model, barred, check=check)
-    derived.warn(stacklevel=2)
+    for concern in derived.concerns():
+        warnings.warn(concern, UpdateWarning, stacklevel=2)
     if claimed := [derived.structure.unknowns[name].value for name in derived.plan.claimed]:
         steps.append(DerivedGibbs(claimed, derived=derived, model=model))
     return steps + pymc_steps(model, [name for name in derived.plan.left if name not in barred])
