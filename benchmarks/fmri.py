@@ -10,7 +10,15 @@ from nilearn.glm.first_level import FirstLevelModel, make_first_level_design_mat
 
 import latentzoo as lz
 from common import in_new_process, real_data, timed
-from fmri_cases import haxby_run, invented_design, serial_noise, z_values
+from fmri_cases import (
+    haxby_run,
+    invented_design,
+    resting_design,
+    resting_runs,
+    serial_noise,
+    with_response,
+    z_values,
+)
 
 TR = 4.0
 
@@ -103,12 +111,78 @@ def maps(designs: int) -> None:
         )
 
 
+def resting(designs: int) -> None:
+    """Print false positives at rest, and the share of added responses found at an equal rate."""
+    if (folder := real_data()) is None:
+        return
+    for name in ("cni", "hcp"):
+        (runs, tr), rng = resting_runs(folder, name), np.random.default_rng(2)
+        mask, n = nib.Nifti1Image(np.ones(runs[0].shape[:3]), np.eye(4)), runs[0].shape[3]
+        frequency = np.fft.rfftfreq(n, tr)
+        band = (frequency >= 0.01) & (frequency <= 0.1)
+
+        def both(
+            bold: np.ndarray, events: pd.DataFrame, tr: float = tr, mask: object = mask
+        ) -> list:
+            image, named = nib.Nifti1Image(bold + 1e4, np.eye(4)), events.assign(trial_type="a")
+            glm = FirstLevelModel(t_r=tr, hrf_model="spm", mask_img=mask).fit(image, named)
+            return [z_values(bold, events, tr=tr), glm.compute_contrast("a").get_fdata().ravel()]
+
+        null, found = [], {}
+        for k in range(designs):
+            bold = runs[k // 3 % len(runs)]
+            events = resting_design(rng, tr * n, [20, 46, "events"][k % 3])
+            null.append(both(bold, events))
+            late, size = 2.0 * (k // 3 % 2), rng.uniform(0.2, 0.5)
+            added, active = with_response(rng, bold, events, tr, size, late)
+            cases = {f"{late:g} s late": added}
+            if name == "cni":  # a real response would have passed through the filter too
+                filtered = bold + np.fft.irfft(band * np.fft.rfft(added - bold), n)
+                cases[f"{late:g} s late, filtered"] = filtered
+            for case, scans in cases.items():
+                found.setdefault(case, []).append(np.array(both(scans, events))[:, active])
+        null = np.abs(null)
+        rates, limits = 100 * np.mean(null > 3.3, axis=2), np.quantile(null, 0.998, axis=(0, 2))
+        print(
+            f"{name}, ours then nilearn's: past 3.3 {rates.mean(0).round(2)}%, "
+            f"worst {rates.max(0).round(1)}%"
+        )
+        for case, z in found.items():
+            power = np.mean(np.hstack(z) > limits[:, None], axis=1)
+            print(f"  found at 0.2% false positives, {case}: {power.round(3)}", flush=True)
+
+
+def long_study() -> float:
+    """Time a simulated study of 200,000 voxels in 4 runs of 300 scans, with 24 confounds."""
+    warnings.simplefilter("ignore")
+    rng, shape = np.random.default_rng(0), (100, 100, 2, 300)
+    bold = [
+        np.concatenate(
+            [serial_noise(rng, shape, rho, 0).astype("f4") for rho in np.linspace(0, 0.8, 10)], 2
+        )
+        for _ in range(4)
+    ]
+    images = [nib.Nifti1Image(run, np.eye(4)) for run in bold]
+    events = [invented_design(rng, 600, False) for _ in range(4)]
+    confounds = list(rng.normal(size=(4, 300, 24)))
+
+    def analyse() -> object:
+        model = lz.fmri_activation(images, events, 2.0, confounds=confounds)
+        return lz.activation_map(lz.fit(model, "icm", progressbar=False))
+
+    return timed(analyse)[1]
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help="any of learned, unconstrained, maps")
-    parts = parser.parse_args().parts or ["learned", "unconstrained", "maps"]
+    parser.add_argument("parts", nargs="*", help="any of learned, unconstrained, maps, rest, long")
+    parts = parser.parse_args().parts or ["learned", "unconstrained", "maps", "rest", "long"]
     warnings.simplefilter("ignore")
-    if references := [part for part in parts if part != "maps"]:
+    if references := [part for part in parts if part in {"learned", "unconstrained"}]:
         whole_brain_costs(references)
     if "maps" in parts:
         maps(120)
+    if "rest" in parts:
+        resting(252)
+    if "long" in parts:
+        print("200,000 voxels: {:.0f} s, {:.2f} GB".format(*in_new_process(long_study)))

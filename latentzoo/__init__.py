@@ -13,6 +13,7 @@ from latentzoo.models.common.distributions import InverseWishart
 from latentzoo.models.fmri.activation import activation_map
 from latentzoo.models.fmri.builder import fmri_activation
 from latentzoo.models.fmri.prior import FmriPrior
+from latentzoo.models.fmri.study import fmri_from_bids
 from latentzoo.models.gpfa.builder import hemodynamic_gpfa
 from latentzoo.models.gpfa.prior import GpfaPrior
 from latentzoo.models.gpfa.summary import hrf_summary
@@ -34,6 +35,7 @@ from latentzoo.models.poisson.coupling import coupling
 from latentzoo.models.poisson.prediction import co_smoothing, forecast
 from latentzoo.models.poisson.prior import PoissonPrior
 from latentzoo.models.poisson.shares import activity_shares
+from latentzoo.plot.report import activation_report
 from latentzoo.prediction import add_log_likelihood, predict, score, transform, z_scores
 from latentzoo.results import align
 from latentzoo.samplers.ep.site import SiteError
@@ -61,6 +63,7 @@ __all__ = [
     "SiteError",
     "UpdateWarning",
     "activation_map",
+    "activation_report",
     "activity_shares",
     "add_log_likelihood",
     "align",
@@ -77,6 +80,7 @@ __all__ = [
     "factor_analysis",
     "fit",
     "fmri_activation",
+    "fmri_from_bids",
     "forecast",
     "gibbs_steps",
     "hemodynamic_gpfa",

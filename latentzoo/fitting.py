@@ -1,5 +1,6 @@
 """`fit`: one entry to every method, for every model."""
 
+import json
 from os import PathLike
 from typing import Any
 
@@ -15,6 +16,7 @@ from latentzoo.models.common.checks import (
     checkpoint_path,
     choice,
     positive_number,
+    recording,
     whole_number,
 )
 from latentzoo.models.common.specification import Specification
@@ -47,6 +49,31 @@ def family_of(model: pm.Model, method: str) -> Specification | None:
             f"one of {list(_FOR_ANY_GRAPH)}."
         )
     return None
+
+
+def _run(
+    model: pm.Model,
+    spec: Specification | None,
+    request: Request,
+    options: dict[str, Any],
+    check: bool,
+) -> xr.DataTree:
+    if request.method == "nuts":
+        return run_nuts(model, spec, request, options)
+    if spec is None:
+        return run_derived(model, request, check)
+    if request.method in spec.partitioned_methods:
+        return run_partitioned(spec, request, options)
+    run = run_sampler if request.method in spec.sampling_methods else run_optimiser
+    with single_threaded_blas():
+        try:
+            return run(spec, request)
+        except np.linalg.LinAlgError as error:
+            raise FloatingPointError(
+                "A covariance became singular to rounding error. Look in `data` and "
+                "`covariates` for near-copies of columns, or use a stronger `prior`. "
+                "After `pm.set_data` with data on another scale, build a new model."
+            ) from error
 
 
 def fit(
@@ -186,22 +213,10 @@ def fit(
         checkpoint=checkpoint_path(checkpoint),
         executor=executor,
     )
-    if method == "nuts":
-        idata = run_nuts(model, spec, request, options)
-    elif spec is None:
-        idata = run_derived(model, request, bool(check))
-    elif method in partitioned:
-        idata = run_partitioned(spec, request, options)
-    else:
-        with single_threaded_blas():
-            try:
-                idata = (run_sampler if method in sampling else run_optimiser)(spec, request)
-            except np.linalg.LinAlgError as error:
-                raise FloatingPointError(
-                    "A covariance became singular to rounding error. Look in `data` and "
-                    "`covariates` for near-copies of columns, or use a stronger `prior`. "
-                    "After `pm.set_data` with data on another scale, build a new model."
-                ) from error
+    with recording() as warnings:
+        idata = _run(model, spec, request, options, bool(check))
+    if warnings:
+        idata.attrs["warnings"] = json.dumps(warnings)
     idata.attrs["method"] = method
     idata.attrs.setdefault("aligned", int(request.align and spec is not None))
     idata.attrs.setdefault("random_seed", str(request.seed))

@@ -134,6 +134,12 @@ def unedited(model: pm.Model) -> bool:
     return mark is not None and find_edit(model, mark) is None
 
 
+def _value(container: SharedVariable) -> Any:
+    """Return a container's data, copied unless they are read-only."""
+    value = container.get_value(borrow=True)
+    return value.copy() if value.flags.writeable else value
+
+
 def current_recipe(model: pm.Model) -> Any:
     """Return the model's recipe with its present data, or say why there is none."""
     _require_model(model)
@@ -155,7 +161,7 @@ def current_recipe(model: pm.Model) -> Any:
     sources = {name: model.named_vars.get(name) for name in mark.containers}
     sources |= {name: model.rvs_to_values[model[name]] for name in mark.observed}
     arrays = {
-        name: source.get_value() if isinstance(source, SharedVariable) else source.data
+        name: _value(source) if isinstance(source, SharedVariable) else source.data
         for name, source in sources.items()
         if isinstance(source, Constant | SharedVariable)
     }

@@ -72,3 +72,15 @@ def test_saved_chains_keep_their_draws_and_go_on(path, tmp_path):
     assert saved.attrs["random_seed"] == "0"
     for rv in model.free_RVs:
         assert longer.posterior[rv.name][:, :2].equals(saved.posterior[rv.name])
+
+
+@pytest.mark.parametrize(
+    ("name", "z"),
+    [
+        ("fmri_activation", [0.855129, 0.429524, -0.912362, -0.156110]),
+        ("fmri_unconstrained", [0.436487, 1.109807, -1.091316, -2.155148]),
+    ],
+)
+def test_a_saved_result_gives_the_map_that_it_gave(name, z):
+    image = lz.activation_map(az.from_netcdf(SAVED / "format1" / f"{name}.nc"))
+    assert image.get_fdata().ravel() == pytest.approx(z, abs=1e-5)

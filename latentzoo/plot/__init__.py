@@ -1,6 +1,6 @@
 """Figures of results. Each function returns a matplotlib figure and leaves showing it to you."""
 
-from latentzoo.plot.activation import activation, references
+from latentzoo.plot.activation import activation, references, response
 from latentzoo.plot.bold import kernels, time_courses
 from latentzoo.plot.clusters import co_clustering
 from latentzoo.plot.factors import loadings, sources
@@ -21,6 +21,7 @@ __all__ = [
     "neurons",
     "raster",
     "references",
+    "response",
     "rounds",
     "sources",
     "time_courses",

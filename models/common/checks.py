@@ -3,7 +3,9 @@
 import importlib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -27,8 +29,25 @@ class ResidualWarning(UserWarning):
     """A fit's residuals show something that the model leaves out."""
 
 
+_RECORD: ContextVar[list[str] | None] = ContextVar("record", default=None)
+
+
+@contextmanager
+def recording() -> Iterator[list[str]]:
+    """Collect what `warn` says, whether or not it is shown. Nested calls share one record."""
+    outer = _RECORD.get()
+    record = [] if outer is None else outer
+    token = _RECORD.set(record)
+    try:
+        yield record
+    finally:
+        _RECORD.reset(token)
+
+
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn at the line of the user's code that called into the package."""
+    if (record := _RECORD.get()) is not None:
+        record.append(message)
     frame: Any = sys._getframe()
     level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("latentzoo"):

@@ -197,7 +197,9 @@ class Specification(ABC):
             pm.Model(coords=self.coords(), model=None) as model,
         ):
             # pm.Data refuses NaN, which these likelihoods integrate out.
-            containers = {"data": pytensor.shared(self.table.values, name="data")}
+            values = self.table.values
+            fixed = not values.flags.writeable  # so there is no need for a copy
+            containers = {"data": pytensor.shared(values, name="data", borrow=fixed)}
             model.register_data_var(containers["data"], dims=("obs", "channel"))
             for name, (dim, values) in self.row_inputs().items():
                 containers[name] = pm.Data(name, values, dims=("obs", dim))

@@ -27,6 +27,11 @@ def labelled(
     return dataset.assign_coords(coords)
 
 
+def _own(values: np.ndarray) -> np.ndarray:
+    """Return values that no one else can change. Whole brains are read-only, and are shared."""
+    return np.array(values, dtype=float, order="C", copy=values.flags.writeable or None)
+
+
 def model_groups(spec: Specification) -> dict[str, xr.Dataset]:
     """Return the groups that let a result stand alone."""
     table, (options, arrays) = spec.table, spec.save()
@@ -46,7 +51,7 @@ def model_groups(spec: Specification) -> dict[str, xr.Dataset]:
     if table.unit is not None:
         description.attrs["unit"] = table.unit
     groups = {
-        "observed_data": labelled(spec, {OBSERVED: (("obs", "channel"), table.values.copy())}),
+        "observed_data": labelled(spec, {OBSERVED: (("obs", "channel"), _own(table.values))}),
         "specification": description,
     }
     if table.trials is not None:  # not on the posterior, where `az.summary` trips over them
@@ -84,7 +89,7 @@ def specification_of(source: Any) -> Specification:
             "whole result, and select from what this function returns."
         )
     table = Table(
-        np.array(observed, dtype=float, order="C"),
+        _own(observed.to_numpy()),
         as_labels(observed.get_index("channel")),
         as_labels(saved["row_labels"].to_index()),
         tuple(saved["trial_lengths"].to_numpy().tolist()),

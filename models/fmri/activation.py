@@ -14,7 +14,7 @@ from scipy.interpolate import CubicSpline
 from scipy.special import log_ndtr, ndtr, ndtri_exp
 
 from latentzoo.models.common import checks
-from latentzoo.models.common.checks import choice, finite_array, listing
+from latentzoo.models.common.checks import choice, finite_array, listing, warn
 from latentzoo.models.common.specification import Specification
 from latentzoo.models.common.storage import chain_draws, saved_specification
 from latentzoo.models.fmri.experiment import Activation
@@ -57,6 +57,20 @@ def _parsed(expression: str, names: list[str]) -> Array:
     return value(ast.parse(coded.replace("`", "").strip(), mode="eval").body)
 
 
+def _point_out_order(names: list[str]) -> None:
+    """Warn if weights by position meet conditions that sort otherwise as numbers than as text."""
+
+    def by_number(name: str) -> list[Any]:
+        parts = re.split(r"((?:^-)?\d+(?:\.\d+)?)", name)
+        return [float(part) if k % 2 else part for k, part in enumerate(parts)]
+
+    if sorted(names, key=by_number) != names:
+        warn(
+            f"`contrast` has weights by position, and the conditions are ordered as text: "
+            f"{listing(names, 20)}. Pass a dict of weights by name."
+        )
+
+
 def contrast_weights(contrast: Any, conditions: np.ndarray) -> Array:
     """Return a weight for each condition."""
     names = conditions.tolist()
@@ -79,6 +93,8 @@ def contrast_weights(contrast: Any, conditions: np.ndarray) -> Array:
             raise ValueError(
                 f"`contrast` is {contrast!r}, which is no weighted sum of conditions. {remedy}"
             ) from None
+    else:
+        _point_out_order(names)
     weights = finite_array(contrast, "contrast")
     if weights.shape != (len(names),) or not weights.any():
         raise ValueError(f"`contrast` needs {len(names)} weights, not all zero. {remedy}")
@@ -101,15 +117,33 @@ def _normal_deviate(t: Array, df: float) -> Array:
     return np.sign(t) * (table(within) + root - within)
 
 
-def _summarise(parts: Iterable[tuple[Array, Array, float]], least: float) -> dict[str, Array]:
+def _summarise(parts: Iterable[tuple[Array, Array, float]], least: Any) -> dict[str, Array]:
     """Mix Student distributions; z is the normal deviate of the chance of a positive effect."""
     count, effect, beyond, tails = 0, np.array(0.0), np.array(0.0), np.array(-np.inf)
+    square = np.array(0.0)
     for centre, scale, df in parts:
+        square = square + centre**2 + scale**2 / max(1.0 - 2.0 / df, 0.1)
         z = _normal_deviate(centre / scale, df)
         count, effect, tails = count + 1, effect + centre, np.logaddexp(tails, log_ndtr([-z, z]))
-        beyond = beyond + ndtr(_normal_deviate((centre - least) / scale, df) if least else z)
+        beyond = beyond + ndtr(
+            _normal_deviate((centre - least) / scale, df) if np.any(least) else z
+        )
     z = np.sign(tails[1] - tails[0]) * -ndtri_exp(tails.min(axis=0) - np.log(count))
-    return {"z": z, "effect": effect / count, "probability": beyond / count}
+    variance = square / count - (effect / count) ** 2
+    return {"z": z, "effect": effect / count, "variance": variance, "probability": beyond / count}
+
+
+def _percent(spec: Any) -> Array:
+    """Return each voxel's hundredth part of its mean, in the units of the first run."""
+    values, gain = spec.table.values, spec.experiment.paradigm.scan_gain
+    mean = (1.0 / gain) @ values / len(values)
+    swing = np.ptp(values[: spec.table.lengths[0]], axis=0)
+    if np.median(mean / swing) < 1.0:
+        raise ValueError(
+            '`units` is "percent", but the scans are centred or are changes already, and have no '
+            "baseline to take a share of. Leave `units` out."
+        )
+    return np.where(mean > 0, mean / 100.0, np.inf)
 
 
 def _draws(idata: xr.DataTree, spec: Specification) -> dict[str, Array]:
@@ -125,11 +159,13 @@ def activation_map(
     fdr: float | None = None,
     probability: float | None = None,
     min_effect: float = 0.0,
+    units: str = "scans",
 ) -> Any:
     """Return the map of a condition or a contrast, on the grid of the scans.
 
-    Where a map is no stronger than a learned response could make of pure noise, the posterior is
-    widened by the amount that such learning adds. `z_scores` makes no such correction.
+    The map allows for doubt about the noise's spectrum. If noise that voxels share has bent the
+    fitted response, it uses the response that the data support once that noise is allowed for.
+    `z_scores` makes neither correction.
 
     Parameters
     ----------
@@ -138,10 +174,10 @@ def activation_map(
     contrast : str, dict or array_like, optional
         A condition; an expression such as ``"face - house"``; weights by name; or one weight for
         each condition, in alphabetical order. Not needed if there is only one.
-    statistic : {"z", "effect", "probability", "t"}
+    statistic : {"z", "effect", "variance", "probability", "t"}
         "z" is the normal deviate of the posterior probability that the effect is positive.
-        "effect" is its mean, in the units of the scans for a reference of one, and
-        "probability" that of its exceeding `min_effect`. "t" is for comparison: ordinary least
+        "effect" and "variance" are its mean and variance, for a reference of one, and
+        "probability" is that of its exceeding `min_effect`. "t" is for comparison: ordinary least
         squares on the prior reference, with no learned response and no serial correlation.
     fdr : float, optional
         Keep only voxels, of either sign, that pass Benjamini and Hochberg's test at this false
@@ -151,7 +187,10 @@ def activation_map(
         a statement about each voxel alone, so at 0.95 one silent voxel in twenty passes unless
         `min_effect` is above zero.
     min_effect : float
-        The smallest effect that matters, in the units of the scans.
+        The smallest effect that matters.
+    units : {"scans", "percent"}
+        Of effects and `min_effect`: those of the first run, or percent of each voxel's mean, in
+        which subjects can be compared.
 
     Returns
     -------
@@ -168,7 +207,8 @@ def activation_map(
     """
     spec = activation_specification(idata)
     weights = contrast_weights(contrast, spec.experiment.paradigm.conditions)
-    choice(statistic, "statistic", ["z", "effect", "probability", "t"])
+    choice(statistic, "statistic", ["z", "effect", "variance", "probability", "t"])
+    unit = _percent(spec) if choice(units, "units", ["scans", "percent"]) == "percent" else 1.0
     if np.ndim(min_effect):
         raise ValueError(f"`min_effect` is {min_effect!r}. Pass one number.")
     least = float(finite_array(min_effect, "min_effect"))
@@ -176,15 +216,16 @@ def activation_map(
         raise ValueError("`fdr` and `probability` are two kinds of threshold. Pass one of them.")
     if least and probability is None and statistic != "probability":
         raise ValueError("`min_effect` has no effect here. Pass `probability=0.95` with it.")
+    least_effect = least * unit if least else 0.0
     if statistic == "t":
         centre, scale, df = spec.classical_t(weights)
-        maps = _summarise([(centre, scale, df)], least) | {"t": centre / scale}
+        maps = _summarise([(centre, scale, df)], least_effect) | {"t": centre / scale}
     else:
         draws, point = _draws(idata, spec), idata.attrs.get("method") in spec.optimising_methods
         if not point and len(draws["loading"]) < 2:
             raise ValueError("`idata` has a single draw. Raise `draws` or `latent_budget`.")
-        maps = _summarise(spec.contrast_posterior(draws, weights, point), least)
-    values = maps[statistic]
+        maps = _summarise(spec.contrast_posterior(draws, weights, point), least_effect)
+    values = maps[statistic] / unit ** {"effect": 1, "variance": 2}.get(statistic, 0)
     if fdr is not None:
         adjusted = stats.false_discovery_control(np.minimum(2.0 * ndtr(-np.abs(maps["z"])), 1.0))
         values = values * (adjusted <= checks.probability(fdr, "fdr"))

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -12,10 +13,8 @@ from latentzoo.models.common.table import Table
 from latentzoo.models.fmri.design import Paradigm
 from latentzoo.models.io.images import Geometry
 from latentzoo.samplers.base import State
-from latentzoo.samplers.fmri.response import CANONICAL, kernel
+from latentzoo.samplers.fmri.response import DoubleGamma, Sampled, Shape
 from latentzoo.samplers.kernels.dense import Array
-
-_CANONICAL_LAGS = np.arange(0.0, 32.5, 0.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,12 +24,25 @@ class Experiment:
     geometry: Geometry
     paradigm: Paradigm
     convolved: bool
+    hrf: Array | None = None  # the user's own, sampled once a scan
+    warnings: tuple[str, ...] = ()  # what the builder said
+
+    @cached_property
+    def shape(self) -> Shape:
+        """The response before it is moved or stretched."""
+        return DoubleGamma() if self.hrf is None else Sampled(self.hrf, self.paradigm.tr)
+
+    def expected_response(self) -> tuple[Array, Array]:
+        """Return lags in seconds, and the expected response at each."""
+        lags = self.shape.lag_grid(self.shape.usual[:, None].repeat(2, axis=1))
+        return lags, self.shape.kernel(lags, *self.shape.usual)
 
     def prior_reference(self) -> Array:
         """Return the (scan, condition) reference functions of the classical analysis."""
         if not self.convolved:
             return self.paradigm.boxcar()
-        return self.paradigm.lagged(_CANONICAL_LAGS) @ kernel(_CANONICAL_LAGS, *CANONICAL)
+        lags, taps = self.expected_response()
+        return self.paradigm.lagged(lags) @ taps
 
     def save(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """Return options and arrays for a result."""
@@ -40,9 +52,11 @@ class Experiment:
             "tr": paradigm.tr,
             "slice_time": paradigm.slice_time,
             "convolved": self.convolved,
-        }
-        arrays = {"events": paradigm.events} | vars(self.geometry)
-        return {"experiment": options}, {f"experiment_{k}": a for k, a in arrays.items()}
+        } | ({"warnings": list(self.warnings)} if self.warnings else {})
+        arrays = {"events": paradigm.events, "gain": paradigm.gain, "hrf": self.hrf}
+        arrays |= vars(self.geometry)
+        present = {f"experiment_{name}": a for name, a in arrays.items() if a is not None}
+        return {"experiment": options}, present
 
     @classmethod
     def load(cls, table: Table, options: Mapping[str, Any], arrays: State) -> tuple[Self, State]:
@@ -53,10 +67,10 @@ class Experiment:
                 array
             )
         conditions = np.array(saved["conditions"], dtype=str)
-        paradigm = Paradigm(
-            conditions, own.pop("events"), saved["tr"], table.lengths, saved["slice_time"]
-        )
-        return cls(Geometry(**own), paradigm, saved["convolved"]), rest
+        events, gain, hrf = own.pop("events"), own.pop("gain", None), own.pop("hrf", None)
+        timing = saved["tr"], table.lengths, saved["slice_time"]
+        paradigm, warnings = Paradigm(conditions, events, *timing, gain), saved.get("warnings", ())
+        return cls(Geometry(**own), paradigm, saved["convolved"], hrf, tuple(warnings)), rest
 
 
 class Activation(ABC):
@@ -77,10 +91,12 @@ class Activation(ABC):
         design = np.hstack(
             [with_intercept(self.covariates.values), self.experiment.prior_reference()]
         )
-        basis, factor = np.linalg.qr(design)
+        gain = self.experiment.paradigm.scan_gain[:, None]
+        basis, factor = np.linalg.qr(design / gain)
         direction = np.linalg.solve(
             factor.T, np.append(np.zeros(len(factor) - len(weights)), weights)
         )
-        projected, df = basis.T @ self.table.values, len(design) - len(factor)
-        variance = ((self.table.values - basis @ projected) ** 2).sum(axis=0) / df
+        projected, df = (basis / gain).T @ self.table.values, len(design) - len(factor)
+        scans = zip(self.table.values, gain, basis, strict=True)
+        variance = sum((scan / size - row @ projected) ** 2 for scan, size, row in scans) / df
         return direction @ projected, np.sqrt(variance * (direction @ direction)), df

@@ -14,7 +14,7 @@ from latentzoo.models.common.specification import OBSERVED, Dims
 from latentzoo.samplers.base import LATENTS
 from latentzoo.samplers.fmri.noise import SerialNoise
 from latentzoo.samplers.fmri.problem import Problem
-from latentzoo.samplers.fmri.response import RESPONSE, beta_shapes, kernel
+from latentzoo.samplers.fmri.response import RESPONSE
 from latentzoo.samplers.open.forms import Normal
 
 
@@ -32,23 +32,23 @@ def _scaled_beta(name: str, low: float, high: float, alpha: float, beta: float) 
 
 
 def _predictors(noise: SerialNoise, group: Any) -> tuple[TensorVariable, TensorVariable]:
-    """Return the (n, 2, column) weights of the last two scans, and the (n, column) errors."""
+    """Return the (n, order, column) weights of earlier scans, and the (n, column) errors."""
     group, place = pt.as_tensor(group), pt.as_tensor(noise.place)
     weights, errors = (pt.as_tensor(table)[..., group][place] for table in noise.predictors)
     return weights, errors * np.repeat(noise.run_scale, noise.lengths)[:, None]
 
 
-def _whiten(values: Any, weights: Any, errors: Any) -> TensorVariable:
-    past = sum(weights[:, k] * pt.roll(values, k + 1, axis=0) for k in range(2))
+def _whiten(values: Any, weights: Any, errors: Any, order: int) -> TensorVariable:
+    past = sum(weights[:, k] * pt.roll(values, k + 1, axis=0) for k in range(order))
     return (values - past) / errors
 
 
 def _add_coefficients(problem: Problem, reference: Any, dims: Dims) -> tuple[Any, Any]:
     """Add Zellner's prior, as the loadings' marginal and the covariates' conditional."""
     prior, serial, q = problem.prior, problem.noise, problem.covariates.shape[1]
-    weights, errors = _predictors(serial, np.arange(len(serial.partial)))
+    weights, errors = (a[..., None] for a in _predictors(serial, np.arange(len(serial.partial))))
     fixed, moving = (
-        _whiten(columns[:, None], weights[..., None], errors[..., None]).transpose(1, 0, 2)
+        _whiten(columns[:, None], weights, errors, serial.order).transpose(1, 0, 2)
         for columns in (pt.as_tensor(problem.covariates), reference)
     )
     cov, group = inv(fixed.mT @ fixed), pt.as_tensor(serial.group)
@@ -68,11 +68,11 @@ def _add_coefficients(problem: Problem, reference: Any, dims: Dims) -> tuple[Any
 def add_activation_variables(problem: Problem, data: Any, dims: Dims) -> None:
     """Add the model to the PyMC model in context."""
     prior, name = problem.prior, problem.noise_name
-    settings = np.hstack([prior.bounds, beta_shapes(prior.bounds)])
+    settings = np.hstack([prior.bounds, problem.shape.beta_shapes(prior.bounds)])
     peak, width, undershoot = [
         _scaled_beta(label, *row) for label, row in zip(RESPONSE, settings, strict=True)
     ]
-    taps = kernel(problem.lags, peak, width, undershoot, pt)
+    taps = problem.shape.kernel(problem.lags, peak, width, undershoot, pt)
     reference = pm.Deterministic(LATENTS, pt.dot(problem.stimulus, taps), dims=("obs", "latent"))
     coef, loading = _add_coefficients(problem, reference, dims)
     if problem.full_noise:
@@ -88,7 +88,7 @@ def add_activation_variables(problem: Problem, data: Any, dims: Dims) -> None:
 
     def logp(value: Any, mean: Any, noise: Any) -> Any:
         weights, errors = _predictors(serial, serial.group)
-        white = _whiten(value - mean, weights, errors)
+        white = _whiten(value - mean, weights, errors, serial.order)
         if full:
             white = solve_triangular(cholesky(noise), white.T, lower=True, b_ndim=2)
             log_size = half_log_determinant(cholesky(noise))
@@ -98,7 +98,7 @@ def add_activation_variables(problem: Problem, data: Any, dims: Dims) -> None:
 
     def parts(value: Any, mean: Any, noise: Any) -> list[Normal]:
         weights, errors = _predictors(serial, serial.group)
-        white = _whiten(value - mean, weights, errors)
+        white = _whiten(value - mean, weights, errors, serial.order)
         return [Normal(white, covariance=noise) if full else Normal(white, pt.sqrt(noise))]
 
     mean = pt.dot(problem.covariates, coef.T) + reference @ loading.T

@@ -5,12 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from latentzoo.models.common.checks import finite_array, positive_number
+from latentzoo.models.fmri.experiment import Experiment
+from latentzoo.samplers.fmri.frequencies import some_voxels
 from latentzoo.samplers.fmri.modes import delays
-from latentzoo.samplers.fmri.noise import SerialNoise, estimate_noise
+from latentzoo.samplers.fmri.noise import SerialNoise
 from latentzoo.samplers.fmri.problem import Prior
-from latentzoo.samplers.fmri.response import kernel
+from latentzoo.samplers.fmri.response import Sampled, Shape
+from latentzoo.samplers.fmri.spectrum import Doubt, estimate_noise
 from latentzoo.samplers.kernels.dense import Array
 
+_HELD = np.array([[-0.005, 0.005], [-0.001, 0.001], [0.0, 0.001]])
 _LIMITS = {"peak": (-30.0, 40.0), "width": (0.25, 4.0), "undershoot": (0.0, 0.8)}
 
 
@@ -19,7 +23,8 @@ class FmriPrior:
     """The prior of `fmri_activation`.
 
     The response is SPM's double gamma, moved, stretched and with its undershoot scaled. Each of
-    the three has a Beta prior over a range, highest at or near SPM's value.
+    the three has a Beta prior over a range, highest at or near SPM's value. If `hrf` is an array,
+    that takes SPM's place, and is held fixed in each respect whose range is left at its default.
 
     Parameters
     ----------
@@ -51,7 +56,7 @@ class FmriPrior:
     noise_df: float = 1.0
 
 
-def response_bounds(prior: FmriPrior) -> Array:
+def response_bounds(prior: FmriPrior, shape: Shape) -> Array:
     """Return the checked (3, 2) ranges."""
     for name, (least, most) in _LIMITS.items():
         pair = finite_array(getattr(prior, name), f"prior.{name}")
@@ -60,7 +65,11 @@ def response_bounds(prior: FmriPrior) -> Array:
                 f"`prior.{name}` is {getattr(prior, name)!r}. Pass a range (low, high) within "
                 f"{least:g} to {most:g}; a narrow one all but fixes the value."
             )
-    return np.array([getattr(prior, name) for name in _LIMITS], dtype=float)
+    bounds = np.array([getattr(prior, name) for name in _LIMITS], dtype=float)
+    if isinstance(shape, Sampled):
+        unstated = (bounds == [getattr(FmriPrior, name) for name in _LIMITS]).all(axis=1)
+        bounds[unstated] = (shape.usual[:, None] + _HELD)[unstated]
+    return bounds
 
 
 def _pilot_reference(data: Array, covariates: Array, candidates: Array) -> Array:
@@ -73,25 +82,27 @@ def _pilot_reference(data: Array, covariates: Array, candidates: Array) -> Array
 
 
 def resolve_prior(
-    prior: FmriPrior,
-    data: Array,
-    covariates: Array,
-    stimulus: Array,
-    lags: Array,
-    lengths: tuple[int, ...],
-    full_noise: bool,
-) -> tuple[Prior, SerialNoise]:
+    prior: FmriPrior, data: Array, covariates: Array, experiment: Experiment, full_noise: bool
+) -> tuple[Prior, SerialNoise, Doubt]:
     """Scale the prior to the data, and estimate the correlation between scans."""
-    bounds, baseline = response_bounds(prior), data.mean(axis=0)
-    centred = data - baseline
-    candidates = np.array([stimulus @ kernel(lags, *response) for response in delays(bounds)])
-    design = np.hstack([covariates, _pilot_reference(centred, covariates, candidates)])
-    serial, variance = estimate_noise(centred, design, lengths, pooled=full_noise)
+    shape, paradigm = experiment.shape, experiment.paradigm
+    bounds, baseline = response_bounds(prior, shape), data.mean(axis=0)
+    lags, some = shape.lag_grid(bounds), some_voxels(len(baseline), 20_000)
+    taps = np.array([shape.kernel(lags, *response) for response in delays(bounds, shape.usual)])
+    candidates = np.moveaxis(paradigm.lagged(lags) @ taps.T, -1, 0)
+    pilot = _pilot_reference(data[:, some] - baseline[some], covariates, candidates)
+    # Shared noise may have chosen that delay, and real activation must not pass for noise.
+    spare = len(data) - covariates.shape[1]
+    if 10 * pilot.shape[1] < spare:
+        pilot = np.hstack([pilot, paradigm.lagged(lags) @ shape.kernel(lags, *shape.usual)])
+    serial, doubt, variance = estimate_noise(
+        data, np.hstack([covariates, pilot]), paradigm.lengths, paradigm.tr, pooled=full_noise
+    )
     size = positive_number(prior.effect_scale, "prior.effect_scale")
     df = positive_number(prior.noise_df, "prior.noise_df")
-    spread = size**2 * np.einsum("tj,tj->j", centred, centred)
+    spread = size**2 * np.asarray(sum((scan - baseline) ** 2 for scan in data))
     if full_noise:
         noise = np.array(df + len(variance) - 1), np.diag(df * variance)
     else:
         noise = np.array(df), df * variance
-    return Prior(bounds, baseline, spread, *noise), serial
+    return Prior(bounds, baseline, spread, *noise), serial, doubt

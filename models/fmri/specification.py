@@ -13,20 +13,28 @@ from latentzoo.models.common.design import with_intercept
 from latentzoo.models.common.specification import Inference, Specification
 from latentzoo.models.common.storage import prior_arrays
 from latentzoo.models.common.table import Table
-from latentzoo.models.fmri.calibration import selection_inflation
+from latentzoo.models.fmri.calibration import effective_freedom, supported_response
 from latentzoo.models.fmri.experiment import Activation, Experiment
 from latentzoo.models.fmri.graph import add_activation_variables
+from latentzoo.models.fmri.inflation import selection_inflation
 from latentzoo.samplers.base import LATENTS, Ascent, Sampler, State
 from latentzoo.samplers.fmri.modes import delays
 from latentzoo.samplers.fmri.noise import SerialNoise
-from latentzoo.samplers.fmri.problem import Prior, Problem
-from latentzoo.samplers.fmri.response import RESPONSE, kernel, lag_grid
+from latentzoo.samplers.fmri.problem import Fit, Prior, Problem
+from latentzoo.samplers.fmri.response import RESPONSE
+from latentzoo.samplers.fmri.spectrum import Doubt
 from latentzoo.samplers.fmri.sweeps import VOXELWISE, FmriAscent, FmriSampler, response_of
 from latentzoo.samplers.graph import EditedModelError
 from latentzoo.samplers.kernels.dense import Array
 
 _JUDGED_VOXELS = 24
 _MIXED_DRAWS = 100
+_BENT = 1.5  # seconds between the fitted peak and the maps' that deserve a warning
+_HELD_PEAK = 0.5  # seconds; so narrow a range is meant to fix the peak
+
+
+def _middle(responses: Array) -> Array:
+    return responses[np.argsort(responses[:, 0])[len(responses) // 2]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,13 +51,15 @@ class FmriSpecification(Specification, Activation):
     experiment: Experiment
     serial: SerialNoise
     prior: Prior
+    doubt: Doubt | None = None  # results of format 1 did not record it
 
     @cached_property
     def problem(self) -> Problem:
         """The arrays that the kernels work on."""
-        lags, design = lag_grid(self.prior.bounds), with_intercept(self.covariates.values)
+        shape, design = self.experiment.shape, with_intercept(self.covariates.values)
+        lags = shape.lag_grid(self.prior.bounds)
         stimulus = self.experiment.paradigm.lagged(lags)
-        return Problem(self.table.values, design, stimulus, lags, self.serial, self.prior)
+        return Problem(self.table.values, design, stimulus, lags, shape, self.serial, self.prior)
 
     @property
     def predicts_new_rows(self) -> bool:
@@ -93,6 +103,8 @@ class FmriSpecification(Specification, Activation):
         options, arrays = self.experiment.save()
         serial = {f"serial_{k}": getattr(self.serial, k) for k in ("partial", "group", "run_scale")}
         arrays |= serial | prior_arrays(self.prior) | {"covariates": self.covariates.values}
+        if self.doubt is not None:
+            arrays |= {"serial_band_edges": self.doubt.edges, "serial_doubt": self.doubt.cov}
         return options | {"covariates": self.covariates.columns.tolist()}, arrays
 
     @classmethod
@@ -104,11 +116,13 @@ class FmriSpecification(Specification, Activation):
         covariates = replace(table, values=rest.pop("covariates"), columns=labels)
         partial, group, scale = (rest.pop(f"serial_{k}") for k in ("partial", "group", "run_scale"))
         serial = SerialNoise(partial, group.astype(np.int64), table.lengths, scale)
-        return cls(table, covariates, experiment, serial, Prior(**rest))
+        edges, cov = rest.pop("serial_band_edges", None), rest.pop("serial_doubt", None)
+        doubt = None if edges is None or cov is None else Doubt(edges, cov)
+        return cls(table, covariates, experiment, serial, Prior(**rest), doubt)
 
     def kernels(self, draws: State) -> Array:
         """Return the response at `problem.lags` for draws of any shape."""
-        responses = response_of(draws)
+        responses, kernel = response_of(draws), self.problem.shape.kernel
         taps = [kernel(self.problem.lags, *response) for response in responses.reshape(-1, 3)]
         return np.reshape(taps, (*responses.shape[:-1], -1))
 
@@ -170,14 +184,27 @@ class FmriSpecification(Specification, Activation):
         noise = problem.residual_variance(fit)[0][:, None]
         return {name: np.sqrt(noise * v[self.serial.group]) for name, v in variances.items()}
 
+    def map_responses(self, draws: State) -> Array:
+        """Return the responses that a map averages over."""
+        responses = response_of(draws)
+        if self.doubt is not None:
+            instead = supported_response(self.problem, _middle(responses))
+            if instead is not None:
+                return instead[None]
+        return responses[:: -(-len(responses) // _MIXED_DRAWS)]
+
     def contrast_posterior(
         self, draws: State, weights: Array, point: bool
     ) -> Iterator[tuple[Array, Array, float]]:
-        responses, problem = response_of(draws), self.problem
-        middle = responses[np.argsort(responses[:, 0])[len(responses) // 2]]
-        inflation = selection_inflation(problem, problem.fit(middle))
-        for response in responses[:: -(-len(responses) // _MIXED_DRAWS)]:
-            centre, scale, df = problem.contrast(problem.fit(response), weights)
+        problem, responses = self.problem, self.map_responses(draws)
+        if self.doubt is None:
+            fit = problem.fit(_middle(response_of(draws)))
+            inflation, df = selection_inflation(problem, fit), problem.residual_variance(fit)[1]
+        else:
+            fit = problem.fit(_middle(responses))
+            inflation, df = 1.0, effective_freedom(problem, fit, weights, self.doubt)
+        for response in responses:
+            centre, scale = problem.contrast(problem.fit(response), weights)
             yield centre, inflation * scale, df
 
     def review(self, state: State, method: str) -> str | None:
@@ -188,16 +215,17 @@ class FmriSpecification(Specification, Activation):
         scores = (fit.effects**2 / variance).sum(axis=1)
         # With no clear activation there is no response to learn, and nothing to warn of.
         active = scores > stats.chi2.isf(1e-3 / p, m)
-        if not active.any():
+        if not active.any() or high - low < _HELD_PEAK:
             return None
+        usual = problem.shape.usual
         if min(response[0] - low, high - response[0]) < 0.025 * (high - low):
             return (
                 f"The response peaks at {response[0]:.1f} s, the edge of `prior.peak`. Check that "
                 "the onsets and `tr` belong to these scans, or widen that range."
             )
         loading = problem.by_group(fit.root.mT, fit.effects)[active]
-        for peak in delays(self.prior.bounds)[:, 0]:
-            if abs(peak - 5.0) > abs(response[0] - 5.0) + 1.5:
+        for peak in delays(self.prior.bounds, usual)[:, 0]:
+            if abs(peak - usual[0]) > abs(response[0] - usual[0]) + 1.5:
                 continue  # the fitted delay is clearly the more plausible
             try:
                 rival = problem.fit(np.append(peak, response[1:]))
@@ -213,4 +241,15 @@ class FmriSpecification(Specification, Activation):
                     f"{response[0]:.1f} s and reverses the map's sign, as happens with short, "
                     "regular blocks. Narrow `prior.peak` to the timing that you trust."
                 )
-        return None
+        return self._bent(fit)
+
+    def _bent(self, fit: Fit) -> str | None:
+        """Say so if maps will use a response far from the fitted one."""
+        instead = None if self.doubt is None else supported_response(self.problem, fit.response)
+        if instead is None or abs(instead[0] - fit.response[0]) < _BENT:
+            return None
+        return (
+            f"The response peaks at {fit.response[0]:.1f} s, but noise that the voxels share may "
+            f"have put it there: allowing for that noise gives about {instead[0]:.1f} s, which "
+            "`activation_map` uses. To have the posterior agree, narrow `prior.peak` around that."
+        )

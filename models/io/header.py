@@ -16,8 +16,10 @@ _MOST_TITLES = 30
 class Shape:
     """What the rows of data look like, judged by those past any titles."""
 
-    def __init__(self, rows: list[Row], missing: Collection[str], ragged: bool) -> None:
-        self.missing, self.ragged = missing, ragged
+    def __init__(
+        self, rows: list[Row], missing: Collection[str], ragged: bool, records: bool
+    ) -> None:
+        self.missing, self.ragged, self.named_records = missing, ragged, False
         later = rows[min(len(rows) // 2, _MOST_TITLES) :][:_SAMPLE]
         self.hashed = 2 * sum(row.cells[0].startswith("#") for row in later) > len(later) + 1
         later = [row for row in later if not self.is_comment(row)] or later
@@ -26,6 +28,7 @@ class Shape:
         filled = Counter(j for row in later for j, cell in enumerate(row.cells) if cell)
         self.used = [j for j, count in filled.items() if count > 0.3 * len(later)] or list(filled)
         self.numeric = [j for j in filled if _mostly_numbers(self.column(later, j))]
+        self.named_records = records and 0 not in self.numeric
 
     def column(self, rows: list[Row], j: int) -> list[str]:
         """Return the cells of one column that are not missing."""
@@ -34,7 +37,8 @@ class Shape:
 
     def is_comment(self, row: Row) -> bool:
         """Whether a row begins with a hash, in a file whose labels do not."""
-        return not self.hashed and bool(_COMMENT.match(row.cells[0]))
+        marked = not self.hashed and bool(_COMMENT.match(row.cells[0]))
+        return marked and not (self.named_records and self.is_data(row))
 
     def is_data(self, row: Row) -> bool:
         """Whether a row has numbers, or gaps, wherever the others have numbers."""

@@ -1,20 +1,19 @@
-"""From 4-D images to a table of voxels, and back."""
+"""Brain images and their grid."""
 
-import json
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 from os import PathLike
 from pathlib import Path
 from typing import Any
-from warnings import catch_warnings
 
 import numpy as np
 
-from latentzoo.models.common.checks import listing, optional_module, positive_number, warn
-from latentzoo.models.common.table import Table
+from latentzoo.models.common.checks import optional_module
 from latentzoo.samplers.kernels.dense import Array
 
-_SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6, "unknown": 1.0}
-_PLAUSIBLE_TR = (0.02, 30.0)
+_SURFACES = {"Cifti2Image": "CIFTI", "GiftiImage": "GIFTI", "SurfaceImage": "nilearn"}
+_MOST_SHIFT = 0.1  # of a voxel, between grids that count as the same
 
 
 def imaging(name: str) -> Any:
@@ -29,15 +28,40 @@ class Geometry:
     affine: Array
     mean_image: Array
     space_codes: Array  # NIfTI's qform and sform codes
+    qform: Array | None = None  # where it is not `affine`
+    space_unit: Array | None = None  # NIfTI's code, where it is not millimetres
+
+    @classmethod
+    def of(cls, image: Any, mean: Array) -> "Geometry":
+        """Return the grid of an image."""
+        affine, header = np.array(image.affine, dtype=float), image.header
+        if not hasattr(header, "get_qform"):
+            return cls(affine, mean, np.array([0, 2]))
+        codes = np.array([header["qform_code"], header["sform_code"]], dtype=int)
+        if not codes.any():  # the affine would be lost
+            codes[1] = 2
+        qform, unit = header.get_qform(coded=True)[0], np.array(int(header["xyzt_units"]) & 7)
+        apart = qform is not None and not np.allclose(qform, affine, atol=1e-4)
+        return cls(affine, mean, codes, qform if apart else None, unit if unit in (1, 3) else None)
 
     def image(self, voxels: np.ndarray, values: Array) -> Any:
         """Return a NIfTI image that is zero outside `voxels`."""
         volume = np.zeros(self.mean_image.size)
         volume[voxels] = values
         image = imaging("nibabel").Nifti1Image(volume.reshape(self.mean_image.shape), self.affine)
+        if self.qform is not None:
+            image.header.set_qform(self.qform)
         image.header["qform_code"], image.header["sform_code"] = self.space_codes
-        image.header.set_xyzt_units("mm")
+        image.header.set_xyzt_units("mm" if self.space_unit is None else int(self.space_unit))
         return image
+
+
+def _require_volume(image: Any, argument: str) -> None:
+    if kind := _SURFACES.get(type(image).__name__):
+        raise ValueError(
+            f"`{argument}` is a {kind} surface image, and only volumes are supported. Pass the "
+            "NIfTI file of the same run; or its (vertex, scan) values as `values[:, None, None]`."
+        )
 
 
 def load_image(source: Any, argument: str, affine: Array | None = None) -> Any:
@@ -51,6 +75,7 @@ def load_image(source: Any, argument: str, affine: Array | None = None) -> Any:
             )
         try:
             source = nibabel.load(path)
+            _require_volume(source, argument)
             values = np.asanyarray(source.dataobj)
         except (nibabel.filebasedimages.ImageFileError, OSError, EOFError) as error:
             raise ValueError(
@@ -58,12 +83,13 @@ def load_image(source: Any, argument: str, affine: Array | None = None) -> Any:
                 "NIfTI file."
             ) from None
         image = type(source)(values, source.affine, source.header)
-        image.extra["sidecar"] = path.with_name(path.name.split(".nii")[0] + ".json")
+        image.extra["path"] = path
         return image
     if isinstance(source, np.ndarray) and source.dtype.kind in "biuf":
         image = nibabel.Nifti1Image(source.astype(float), np.eye(4) if affine is None else affine)
         image.header["pixdim"][4], image.extra["unplaced"] = 0.0, affine is None
         return image
+    _require_volume(source, argument)
     if not isinstance(source, nibabel.spatialimages.SpatialImage):
         raise TypeError(
             f"`{argument}` is a {type(source).__name__}. Pass a NIfTI image, its path or an array."
@@ -73,10 +99,19 @@ def load_image(source: Any, argument: str, affine: Array | None = None) -> Any:
     return source
 
 
-def _require_grid(image: Any, first: Any, argument: str) -> None:
+def _shift(image: Any, first: Any) -> float:
+    """Return how many voxels apart two grids lie, at their worst corner."""
+    corners = np.array([[*corner, 1] for corner in product(*((0, n) for n in first.shape[:3]))]).T
+    return float(
+        np.abs(np.linalg.pinv(first.affine) @ (image.affine - first.affine) @ corners).max()
+    )
+
+
+def require_grid(image: Any, first: Any, argument: str) -> None:
+    """Refuse an image whose voxels are not those of the scans."""
     if image.shape[:3] != first.shape[:3]:
         cause = f"has shape {image.shape[:3]} but the scans have {first.shape[:3]}"
-    elif not (first.extra.get("unplaced") or np.allclose(image.affine, first.affine, atol=1e-2)):
+    elif not (first.extra.get("unplaced") or _shift(image, first) <= _MOST_SHIFT):
         cause = "has another affine than the scans, so its voxels lie elsewhere"
     else:
         return
@@ -85,6 +120,7 @@ def _require_grid(image: Any, first: Any, argument: str) -> None:
 
 def load_runs(bold: Any) -> list[Any]:
     """Return one 4-D image for each run."""
+    bold = list(bold) if isinstance(bold, Iterator) else bold
     listed = isinstance(bold, list | tuple)
     if listed and not bold:
         raise ValueError("`bold` is an empty list. Check the pattern that found the files.")
@@ -97,140 +133,6 @@ def load_runs(bold: Any) -> list[Any]:
                 f"`{argument}` has shape {image.shape}, but a run is a 4-D image with at least 10 "
                 "scans along its last axis. Join 3-D volumes with `nilearn.image.concat_imgs`."
             )
-        _require_grid(image, (runs or [image])[0], argument)
+        require_grid(image, (runs or [image])[0], argument)
         runs.append(image)
     return runs
-
-
-def _header_tr(image: Any) -> float | None:
-    """Return the header's TR in seconds, unless it is absent, absurd or nibabel's filler."""
-    header = image.header
-    unit = header.get_xyzt_units()[1] if hasattr(header, "get_xyzt_units") else "unknown"
-    step = float(str(np.float32(header.get_zooms()[3])))  # 0.8, not 0.800000011
-    tr = step * _SECONDS.get(unit, np.nan)
-    usable = _PLAUSIBLE_TR[0] <= tr <= _PLAUSIBLE_TR[1] and (unit, step) != ("unknown", 1.0)
-    return tr if usable else None
-
-
-def _sidecar_tr(image: Any) -> float | None:
-    """Return the TR in the BIDS file beside an image, if there is one."""
-    try:
-        return float(json.loads(image.extra["sidecar"].read_text("utf-8-sig"))["RepetitionTime"])
-    except (KeyError, OSError, TypeError, ValueError):
-        return None
-
-
-def repetition_time(runs: list[Any], tr: Any) -> float:
-    """Return the seconds between scans, from the argument or else from the headers."""
-    stated = [_header_tr(run) or _sidecar_tr(run) for run in runs]
-    known = [value for value in (*stated, *map(_sidecar_tr, runs)) if value is not None]
-    if known and np.ptp(known) > 1e-3 * known[0] and tr is None:
-        raise ValueError(
-            f"The headers and JSON files of `bold` give TRs of {sorted(set(known))} s. Pass the "
-            "right one as `tr`, or fit runs that really differ separately."
-        )
-    if tr is None:
-        if None in stated:
-            raise ValueError(
-                "`bold` has no usable TR in its header: the time step is missing, implausible, or "
-                "1 with no unit. Pass `tr`, in seconds."
-            )
-        return known[0]
-    tr = positive_number(tr, "tr")
-    if tr > _PLAUSIBLE_TR[1]:
-        raise ValueError(f"`tr` is {tr:g}, which looks like milliseconds. Pass it in seconds.")
-    if differing := [value for value in known if abs(value - tr) > 0.01 * tr and value != 1.0]:
-        warn(f"`tr` is {tr:g} s but the header of `bold` says {differing[0]:g} s. `tr` is used.")
-    return tr
-
-
-def _given_mask(mask: Any, first: Any) -> np.ndarray:
-    image = load_image(mask, "mask", first.affine)
-    _require_grid(image, first, "mask")
-    values = np.nan_to_num(np.asanyarray(image.dataobj))
-    if values.size != np.prod(first.shape[:3]):
-        raise ValueError(f"`mask` has shape {values.shape}. Pass a single 3-D volume.")
-    if not values.any():
-        raise ValueError("`mask` is empty: every voxel is zero. Check how it was made.")
-    if (values % 1 != 0).any() and len(np.unique(values)) > 2:
-        raise ValueError("`mask` holds fractions, as a probability map does. Threshold it first.")
-    return values.reshape(first.shape[:3]) != 0
-
-
-def _automatic_mask(mean: Any, usable: np.ndarray) -> np.ndarray:
-    """Leave out dim background, if there is any: masked and simulated images have none."""
-    values = np.asanyarray(mean.dataobj)
-    if usable.sum() < 100 or values[usable].min() < -0.5 * values[usable].max():  # centred
-        return usable
-    masking = imaging("nilearn.masking")
-    with catch_warnings(action="ignore"):  # an empty mask is handled below
-        brain = masking.compute_epi_mask(mean, connected=False, opening=False, exclude_zeros=True)
-    brain = usable & (np.asanyarray(brain.dataobj) != 0)
-    if not brain.any():
-        return usable
-    # nilearn cuts at the widest gap in the histogram, which may lie within the brain.
-    return usable & (values >= min(values[brain].min(), 0.2 * np.median(values[brain])))
-
-
-def voxel_table(runs: list[Any], mask: Any) -> tuple[Table, Geometry, np.ndarray]:
-    """Return the (scan, voxel) table, its geometry, and the scans that were entirely NaN.
-
-    Those scans hold the run's mean in the table.
-    """
-    first, shape = runs[0], runs[0].shape[:3]
-    series, blanks, means = [], [], []
-    usable, ever = np.ones(shape, dtype=bool), np.zeros(shape, dtype=bool)
-    for i, run in enumerate(runs):
-        values = np.asanyarray(run.dataobj)
-        if values.dtype.kind not in "iuf":
-            raise ValueError(f"`bold` holds {values.dtype} values. Pass real magnitudes.")
-        brightest, darkest = (f.reduce(values, axis=(0, 1, 2)) for f in (np.fmax, np.fmin))
-        zero = (brightest == 0) & (darkest == 0) & (np.prod(shape) > 10)
-        blanks.append(np.isnan(brightest) | zero)
-        if zero.any() and not zero.all():
-            warn(
-                f"`bold` is all zero at scan {listing(np.flatnonzero(zero))} of run {i}, which the "
-                "fit leaves out."
-            )
-        if blanks[-1].all():
-            raise ValueError(f"`bold` is entirely NaN or zero in run {i}. Leave that run out.")
-        seen = values[..., ~blanks[-1]] if blanks[-1].any() else values
-        with np.errstate(invalid="ignore"):
-            means.append(seen.mean(axis=3, dtype=float))
-            varies = np.fmax.reduce(seen, axis=3) > np.fmin.reduce(seen, axis=3)
-            usable, ever = usable & np.isfinite(means[-1]) & varies, ever | varies
-        series.append(values)
-    mean = np.nan_to_num(np.mean(means, axis=0), posinf=0.0, neginf=0.0)
-    codes = (
-        [first.header.get(f"{form}form_code", 0) for form in "qs"]
-        if "Nifti" in type(first).__name__
-        else [0, 2]
-    )
-    geometry = Geometry(
-        np.array(first.affine, dtype=float), mean, np.array([codes[0], codes[1] or 2], dtype=int)
-    )
-    if mask is None:
-        inside = _automatic_mask(geometry.image(np.arange(mean.size), mean.ravel()), usable)
-    else:
-        inside = _given_mask(mask, first)
-    if not (inside & usable).any():
-        raise ValueError(
-            f"`bold` has no voxel{'' if mask is None else ' inside `mask`'} that is finite and "
-            "varies in every run. Check the images" + ("." if mask is None else " and the mask.")
-        )
-    if lost := int(((ever if mask is None else inside) & ~usable).sum()):
-        warn(f"`bold` has {lost} voxels that are flat or NaN in some run. Maps are zero there.")
-    inside &= usable
-    lengths = tuple(values.shape[3] for values in series)
-    data, start = np.empty((sum(lengths), inside.sum())), 0
-    for values, blank, average in zip(series, blanks, means, strict=True):
-        data[start : start + len(blank)] = values[inside].T
-        data[start + np.flatnonzero(blank)] = average[inside]
-        start += len(blank)
-    scans = np.concatenate([np.arange(length) for length in lengths])
-    trials = np.arange(len(runs)) if len(runs) > 1 else None
-    return (
-        Table(data, np.flatnonzero(inside), scans, lengths, trials),
-        geometry,
-        np.concatenate(blanks),
-    )

@@ -66,19 +66,22 @@ def split_header(
     skip_lines: int,
     keep_blank_rows: bool | None,
     missing: Collection[str],
+    records: bool,
 ) -> tuple[list[str] | None, list[Row]]:
     """Return the column names, if there are any, and the rows of data at one width."""
     every = [row for row in grid.rows if row.line > skip_lines]
     rows, ragged = [row for row in every if any(row.cells)], grid.delimiter == WHITESPACE
     if not rows:
         raise ValueError(f"{source} is empty. Check how it was saved.")
-    shape = Shape(rows, missing, ragged)
+    shape = Shape(rows, missing, ragged, records)
     rows, width = without_titles(rows, shape), shape.width
     header = is_header(rows[0], rows[1:], shape, source) if header is None else header
     names = rows[0].cells if header else None
     repeats = None if names is None or all(map(is_number, rows[0].filled)) else names
     body = [row for row in rows[int(header) :] if row.cells != repeats]
     body = _only_data(body, shape, header, source)
+    if not body and records:
+        return names, []
     if not body:
         raise ValueError(f"{source} has column names but no rows. Check how it was saved.")
     _require_rectangle(names, body, width, ragged, source)

@@ -80,6 +80,7 @@ def read_frame(
     index: Any = None,
     text: Iterable[Hashable] = (),
     only: Callable[[str], bool] | None = None,
+    records: bool = False,
     header: bool | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
@@ -89,12 +90,17 @@ def read_frame(
     skip_lines: int = 0,
     keep_blank_rows: bool | None = None,
 ) -> pd.DataFrame:
-    """Do the work of `read_table` for a builder's `argument`; `only` these may be numbers."""
+    """Do the work of `read_table` for a builder's `argument`; `only` these may be numbers.
+
+    A file of `records` may have no rows, and a row's first name may begin with a hash.
+    """
     file = Path(path).expanduser()
     source = f"`{argument}` ({file.name})"
     absent = MISSING | {str(code).strip().casefold() for code in missing}
     grid = read_grid(file, source, sheet, encoding, delimiter, decimal)
-    given, body = split_header(grid, source, header, skip_lines, keep_blank_rows, absent)
+    given, body = split_header(grid, source, header, skip_lines, keep_blank_rows, absent, records)
+    if not body:
+        return pd.DataFrame(columns=given)
     lines, columns = (
         np.array([row.line for row in body]),
         zip(*(r.cells for r in body), strict=True),

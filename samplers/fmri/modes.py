@@ -6,7 +6,6 @@ import numpy as np
 from scipy.special import expit, logit
 
 from latentzoo.samplers.fmri.problem import Problem
-from latentzoo.samplers.fmri.response import CANONICAL
 from latentzoo.samplers.kernels.dense import Array
 
 _DIFFERENCE = 2e-3
@@ -33,11 +32,11 @@ def to_point(bounds: Array, response: Array) -> Array:
     return logit(np.clip(place, 1e-12, 1.0 - 1e-12))
 
 
-def delays(bounds: Array) -> Array:
-    """Return responses of about the canonical shape, with peaks over the whole range."""
+def delays(bounds: Array, usual: Array) -> Array:
+    """Return responses of about the usual shape, with peaks over the whole range."""
     count = int(np.ceil((bounds[0, 1] - bounds[0, 0]) / _PEAK_STEP)) + 2
     inner = to_response(bounds, np.array([[-1.5], [1.5]]))
-    responses = np.tile(np.clip(CANONICAL, *inner), (count - 2, 1))
+    responses = np.tile(np.clip(usual, *inner), (count - 2, 1))
     responses[:, 0] = np.linspace(bounds[0, 0], bounds[0, 1], count)[1:-1]
     return responses
 
@@ -76,7 +75,7 @@ def newton_step(problem: Problem, point: Array, value: float) -> Mode:
 
 def promising_points(problem: Problem) -> list[Array]:
     """Return the delays that fit better than their neighbours, best first."""
-    points = to_point(problem.prior.bounds, delays(problem.prior.bounds))
+    points = to_point(problem.prior.bounds, delays(problem.prior.bounds, problem.shape.usual))
     found = heights(problem, points)
     padded = np.pad(found, 1, constant_values=-np.inf)
     # Half the best delay's gain over the worst is too much for a change of shape to make up.

@@ -11,7 +11,7 @@ from scipy.special import betaln
 
 from latentzoo.samplers.base import State
 from latentzoo.samplers.fmri.noise import SerialNoise
-from latentzoo.samplers.fmri.response import RESPONSE, beta_shapes, kernel
+from latentzoo.samplers.fmri.response import RESPONSE, Shape
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.kernels.responses import update_covariance
 
@@ -40,11 +40,10 @@ class _Nuisance(NamedTuple):
     effects: Array  # (p, q), standardised
     weighted: Array  # (n, p), the precision times the residuals
     squares: Array  # (p,) or (p, p), of the residuals
-    banded: Array  # (6, n, q)
 
 
-def _combine(weights: Array, terms: Array) -> Array:
-    return (weights @ terms.reshape(len(terms), -1)).reshape(-1, *terms.shape[1:])
+_SINGLE = 100_000_000  # past so many residuals they are stored, though not summed, as float32
+_BLOCK = 4_000_000  # numbers worked on at once
 
 
 def _inverse_root(gram: Array) -> Array:
@@ -59,6 +58,7 @@ class Problem:
     covariates: Array
     stimulus: Array  # (n, m, lag)
     lags: Array
+    shape: Shape
     noise: SerialNoise
     prior: Prior
 
@@ -94,24 +94,29 @@ class Problem:
     @cached_property
     def nuisance(self) -> _Nuisance:
         """What is left of the data once the covariates are fitted."""
-        noise, design, (n, p) = self.noise, self.covariates, self.data.shape
-        banded = noise.banded(design)
-        root = _inverse_root(_combine(noise.weights, design.T @ banded))
-        effects, weighted = np.empty((p, design.shape[1])), np.empty((p, n))
+        noise, design = self.noise, self.covariates
+        p, (n, q) = self.data.shape[1], design.shape
+        root, effects = np.empty((len(noise.partial), q, q)), np.empty((p, q))
+        weighted = np.empty((p, n), np.float32 if n * p > _SINGLE else float)
         squares = np.empty(self.prior.noise_scale.shape)
-        for g, members in enumerate(noise.members):
-            centred = self.data[:, members] - self.prior.baseline[members]
-            own = root[g] @ np.tensordot(noise.weights[g], banded, 1).T @ centred
-            residual = centred - design @ (root[g].T @ own)
-            product = noise.precision_times(g, residual)
-            effects[members], weighted[members] = own.T, product.T
-            squares[members] = self._squares(residual.T, product.T)
-        return _Nuisance(root, effects, weighted.T, squares, banded)
+        for g, voxels in enumerate(noise.members):
+            scaled = noise.precision_times(g, design)
+            root[g] = _inverse_root(design.T @ scaled)
+            blocks = 1 if self.full_noise else -(-n * len(voxels) // _BLOCK)
+            for members in np.array_split(voxels, max(blocks, 1)):
+                residual = self.data.take(members, axis=1) - self.prior.baseline[members]
+                own = root[g] @ (scaled.T @ residual)
+                residual -= design @ (root[g].T @ own)
+                product = noise.precision_times(g, residual)
+                effects[members], weighted[members] = own.T, product.T
+                squares[members] = self._squares(residual.T, product.T)
+        return _Nuisance(root, effects, weighted.T, squares)
 
     def reference(self, response: Array) -> Array:
         """Return the (n, m) reference functions."""
         n, m, lags = self.stimulus.shape
-        return (self.stimulus.reshape(-1, lags) @ kernel(self.lags, *response)).reshape(n, m)
+        taps = self.shape.kernel(self.lags, *response)
+        return (self.stimulus.reshape(-1, lags) @ taps).reshape(n, m)
 
     def fit(self, response: Array) -> Fit:
         """Regress every voxel on the reference functions of a response."""
@@ -121,16 +126,17 @@ class Problem:
 
     def fits(self, responses: Array) -> Iterator[Fit | None]:
         """Do so for several responses in one pass over the data; None where that is singular."""
-        nuisance, weights = self.nuisance, self.noise.weights
+        nuisance, q = self.nuisance, self.covariates.shape[1]
         references = np.array([self.reference(response).T for response in responses])
-        products = (references.reshape(-1, len(self.data)) @ nuisance.weighted).reshape(
-            *references.shape[:2], -1
-        )
+        blocks = np.array_split(nuisance.weighted, 1 + 8 * self.data.size // _BLOCK, axis=1)
+        rows = references.reshape(-1, len(self.data))
+        products = np.hstack([rows @ block.astype(float, copy=False) for block in blocks])
+        products = products.reshape(*references.shape[:2], -1)
         for response, reference, product in zip(responses, references, products, strict=True):
-            overlap = _combine(weights, reference @ nuisance.banded) @ nuisance.root.mT
-            gram = _combine(weights, reference @ self.noise.banded(reference.T))
+            gram = self.noise.gram(reference.T, np.hstack([self.covariates, reference.T]))
+            overlap = gram[..., :q] @ nuisance.root.mT
             try:
-                root = _inverse_root(gram - overlap @ overlap.mT)
+                root = _inverse_root(gram[..., q:] - overlap @ overlap.mT)
             except np.linalg.LinAlgError:
                 yield None
             else:
@@ -157,7 +163,7 @@ class Problem:
 
     @cached_property
     def _beta(self) -> tuple[Array, float]:
-        shapes = beta_shapes(self.prior.bounds)
+        shapes = self.shape.beta_shapes(self.prior.bounds)
         width = np.diff(self.prior.bounds)[:, 0]
         return shapes - 1.0, float(
             np.sum(betaln(*shapes.T) + (shapes.sum(axis=1) - 1) * np.log(width))
@@ -249,11 +255,8 @@ class Problem:
         df, scale = (df - p + 1, np.diag(scale)) if self.full_noise else (df, scale)
         return scale / df, df
 
-    def contrast(self, fit: Fit, weights: Array) -> tuple[Array, Array, float]:
-        """Return the centre, scale and df of a contrast's Student posterior given the response."""
-        (variance, df), direction = (
-            self.residual_variance(fit),
-            (fit.root @ weights)[self.noise.group],
-        )
-        scale = np.sqrt(variance * np.einsum("jk,jk->j", direction, direction))
-        return np.einsum("jk,jk->j", direction, fit.effects), scale, df
+    def contrast(self, fit: Fit, weights: Array) -> tuple[Array, Array]:
+        """Return the centre and scale of a contrast's Student posterior given the response."""
+        direction = (fit.root @ weights)[self.noise.group]
+        variance = self.residual_variance(fit)[0] * np.einsum("jk,jk->j", direction, direction)
+        return np.einsum("jk,jk->j", direction, fit.effects), np.sqrt(variance)

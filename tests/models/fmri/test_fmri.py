@@ -10,40 +10,10 @@ from nilearn.glm.first_level import make_first_level_design_matrix, run_glm
 from scipy import stats
 
 import latentzoo as lz
-from fmri_cases import haxby_run, invented_design, serial_noise, z_values
+from fmri_cases import AFFINE, EVENTS, icm, image, scans, volume
 from latentzoo.models.fmri.activation import contrast_weights
 
-AFFINE = np.array([[-3.0, 0, 0, 40], [0, 3, 0, -60], [0, 0, 4, -10], [0, 0, 0, 1]])
-EVENTS = pd.DataFrame(
-    {"onset": [12.0, 50, 95, 130, 170, 205], "duration": 16.0, "trial_type": ["face", "house"] * 3}
-)
 BOOK = {"hrf": None, "drift": "linear", "reference": "unconstrained"}
-
-
-def image(values, tr=2.0, unit="sec"):
-    made = nib.Nifti1Image(values, AFFINE)
-    made.header.set_xyzt_units("mm", unit)
-    made.header["pixdim"][4] = tr
-    return made
-
-
-def scans(seed=0, events=EVENTS, late=3.0, size=30.0):
-    """The first row of voxels answers to faces and the second to houses, `late` seconds late."""
-    values = serial_noise(np.random.default_rng(seed), (6, 5, 2, 120), smoothness=0)
-    design = make_first_level_design_matrix(
-        2.0 * np.arange(120), events.assign(onset=events.onset + late), "spm"
-    )
-    for row, name in enumerate(["face", "house"]):
-        values[row] += size * np.asarray(design.get(name, 0.0))
-    return values
-
-
-def icm(*args, **options):
-    return lz.fit(lz.fmri_activation(*args, **options), "icm", progressbar=False)
-
-
-def volume(idata, *args, **options):
-    return lz.activation_map(idata, *args, **options).get_fdata()
 
 
 @pytest.fixture(scope="module")
@@ -225,9 +195,9 @@ def test_a_sign_that_the_design_cannot_settle_is_reported():
         ({"mask": np.ones((6, 5, 3))}, r"`mask` has shape \(6, 5, 3\)"),
         ({"mask": nib.Nifti1Image(np.ones((6, 5, 2)), np.eye(4))}, "another affine"),
         ({"mask": np.zeros((6, 5, 2))}, "`mask` is empty"),
-        ({"events": EVENTS.assign(onset=EVENTS.onset + 50)}, "begin after the run ends at 240 s"),
+        ({"events": EVENTS.assign(onset=EVENTS.onset * 1000)}, "begin after the run ends at 240 s"),
         ({"events": EVENTS.drop(columns="duration")}, "needs one each"),
-        ({"events": EVENTS.assign(duration="n/a")}, "duration of event 1"),
+        ({"events": EVENTS.assign(duration="long")}, "duration of event 1"),
         ({"events": pd.concat([EVENTS, EVENTS.assign(trial_type="z")])}, "condition 'z'"),
         ({"confounds": np.ones((119, 2))}, "119 rows but its run has 120"),
         ({"confounds": np.where(np.arange(120) == 9, np.nan, np.arange(120.0) ** 2)}, "in row 10"),
@@ -279,24 +249,3 @@ def test_a_zero_volume_a_sidecar_and_an_oblique_slice(tmp_path):
         lz.fmri_activation(tmp_path / "run.nii.gz", EVENTS)
     with pytest.warns(lz.DataWarning, match="'condition' names the conditions"):
         lz.fmri_activation(scans(), EVENTS.rename(columns={"trial_type": "condition"}), 2.0)
-
-
-def test_maps_of_real_runs_agree(real_data):
-    runs = [haxby_run(real_data, run) for run in range(1, 7)]
-    maps = [z_values(bold, events, mask=mask) for bold, mask, events in runs]
-    assert np.corrcoef(maps)[np.triu_indices(6, 1)].mean() >= 0.80
-    assert all(z.max() > 8 for z in maps)
-
-
-@pytest.mark.filterwarnings("ignore::latentzoo.ConvergenceWarning")
-@pytest.mark.parametrize("source", ["real", "simulated"])
-def test_invented_designs_mark_few_voxels(source, request):
-    rng, rates = np.random.default_rng(0), []
-    for k in range(18):
-        design = invented_design(rng, 302, regular=k % 2)
-        if source == "real":
-            bold, mask, _ = haxby_run(request.getfixturevalue("real_data"), 1 + k // 3)
-        else:
-            bold, mask = serial_noise(rng, (24, 24, 1, 121), rho=rng.uniform(0.2, 0.9)), None
-        rates.append(np.mean(abs(z_values(bold, design, tr=2.5, mask=mask)) > 3.3))
-    assert np.mean(rates) <= 0.01

@@ -9,6 +9,7 @@ from nilearn.glm.first_level import make_first_level_design_matrix
 from scipy import stats
 from scipy.linalg import block_diag, toeplitz
 from statsmodels.tsa.arima_process import arma_acf
+from statsmodels.tsa.stattools import levinson_durbin_pacf
 
 import latentzoo as lz
 from fmri_cases import serial_noise
@@ -19,8 +20,9 @@ from harness import (
     assert_conditional,
     assert_passes_geweke,
 )
-from latentzoo.samplers.fmri.noise import SerialNoise, estimate_noise
+from latentzoo.samplers.fmri.noise import SerialNoise
 from latentzoo.samplers.fmri.response import RESPONSE
+from latentzoo.samplers.fmri.spectrum import estimate_noise
 from latentzoo.samplers.fmri.sweeps import response_of
 from latentzoo.samplers.graph import current_recipe
 
@@ -44,8 +46,8 @@ def tiny(noise, runs=2, size=1.0, signal=0.0):
 
 
 def dense_correlation(noise, g):
-    first, second = noise.partial[g]
-    acf = arma_acf([1, -first * (1 - second), -second], [1], max(noise.lengths))
+    weights = levinson_durbin_pacf(np.append(1.0, noise.partial[g]))[0]
+    acf = arma_acf(np.append(1.0, -weights), [1], max(noise.lengths))
     return block_diag(
         *(s**2 * toeplitz(acf[:n]) for n, s in zip(noise.lengths, noise.run_scale, strict=True))
     )
@@ -70,11 +72,14 @@ def standardised(problem, state):
 
 def test_precision_and_whitening_equal_dense_algebra():
     noise = SerialNoise(
-        np.array([[0.6, -0.3], [-0.2, 0.4]]), np.arange(2), (7, 5), np.array([1, 2.0])
+        np.array([[0.6, -0.3, 0.2], [-0.2, 0.4, 0.5]]), np.arange(2), (7, 5), np.array([1, 2.0])
     )
     for g in range(2):
         precision = np.linalg.inv(dense_correlation(noise, g))
         np.testing.assert_allclose(noise.precision_times(g, np.eye(12)), precision, atol=1e-10)
+        np.testing.assert_allclose(
+            noise.gram(np.eye(12, 2), np.eye(12))[g], precision[:2], atol=1e-10
+        )
         white, log_size = noise.whiten(np.eye(12), [g])
         np.testing.assert_allclose(white.T @ white, precision, atol=1e-10)
         assert -2 * log_size.sum() == pytest.approx(np.linalg.slogdet(precision)[1])
@@ -84,8 +89,18 @@ def test_precision_and_whitening_equal_dense_algebra():
 def test_serial_correlation_is_estimated_without_the_bias_of_residuals(rho):
     data = serial_noise(np.random.default_rng(0), (2000, 1, 1, 120), rho, 0.0, 0.0)[:, 0, 0].T
     design = make_first_level_design_matrix(2.5 * np.arange(120), high_pass=0.01).to_numpy()
-    noise, _ = estimate_noise(data, design, (120,), pooled=False)
-    np.testing.assert_allclose(noise.partial[noise.group].mean(axis=0), [rho, 0], atol=0.04)
+    noise = estimate_noise(data, design, (120,), 2.5, pooled=False)[0]
+    partial = noise.partial[noise.group].mean(axis=0)
+    np.testing.assert_allclose(partial, rho * np.eye(noise.order)[0], atol=0.04)
+
+
+def test_the_order_grows_with_what_the_noise_needs():
+    rng, orders = np.random.default_rng(0), []
+    for white in (0.0, 1.5):  # an autoregression, and then one beneath white noise
+        data = serial_noise(rng, (500, 1, 1, 400), 0.9 if white else 0.5, 0.0, white)[:, 0, 0].T
+        orders.append(estimate_noise(data, np.ones((400, 1)), (400,), 0.7, False)[0].order)
+    assert orders[0] == 1
+    assert orders[1] > 3
 
 
 def test_the_prior_reference_is_nilearns():
