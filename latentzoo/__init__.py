@@ -28,7 +28,9 @@ from latentzoo.models.linear.assessment import (
 )
 from latentzoo.models.linear.builders import factor_analysis, ppca, regression, source_separation
 from latentzoo.models.linear.closed_form import closed_form
+from latentzoo.models.linear.loadings import factor_correlations, loading_summary
 from latentzoo.models.linear.prior import LinearPrior
+from latentzoo.models.linear.sources import remove_sources, source_summary
 from latentzoo.models.poisson.builder import poisson_lds
 from latentzoo.models.poisson.clusters.summary import cluster_summary
 from latentzoo.models.poisson.coupling import coupling
@@ -78,6 +80,7 @@ __all__ = [
     "describe_updates",
     "expectation_propagation",
     "factor_analysis",
+    "factor_correlations",
     "fit",
     "fmri_activation",
     "fmri_from_bids",
@@ -85,6 +88,7 @@ __all__ = [
     "gibbs_steps",
     "hemodynamic_gpfa",
     "hrf_summary",
+    "loading_summary",
     "plot",
     "poisson_lds",
     "ppca",
@@ -95,8 +99,10 @@ __all__ = [
     "read_spikes",
     "read_table",
     "regression",
+    "remove_sources",
     "score",
     "source_separation",
+    "source_summary",
     "transform",
     "varying_intercept",
     "z_scores",

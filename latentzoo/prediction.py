@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
 
-from latentzoo.models.common.checks import warn
+from latentzoo.models.common.checks import warn, whole_number
 from latentzoo.models.common.new_data import new_data
 from latentzoo.models.common.pairing import rows_with_gaps
 from latentzoo.models.common.specification import OBSERVED, Inference, Specification
@@ -14,6 +14,7 @@ from latentzoo.models.common.storage import (
     chosen_draws,
     labelled,
     parameter_draws,
+    require_aligned,
     saved_specification,
 )
 from latentzoo.models.common.table import Table
@@ -21,19 +22,8 @@ from latentzoo.samplers.base import LATENTS
 from latentzoo.samplers.drivers.memory import require_memory
 from latentzoo.samplers.drivers.threads import single_threaded_blas
 
+_ROTATED_DRAWS = 200
 _MOST_TERMS = 50_000_000  # draws times rows, unless more are asked for
-
-
-def require_aligned(idata: xr.DataTree) -> xr.DataTree:
-    """Refuse to average latents or loadings over arbitrary rotations."""
-    has_latents = LATENTS in saved_specification(idata).dims()
-    count = idata["posterior"].sizes.get("chain", 1) * idata["posterior"].sizes.get("draw", 1)
-    if has_latents and not idata.attrs.get("aligned") and count > 1:
-        raise ValueError(
-            "`idata` is not aligned, so its latents and loadings may average out to zero. Pass "
-            "`lz.align(idata)`."
-        )
-    return idata
 
 
 def _infer(
@@ -107,8 +97,32 @@ def predict(
     return table.like(prediction, "prediction", "channel", table.columns)
 
 
+def _rotated_latents(
+    idata: xr.DataTree, data: Any, inputs: dict[str, Any], max_draws: int | None, rotation: str
+) -> Any:
+    spec = saved_specification(idata)
+    draws, (table, inputs) = parameter_draws(idata, spec), new_data(spec, data, inputs)
+    to_factors = spec.factor_maps(draws, rotation)
+    most = _ROTATED_DRAWS if max_draws is None else whole_number(max_draws, "max_draws")
+    chosen = np.unique(np.linspace(0, len(to_factors) - 1, most).round().astype(int))
+    with single_threaded_blas():
+        each = ({name: array[t : t + 1] for name, array in draws.items()} for t in chosen)
+        parts = zip(
+            (spec.infer(draw, table, inputs).latents for draw in each),
+            to_factors[chosen],
+            strict=True,
+        )
+        mean = np.asarray(sum(latents @ to_own for latents, to_own in parts)) / len(chosen)
+    return table.like(mean, LATENTS, "latent", np.arange(mean.shape[1]))
+
+
 def transform(
-    idata: xr.DataTree, data: Any = None, *, max_draws: int | None = None, **inputs: Any
+    idata: xr.DataTree,
+    data: Any = None,
+    *,
+    max_draws: int | None = None,
+    rotation: str | None = None,
+    **inputs: Any,
 ) -> Any:
     """Return the posterior mean of the latents of `data`.
 
@@ -116,6 +130,8 @@ def transform(
     ----------
     idata, data, max_draws, **inputs
         As in `predict`.
+    rotation : {"varimax", "oblimin", "promax"}, optional
+        Return the scores of the factors that `loading_summary` gives under this rotation.
 
     Returns
     -------
@@ -132,6 +148,8 @@ def transform(
     """
     if "latent" not in saved_specification(idata).coords():
         raise ValueError("`idata` is from a model with no latents. Use `predict`.")
+    if rotation is not None:
+        return _rotated_latents(require_aligned(idata), data, inputs, max_draws, rotation)
     spec, table, inference, _ = _infer(require_aligned(idata), data, inputs, max_draws)
     return table.like(inference.latents, LATENTS, "latent", spec.coords()["latent"])
 

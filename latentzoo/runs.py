@@ -60,6 +60,8 @@ def _finish_chains(
             )
     aligned = spec.align(draws, stride)
     groups = posterior_groups(spec, aligned, stride)
+    if left_open := spec.review_identification(aligned):
+        warn(left_open)
     if doubt := spec.review_chains(aligned):
         warn(doubt, ConvergenceWarning)
     attrs |= check_chains(spec.identified(groups["posterior"]), request.method)
@@ -105,7 +107,10 @@ def run_optimiser(spec: Specification, request: Request) -> xr.DataTree:
     for omission in spec.review_residuals(best, request.method):
         warn(omission, ResidualWarning)
     draws = {name: np.asarray(value)[None, None] for name, value in best.items()}
-    groups = posterior_groups(spec, spec.align(draws, 1) if request.align else draws)
+    draws = spec.align(draws, 1) if request.align else draws
+    if left_open := spec.review_identification(draws):
+        warn(left_open)
+    groups = posterior_groups(spec, draws)
     return assemble(spec, groups | {"sample_stats": labelled(spec, stats)}, attrs)
 
 

@@ -14,6 +14,7 @@ from latentzoo.diagnostics import ConvergenceWarning
 from latentzoo.fitting import fit
 from latentzoo.models.common.checks import (
     DataWarning,
+    NoLatents,
     ResidualWarning,
     checked_seed,
     warn,
@@ -103,7 +104,7 @@ def cross_validate(
     data
         As for the builder.
     n_latents : iterable of int
-        The candidates.
+        The candidates. In the linear family zero is one: the model with no latents.
     folds : int
         Whole trials are held out if there are at least this many, and otherwise blocks of
         consecutive rows, which stays honest when neighbouring rows are correlated.
@@ -143,7 +144,8 @@ def cross_validate(
     listed = list(n_latents) if isinstance(n_latents, Iterable) else []
     if not listed:
         raise ValueError(f"`n_latents` is {n_latents!r}. List the candidates, as in `range(1, 7)`.")
-    candidates = list(dict.fromkeys(whole_number(count, "n_latents") for count in listed))
+    counts = dict.fromkeys(whole_number(count, "n_latents", least=0) for count in listed)
+    candidates = [count or NoLatents(0) for count in counts]
     folds, rng = whole_number(folds, "folds", 2), np.random.default_rng(checked_seed(random_seed))
     specs = [current_recipe(builder(data, count, **builder_options)) for count in candidates]
     if not specs[0].predicts_new_rows:
@@ -151,7 +153,7 @@ def cross_validate(
             "The model's coefficients or correlation matrix belong to its own rows, so whole rows "
             "cannot be held out. Set scattered entries to NaN and compare `predict` on those."
         )
-    method = method or ("em" if "em" in specs[0].optimising_methods else "gibbs")
+    method = method or ("em" if all("em" in spec.optimising_methods for spec in specs) else "gibbs")
     fold = _assign_folds(specs[0], folds, rng if shuffle else None)
     totals, converged = np.empty((len(specs), folds)), np.ones(len(specs), dtype=bool)
     if executor is not None:
@@ -200,4 +202,4 @@ def cross_validate(
         "best": np.arange(len(mean)) == best,
         "converged": converged,
     }
-    return pd.DataFrame(columns, index=pd.Index(candidates, name="n_latents"))
+    return pd.DataFrame(columns, index=pd.Index(list(counts), name="n_latents"))

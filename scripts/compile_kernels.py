@@ -17,10 +17,8 @@ lz.fit(trials, draws=1, tune=60, chains=1, progressbar=False)
 scans = lz.datasets.simulate_bold(3, 1, 40, 1, random_seed=0)
 lz.BlockedGibbs(model=lz.hemodynamic_gpfa(scans.bold, 1, scans.tr))
 
-for noise in ("full", "diagonal"):
-    lz.BlockedGibbs(
-        model=lz.source_separation(rabbits.data, 1, noise=noise, sources="autoregressive")
-    )
+for noise, sources in (("full", "student"), ("diagonal", "autoregressive")):
+    lz.BlockedGibbs(model=lz.source_separation(rabbits.data, 1, noise=noise, sources=sources))
 
 lz.fit(lz.factor_analysis(rabbits.data, 1, row_correlation="ar1"), "icm", max_iterations=2)
 lz.fit(lz.poisson_lds(spikes.counts, 2, "infer"), draws=8, tune=40, chains=1, progressbar=False)

@@ -3,7 +3,8 @@
 from latentzoo.plot.activation import activation, references, response
 from latentzoo.plot.bold import kernels, time_courses
 from latentzoo.plot.clusters import co_clustering
-from latentzoo.plot.factors import loadings, sources
+from latentzoo.plot.components import components
+from latentzoo.plot.factors import cross_validation, loadings, sources
 from latentzoo.plot.propagation import rounds
 from latentzoo.plot.spike_parts import activity_shares, evoked, neurons
 from latentzoo.plot.spikes import coupling, raster, trajectories
@@ -14,7 +15,9 @@ __all__ = [
     "activity_shares",
     "co_clustering",
     "coefficients",
+    "components",
     "coupling",
+    "cross_validation",
     "evoked",
     "kernels",
     "loadings",

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
-from latentzoo.models.common.storage import latents_of, saved_specification
+from latentzoo.models.common.storage import latents_of, require_aligned, saved_specification
 from latentzoo.models.gpfa.specification import GpfaSpecification
 from latentzoo.models.gpfa.summary import hrf_summary, kernel_draws
 from latentzoo.plot.common import (
@@ -18,7 +18,6 @@ from latentzoo.plot.common import (
     summarise,
     trial_rows,
 )
-from latentzoo.prediction import require_aligned
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,11 +1,13 @@
-"""Latents and loadings with their intervals."""
+"""Latents and loadings with their intervals, and the choice of their number."""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from latentzoo.models.common.storage import latents_of, saved_specification
+from latentzoo.models.common.storage import latents_of, require_aligned, saved_specification
+from latentzoo.models.linear.loadings import rotated
 from latentzoo.plot.common import (
     caption,
     channel_intervals,
@@ -14,7 +16,6 @@ from latentzoo.plot.common import (
     row_axis,
     summarise,
 )
-from latentzoo.prediction import require_aligned
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -70,13 +71,17 @@ def sources(
     return figure
 
 
-def loadings(idata: xr.DataTree, *, prob: float = 0.9, figure: Any = None) -> "Figure":
+def loadings(
+    idata: xr.DataTree, *, rotation: str | None = None, prob: float = 0.9, figure: Any = None
+) -> "Figure":
     """Plot each latent's loading on every channel, with intervals.
 
     Parameters
     ----------
     idata, prob, figure
         As in `sources`.
+    rotation : {"varimax", "oblimin", "promax"}, optional
+        Plot the standardised loadings that `loading_summary` gives under this rotation.
 
     Returns
     -------
@@ -89,19 +94,70 @@ def loadings(idata: xr.DataTree, *, prob: float = 0.9, figure: Any = None) -> "F
     >>> figure = lz.plot.loadings(lz.fit(model, random_seed=1, progressbar=False))
     """
     posterior = require_aligned(idata)["posterior"].to_dataset()
+    unit = f"loading ({saved_specification(idata).loading_unit} per unit of the latent)"
     if "loading" not in posterior:
         raise ValueError("`idata` has no loadings. For a regression, use `az.plot_forest(idata)`.")
     draws = posterior["loading"]
     if "obs" in draws.dims:
         raise ValueError("`idata` has loadings that change over time. Use `lz.plot.coefficients`.")
-    names = [latent_name(label) for label in draws[draws.dims[-1]].to_numpy()]
+    labels = draws[draws.dims[-1]].to_numpy()
+    if rotation is not None:
+        pattern, _, labels = rotated(idata, rotation)
+        draws, unit = (
+            draws.copy(data=pattern.reshape(draws.shape)),
+            f"standardised loading, {rotation}",
+        )
+    names = [latent_name(label) for label in labels]
     mean, low, high = summarise(draws, prob)
     if "shared_loading" in posterior:
         names += [f"shared {label}" for label in posterior["shared_component"].to_numpy()]
         shared = summarise(posterior["shared_loading"], prob)
         mean, low, high = map(np.hstack, zip((mean, low, high), shared, strict=True))
     figure = channel_intervals(figure, draws["channel"].to_numpy(), names, (mean, low, high))
-    unit = saved_specification(idata).loading_unit
-    figure.supxlabel(f"loading ({unit} per unit of the latent)", fontsize="medium")
+    figure.supxlabel(unit, fontsize="medium")
     figure.suptitle(f"Loadings: {caption(draws, prob)}")
+    return figure
+
+
+def cross_validation(table: pd.DataFrame, *, figure: Any = None) -> "Figure":
+    """Plot how far each number of latents falls short of the best, with one standard error.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        A result of `cross_validate`.
+    figure : matplotlib Figure or SubFigure, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import latentzoo as lz
+    >>> ratings = lz.datasets.applicants().data
+    >>> table = lz.cross_validate(lz.factor_analysis, ratings, range(3), progressbar=False)
+    >>> figure = lz.plot.cross_validation(table)
+    """
+    if not isinstance(table, pd.DataFrame) or not {"difference_se", "best"} <= set(table):
+        raise TypeError("`table` is not a result of `lz.cross_validate`. Pass that.")
+    table = table.sort_index()
+    figure, (ax,) = panels(figure, 1, 1, (6, 3.6))
+    ax.axhline(0, color="0.7", linewidth=0.8)
+    ax.errorbar(table.index, table["difference"], table["difference_se"], fmt="o-", capsize=3)
+    near = table[-table["difference"] <= table["difference_se"]]
+    marks = {
+        "best": (table[table["best"]], "*"),
+        "fewest within one error of it": (near[:1][~near["best"][:1]], "s"),
+        "not converged": (table[~table["converged"]], "X"),
+    }
+    for k, (label, (rows, marker)) in enumerate(marks.items(), 1):
+        if len(rows):
+            style = {"color": f"C{k}", "markersize": 12, "label": label, "zorder": 3}
+            ax.plot(rows.index, rows["difference"], marker, **style)
+    ax.set(
+        xticks=table.index, xlabel="latents", ylabel="held-out log density per row, less the best"
+    )
+    ax.legend(frameon=False)
     return figure

@@ -6,7 +6,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from latentzoo.models.common.storage import chain_draws, draws_with_latents, latents_of
+from latentzoo.models.common.storage import (
+    chain_draws,
+    draws_with_latents,
+    latents_of,
+    require_aligned,
+)
 from latentzoo.models.poisson import coupling as summaries
 from latentzoo.models.poisson.specification import (
     SHARED,
@@ -22,7 +27,6 @@ from latentzoo.plot.common import (
     text,
     trial_rows,
 )
-from latentzoo.prediction import require_aligned
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

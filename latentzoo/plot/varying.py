@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from latentzoo.models.common.checks import listing
+from latentzoo.models.common.storage import require_aligned
 from latentzoo.plot.common import caption, latent_name, panels, row_axis, summarise, text
-from latentzoo.prediction import require_aligned
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -79,6 +79,10 @@ def whole_number(value: Any, argument: str, least: int = 1) -> int:
     return int(value)
 
 
+class NoLatents(int):
+    """The zero that `cross_validate` gives a builder, which would be a slip from anyone else."""
+
+
 def checked_seed(random_seed: Any) -> int:
     """Return a seed that can be stored with the result."""
     if random_seed is None or isinstance(random_seed, np.random.Generator):

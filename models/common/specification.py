@@ -170,6 +170,10 @@ class Specification(ABC):
         """Return each entry's mean and deviation given all others, by draw, if it is normal."""
         return None
 
+    def factor_maps(self, draws: State, rotation: str) -> Array:
+        """Return, for each of the (draw, ...) parameters, what takes latents to rotated factors."""
+        raise ValueError("`rotation` is for the linear family alone. Leave it out.")
+
     def conditional_sd(self, state: State, method: str) -> State:
         """Return the standard deviations that standardise a point estimate's coefficients."""
         raise ValueError(
@@ -184,6 +188,10 @@ class Specification(ABC):
     def review_residuals(self, state: State, method: str) -> list[str]:
         """Describe what the data show, at one draw or an optimum, and the model leaves out."""
         return []
+
+    def review_identification(self, draws: State) -> str | None:
+        """Describe what the data leave open, given aligned (chain, draw, ...) arrays."""
+        return None
 
     def review_chains(self, draws: State) -> str | None:
         """Describe what R-hat would miss in aligned (chain, draw, ...) arrays, if anything."""

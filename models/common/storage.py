@@ -195,6 +195,18 @@ def saved_specification(idata: xr.DataTree) -> Specification:
     return specification_of(idata)
 
 
+def require_aligned(idata: xr.DataTree) -> xr.DataTree:
+    """Refuse to average latents or loadings over arbitrary rotations."""
+    has_latents = LATENTS in saved_specification(idata).dims()
+    count = idata["posterior"].sizes.get("chain", 1) * idata["posterior"].sizes.get("draw", 1)
+    if has_latents and not idata.attrs.get("aligned") and count > 1:
+        raise ValueError(
+            "`idata` is not aligned, so its latents and loadings may average out to zero. Pass "
+            "`lz.align(idata)`."
+        )
+    return idata
+
+
 def chosen_draws(idata: xr.DataTree, spec: Specification, max_draws: int | None) -> State:
     """Return evenly spaced draws of the parameters."""
     draws = parameter_draws(idata, spec)

@@ -56,7 +56,7 @@ def invariant_blocks(vectors: Array, matrices: Array) -> list[Block]:
 
 def nearest_orthogonal(matrices: Array) -> Array:
     """Return the polar factor of each matrix."""
-    left, _, right = np.linalg.svd(matrices)
+    left, _, right = np.linalg.svd(matrices, full_matrices=False)
     return left @ right
 
 
@@ -120,7 +120,7 @@ def aligning_rotations(loadings: Array, blocks: list[Block], principal: bool = F
     return rotations
 
 
-def _match_signed(loadings: Array, target: Array) -> Array:
+def match_signed(loadings: Array, target: Array) -> Array:
     overlap = loadings.mT @ target
     out = np.zeros_like(overlap)
     for matrix, each in zip(out, overlap, strict=True):
@@ -134,6 +134,6 @@ def signed_permutations(loadings: Array) -> Array:
     sample = loadings[:: max(1, len(loadings) // 250)]
     target = sample[-1]
     for _ in range(10):
-        target = (sample @ _match_signed(sample, target)).mean(axis=0)
+        target = (sample @ match_signed(sample, target)).mean(axis=0)
     target = target[:, np.argsort(-(target**2).sum(axis=0), kind="stable")]
-    return _match_signed(loadings, target * np.where((target**3).sum(axis=0) < 0, -1.0, 1.0))
+    return match_signed(loadings, target * np.where((target**3).sum(axis=0) < 0, -1.0, 1.0))

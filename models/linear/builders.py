@@ -7,7 +7,14 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from latentzoo.models.common.checks import DataWarning, choice, listing, warn, whole_number
+from latentzoo.models.common.checks import (
+    DataWarning,
+    NoLatents,
+    choice,
+    listing,
+    warn,
+    whole_number,
+)
 from latentzoo.models.common.design import with_intercept
 from latentzoo.models.common.pairing import companion, rows_with_gaps
 from latentzoo.models.common.screening import (
@@ -27,14 +34,19 @@ from latentzoo.models.linear.resolve import resolve_prior, vague_prior
 from latentzoo.models.linear.serial.alignment import exchangeable, rotates
 from latentzoo.models.linear.serial.options import (
     Request,
-    independent_prior,
     resolve_options,
     row_prior,
 )
+from latentzoo.models.linear.serial.pilot import independent_prior, pilot_noise
 from latentzoo.models.linear.serial.specification import SerialSpecification
 from latentzoo.models.linear.specification import LinearSpecification
 from latentzoo.models.linear.vague import require_identified
 from latentzoo.samplers.drivers.memory import require_memory
+from latentzoo.samplers.kernels.dense import Array
+
+
+def _count(value: Any, argument: str) -> int:
+    return whole_number(value, argument, least=0 if isinstance(value, NoLatents) else 1)
 
 
 def specify(
@@ -47,6 +59,7 @@ def specify(
     free_source_cov: bool = False,
     shared_noise: bool = False,
     residuals: Residuals = "independent",
+    pilot: Array | None = None,
 ) -> LinearSpecification:
     """Check a builder's arguments and complete its prior."""
     full = choice(noise, "noise", ["full", "diagonal"]) == "full"
@@ -85,7 +98,7 @@ def specify(
         raise TypeError(f'`prior` is {prior!r}. Pass a `LinearPrior`, None, or "vague".')
     stated = prior if isinstance(prior, LinearPrior) else LinearPrior()
     screen_covariates(known, stated.coef_cov is None, vague)
-    defaults = Defaults(table, with_intercept(known.values), centre, full, residuals)
+    defaults = Defaults(table, with_intercept(known.values), centre, full, residuals, pilot)
     if vague:
         require_identified(table, known, full)
         resolved = vague_prior(defaults)
@@ -124,44 +137,58 @@ def _screen(spec: LinearSpecification, request: Request, stated: bool) -> None:
         )
 
 
+def _with_options(
+    request: Request, prior: LinearPrior | str | None, args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> tuple[SerialSpecification, bool]:
+    """Return the model, and whether some of its latents can rotate."""
+    if isinstance(prior, str):
+        raise ValueError(
+            f"`prior` is {prior!r}, but with these options a flat prior can leave the "
+            "posterior improper. Leave `prior` out: the default is nearly flat."
+        )
+    given, means = row_prior(prior, request) if isinstance(prior, LinearPrior) else (prior, None)
+    plain = specify(
+        given, *args, **kwargs, residuals="rough" if request.needs_pilot else request.residuals
+    )
+    stated, delayed = given or LinearPrior(), None if request.covariate_delays is None else args[1]
+    if rows_with_gaps(delayed, plain.table, "covariates").any():
+        raise ValueError(
+            "`covariates` has missing values, which `covariate_delays` would carry into rows "
+            "that have data. Fill them in."
+        )
+
+    def extend(plain: LinearSpecification) -> SerialSpecification:
+        return SerialSpecification.extend(plain, resolve_options(request, plain, stated, means))
+
+    spec = extend(plain)
+    groups = exchangeable(spec.serial, spec.prior, spec.blocks, relative=True)
+    turning = rotates(spec.serial) and any(len(group) > 1 for group in groups)
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # said already
+        completed = stated
+        if request.varying == "independent":
+            options = resolve_options(replace(request, varying=None), plain, stated, None)
+            completed = independent_prior(SerialSpecification.extend(plain, options).serial, stated)
+            spec = extend(specify(completed, *args, **kwargs, residuals="rough"))
+        if request.needs_pilot and stated.noise_scale is None:
+            pilot = pilot_noise(spec.serial)
+            spec = extend(
+                specify(completed, *args, **kwargs, residuals=request.residuals, pilot=pilot)
+            )
+    return spec, turning
+
+
 def build(request: Request, prior: LinearPrior | str | None, *args: Any, **kwargs: Any) -> pm.Model:
     """Return the graph of the plain model that `specify` describes, with any options."""
     request.screen(prior)
+    if not args[2]:
+        request, kwargs["free_source_cov"] = request.without_latents(), False
     if request.links_rows:
         args = (as_series(args[0], "data"), *args[1:])
     if request.plain:
         spec = specify(prior, *args, **kwargs)
         turning = any(block.rotates and block.basis.shape[1] > 1 for block in spec.blocks)
     else:
-        if isinstance(prior, str):
-            raise ValueError(
-                f"`prior` is {prior!r}, but with these options a flat prior can leave the "
-                "posterior improper. Leave `prior` out: the default is nearly flat."
-            )
-        stated, means = (
-            row_prior(prior, request) if isinstance(prior, LinearPrior) else (prior, None)
-        )
-        kwargs["residuals"] = request.residuals
-        plain, stated = specify(stated, *args, **kwargs), stated or LinearPrior()
-        delayed = None if request.covariate_delays is None else args[1]
-        if rows_with_gaps(delayed, plain.table, "covariates").any():
-            raise ValueError(
-                "`covariates` has missing values, which `covariate_delays` would carry into rows "
-                "that have data. Fill them in."
-            )
-        spec = judged = SerialSpecification.extend(
-            plain, resolve_options(request, plain, stated, means)
-        )
-        if request.varying == "independent":
-            with warnings.catch_warnings(action="ignore", category=DataWarning):  # said already
-                options = resolve_options(replace(request, varying=None), plain, stated, None)
-                constant = SerialSpecification.extend(plain, options).serial
-                plain = specify(independent_prior(constant, stated), *args, **kwargs)
-                spec = SerialSpecification.extend(
-                    plain, resolve_options(request, plain, stated, means)
-                )
-        groups = exchangeable(judged.serial, judged.prior, judged.blocks, relative=True)
-        turning = rotates(judged.serial) and any(len(group) > 1 for group in groups)
+        spec, turning = _with_options(request, prior, args, kwargs)
     _screen(spec, request, stated=prior is not None or kwargs.get("source_mean") is not None)
     if turning and spec.free_source_cov:
         warn(
@@ -278,7 +305,7 @@ def factor_analysis(
     (1, 1, 15, 4)
     """
     request = Request(delays, covariate_delays, varying, row_correlation, source_row_correlation)
-    return build(request, prior, data, covariates, whole_number(n_factors, "n_factors"), noise)
+    return build(request, prior, data, covariates, _count(n_factors, "n_factors"), noise)
 
 
 def ppca(data: Any, n_components: int, *, prior: LinearPrior | None = None) -> pm.Model:
@@ -310,7 +337,7 @@ def ppca(data: Any, n_components: int, *, prior: LinearPrior | None = None) -> p
     >>> lz.fit(model, method="em", progressbar=False).posterior["noise_var"].shape
     (1, 1)
     """
-    count = whole_number(n_components, "n_components")
+    count = _count(n_components, "n_components")
     return build(Request(), prior, data, None, count, "diagonal", shared_noise=True)
 
 
@@ -377,5 +404,5 @@ def source_separation(
     gaussian = choice(sources, "sources", ["gaussian", "student", "autoregressive"]) == "gaussian"
     correlations = (row_correlation, source_row_correlation)
     request = Request(delays, covariate_delays, varying, *correlations, sources, ar_order)
-    plain = (data, covariates, whole_number(n_sources, "n_sources"), noise)
+    plain = (data, covariates, _count(n_sources, "n_sources"), noise)
     return build(request, prior, *plain, source_mean=source_mean, free_source_cov=gaussian)

@@ -26,9 +26,18 @@ class Defaults(Scales):
         source_mean: Array,
         full_noise: bool,
         residuals: Residuals = "rough",
+        pilot: Array | None = None,
     ) -> None:
         super().__init__(table, design, source_mean.shape[1], full_noise)
-        self.source_mean, self.residuals = source_mean, residuals
+        self.source_mean, self.residuals, self.pilot = source_mean, residuals, pilot
+
+    @cached_property
+    def noise_guess(self) -> Array:
+        """A rough value of each channel's noise variance; a pilot fit's, if there is one."""
+        if self.pilot is None:
+            return super().noise_guess
+        variance = self.pilot.diagonal() if self.full_noise else self.pilot
+        return np.maximum(variance, 1e-8 * self.variance)
 
     @cached_property
     def source_variance(self) -> Array:
@@ -80,6 +89,8 @@ class Defaults(Scales):
         if self.m or not self.full_noise:
             return scale + extra * self.noise_guess
         # On the diagonal alone, that many rows would weaken the channels' correlations.
+        if self.pilot is not None:
+            return np.diag(scale) + np.sqrt(np.outer(extra, extra)) * self.pilot
         complete = seen.all(axis=1)
         residual = residual[complete] if complete.sum() > self.q + self.p else residual
         size = np.linalg.norm(residual, axis=0)

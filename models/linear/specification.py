@@ -12,12 +12,13 @@ from latentzoo.models.common.checks import listing
 from latentzoo.models.common.design import covariate_labels, with_intercept
 from latentzoo.models.common.pairing import companion
 from latentzoo.models.common.specification import Inference, Specification
-from latentzoo.models.common.symmetry import Block
+from latentzoo.models.common.symmetry import Block, aligning_rotations
 from latentzoo.models.common.table import Table, as_labels, match_columns
 from latentzoo.models.linear.alignment import align_draws, symmetry_blocks
 from latentzoo.models.linear.graph import add_linear_variables
 from latentzoo.models.linear.predictive import coefficient_sd, infer_rows
 from latentzoo.models.linear.resolve import ResolvedPrior
+from latentzoo.models.linear.rotation import ROTATIONS, simple_structure
 from latentzoo.models.linear.vague import require_identified
 from latentzoo.samplers.base import LATENTS, Ascent, Sampler, State
 from latentzoo.samplers.kernels.dense import Array
@@ -145,6 +146,49 @@ class LinearSpecification(Specification):
 
     def align(self, draws: State, latent_stride: int) -> State:
         return align_draws(draws, latent_stride, self.prior, self.blocks)
+
+    def unidentified(self, draws: State) -> list[np.ndarray]:
+        """Return the sets of latents that can rotate together, given (draw, ...) parameters."""
+        turning = [b.basis for b in self.blocks if b.rotates and b.basis.shape[1] > 1]
+        return [np.flatnonzero(np.abs(basis).max(axis=1) > 1e-6) for basis in turning]
+
+    def block_rotations(self, loading: Array, blocks: list[np.ndarray]) -> Array:
+        """Return what turns each draw's blocks to one basis, where `align` may not."""
+        return aligning_rotations(loading, [])
+
+    def latent_cov(self, draws: State) -> Array:
+        """Return the covariance of the latents over the rows, for each draw."""
+        m, centre = len(self.latent_labels), self.problem.source_mean
+        own = draws.get("source_cov", np.tile(np.eye(m), (len(draws["loading"]), 1, 1)))
+        return own + np.atleast_2d(np.cov(centre.T, ddof=0))
+
+    def standardised(self, draws: State) -> tuple[Array, Array]:
+        """Return the loadings for channels and latents of unit variance, and the latents' correlations."""
+        loading, cov = draws["loading"], self.latent_cov(draws)
+        noise = draws[self.problem.noise_name]
+        noise = np.einsum("tjj->tj", noise) if self.full_noise else noise.reshape(len(noise), -1)
+        total, sd = (loading @ cov * loading).sum(axis=2) + noise, np.einsum("tcc->tc", cov) ** 0.5
+        return loading * sd[:, None] / np.sqrt(total)[..., None], cov / sd[:, None] / sd[..., None]
+
+    def rotations(self, draws: State, rotation: str | None) -> Array:
+        """Return each draw's ``T``, which takes standardised loadings to their rotated pattern."""
+        loading, correlation = self.standardised(draws)
+        if rotation is None:
+            return np.tile(np.eye(loading.shape[2]), (len(loading), 1, 1))
+        if not isinstance(rotation, str) or rotation not in ROTATIONS:
+            raise ValueError(f"`rotation` is {rotation!r}. Pass {listing(ROTATIONS)} or None.")
+        root = np.linalg.cholesky(correlation)
+        return root @ simple_structure(loading @ root, rotation)
+
+    def factor_maps(self, draws: State, rotation: str) -> Array:
+        turn = self.rotations(draws, rotation)
+        return (
+            np.linalg.inv(turn).mT / np.einsum("tcc->tc", self.latent_cov(draws))[..., None] ** 0.5
+        )
+
+    def mixed(self, latents: Array, loading: Array, table: Table) -> Array:
+        """Return what latents add to the channels of a table."""
+        return latents @ loading.T
 
     def problem_for(self, table: Table, inputs: Mapping[str, Any]) -> Problem:
         """Return the kernels' view of any data from these channels."""

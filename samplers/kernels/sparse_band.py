@@ -63,7 +63,11 @@ def _add(band: Array, operator: Compressed, rows: Compressed, columns: Compresse
 
 
 def _compressed(matrix: Any) -> Compressed:
-    if isinstance(matrix, np.ndarray):
+    if isinstance(matrix, np.ndarray) and matrix.ndim == 3:
+        (block, row, column), size = np.nonzero(matrix), matrix.shape[1]
+        starts = np.searchsorted(block * size + row, np.arange(len(matrix) * size + 1))
+        parts = starts, block * size + column, matrix[block, row, column]
+    elif isinstance(matrix, np.ndarray):
         row, column = np.nonzero(matrix)
         parts = np.searchsorted(row, np.arange(len(matrix) + 1)), column, matrix[row, column]
     else:
@@ -75,7 +79,8 @@ def _compressed(matrix: Any) -> Compressed:
 def sandwich_band(products: Iterable[tuple[Any, Any, Any]], rank: Index) -> Array:
     """Return the sum over ``(A, R, C)``, with unknown ``u`` at position ``rank[u]``.
 
-    Each matrix is dense or in compressed rows; the result is laid out as in `banded`.
+    Each matrix is dense, a stack of diagonal blocks, or in compressed rows. The result is laid
+    out as in `banded`.
     """
     terms = []
     for product in products:

@@ -8,7 +8,6 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.linalg import cholesky, kron, solve_triangular
-from scipy.linalg import block_diag
 
 from latentzoo.models.common.custom import array_variable, recursion, standard_logp
 from latentzoo.models.common.distributions import Bounded, FlattenedNormal, InverseWishart
@@ -153,8 +152,10 @@ def _add_coefficients(
     options, p, q, k = problem.options, problem.p, problem.q, problem.k
     if prior.form == "conjugate":
         cov = kron(noise, pt.as_tensor(prior.coef_cov))
-    else:
-        cov = pt.as_tensor(prior.coef_cov if prior.form == "dense" else block_diag(*prior.coef_cov))
+    elif prior.form == "dense":
+        cov = pt.as_tensor(prior.coef_cov)
+    else:  # left symbolic, since the samplers never need so large a matrix
+        cov = (pt.eye(p)[:, None, :, None] * prior.coef_cov[:, :, None]).reshape((p * k, p * k))
     position = np.arange(p * k).reshape(p, k)
     order = np.concatenate([position[:, :q].ravel(), position[:, q:].ravel()])
     factor, parts = cholesky(cov[order][:, order]), list[TensorVariable]()

@@ -21,16 +21,11 @@ from latentzoo.models.common.table import screen_spacing
 from latentzoo.models.linear.defaults import Residuals
 from latentzoo.models.linear.prior import LinearPrior
 from latentzoo.models.linear.specification import LinearSpecification
-from latentzoo.samplers.base import LATENTS
 from latentzoo.samplers.drivers.memory import require_memory
-from latentzoo.samplers.drivers.threads import single_threaded_blas
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.linear.serial.coefficients import coef_conditional
 from latentzoo.samplers.linear.serial.correlation import Correlation, Trials
-from latentzoo.samplers.linear.serial.problem import Options, SerialProblem
-from latentzoo.samplers.linear.serial.sweeps import SerialSampler
+from latentzoo.samplers.linear.serial.problem import Options
 
-_PILOT_SWEEPS = 20
 _LINKED_TRIALS = 50
 _SETTINGS = {
     "step_df": {"random_walk"},
@@ -85,13 +80,22 @@ class Request:
 
     @property
     def residuals(self) -> Residuals:
-        """How far the default prior may rely on a fit that ignores these options."""
+        """Whether the noise has a ``rho`` to learn."""
         rows = self.row_correlation
-        if any(option is not None for option in (self.delays, self.covariate_delays, self.varying)):
-            return "rough"
-        if isinstance(rows, str) and rows in {"ar1", "intraclass"}:
-            return "correlated"
-        return "independent" if rows is None else "rough"
+        learned = isinstance(rows, str) and rows in {"ar1", "intraclass"}
+        return "correlated" if learned else "independent"
+
+    @property
+    def needs_pilot(self) -> bool:
+        """Whether a fit that ignores these options would misjudge the noise."""
+        dense = self.row_correlation is not None and self.residuals == "independent"
+        return dense or any(
+            o is not None for o in (self.delays, self.covariate_delays, self.varying)
+        )
+
+    def without_latents(self) -> "Request":
+        """Return the options that concern the covariates and the noise."""
+        return Request(None, self.covariate_delays, self.varying, self.row_correlation)
 
     @property
     def links_rows(self) -> bool:
@@ -251,9 +255,9 @@ def resolve_options(
         ]
     )
     require_memory(
-        40.0 * (spec.full_noise or varying != "no") * delays.size**2,
+        40.0 * spec.full_noise * delays.size**2,
         f"Updating the coefficients of {p:,} channels together",
-        'Use `noise="diagonal"` without `varying`, or fewer channels.',
+        'Use `noise="diagonal"`, or fewer channels.',
     )
     gaussian = request.sources == "gaussian"
     if not (gaussian or request.shared or request.source_row_correlation is None):
@@ -329,29 +333,3 @@ def resolve_options(
         ar_order=whole_number(request.ar_order, "ar_order"),
         ar_var=number("ar_var", 1.0),
     )
-
-
-def independent_prior(constant: SerialProblem, prior: LinearPrior) -> LinearPrior:
-    """Fill in a prior for coefficients that are drawn afresh in each row.
-
-    One row says little about its own coefficients, so they are centred on a rough fit of the same
-    model with constant ones, and vary by about as much, all together, as its noise does.
-    """
-    if prior.coef_mean is not None and prior.coef_cov is not None:
-        return prior
-    rng, sampler = np.random.default_rng(0), SerialSampler(constant)
-    with single_threaded_blas():
-        chain = sampler.chain(sampler.start(rng), rng, 0)
-        draws = chain.advance(np.arange(_PILOT_SWEEPS) == _PILOT_SWEEPS - 1, 1, False)
-    last = {name: draws[name][-1] for name in constant.shapes()}
-    if prior.coef_mean is None:
-        prior = replace(
-            prior, coef_mean=coef_conditional(constant, last).mean.reshape(constant.p, -1)
-        )
-    if prior.coef_cov is None:
-        size = (constant.design(last.get(LATENTS)) ** 2).mean(axis=(0, 1))
-        cov, noise = np.diag(1.0 / size) / constant.k, 1.0 / np.diag(constant.noise_precision(last))
-        prior = replace(
-            prior, coef_cov=noise[:, None, None] * cov if prior.conjugate is False else cov
-        )
-    return prior

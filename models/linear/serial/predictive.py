@@ -6,6 +6,8 @@ from scipy import stats
 from latentzoo.models.common.specification import Inference
 from latentzoo.samplers.base import LATENTS, State
 from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.linear.blind.problem import BlindProblem
+from latentzoo.samplers.linear.blind.sources import Evidence, log_noise_terms
 from latentzoo.samplers.linear.serial.latents import Hidden, student_conditional
 from latentzoo.samplers.linear.serial.problem import SerialProblem
 
@@ -45,3 +47,19 @@ def infer_serial(problem: SerialProblem, draws: State) -> Inference:
         prediction += np.where(problem.gaps, problem.filled(state), problem.signal(state)) / count
         latents += state.get(LATENTS, 0.0) / count
     return Inference(prediction, latents, log_density)
+
+
+def infer_blind(serial: SerialProblem, draws: State) -> Inference:
+    """Do the same with the kernels of blind separation."""
+    problem, count = BlindProblem(serial), len(draws["coef"])
+    prediction, latents = np.zeros(problem.gaps.shape), np.zeros((problem.n, problem.m))
+    log_density = np.empty((count, problem.n))
+    for t in range(count):
+        state = {name: array[t] for name, array in draws.items()}
+        parameters = problem.parameters(state)
+        found = Evidence(problem, parameters).expectation(np.ones(latents.shape))
+        log_density[t] = found.log_terms + log_noise_terms(problem, parameters)
+        sources = found.mean + problem.source_mean
+        prediction += serial.plain.design @ state["coef"].T + sources @ state["loading"].T
+        latents += sources
+    return Inference(prediction / count, latents / count, log_density)

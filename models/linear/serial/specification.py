@@ -8,20 +8,33 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import xarray as xr
 
+from latentzoo.models.common.checks import listing
 from latentzoo.models.common.specification import Inference, Specification
+from latentzoo.models.common.symmetry import Block, aligning_rotations
 from latentzoo.models.common.table import Table
-from latentzoo.models.linear.serial.alignment import align_serial
+from latentzoo.models.linear.serial.alignment import align_serial, exchangeable, rotates
 from latentzoo.models.linear.serial.graph import add_serial_variables
-from latentzoo.models.linear.serial.predictive import infer_serial
+from latentzoo.models.linear.serial.identification import spectra, unidentified_blocks
+from latentzoo.models.linear.serial.modes import separate_modes
+from latentzoo.models.linear.serial.predictive import infer_blind, infer_serial
 from latentzoo.models.linear.specification import LinearSpecification
-from latentzoo.samplers.base import Ascent, Sampler, State
+from latentzoo.samplers.base import LATENTS, Ascent, Sampler, State
 from latentzoo.samplers.graph import EditedModelError
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.linear.serial.correlation import Correlation
+from latentzoo.samplers.linear.blind.ascent import BlindAscent
+from latentzoo.samplers.linear.blind.problem import BlindProblem, is_blind
+from latentzoo.samplers.linear.blind.sweeps import BlindSampler
+from latentzoo.samplers.linear.serial.correlation import Correlation, Trials
 from latentzoo.samplers.linear.serial.problem import Options, SerialProblem
 from latentzoo.samplers.linear.serial.sweeps import SerialAscent, SerialSampler
 
 _ROWS = ("noise_rows", "source_rows")
+
+
+def _pooled(draws: Mapping[Any, Any]) -> State:
+    """Lay the chains of the parameters end to end."""
+    arrays = {k: np.asarray(a) for k, a in draws.items() if k not in {LATENTS, "missing"}}
+    return {name: array.reshape(-1, *array.shape[2:]) for name, array in arrays.items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,10 +42,13 @@ class SerialSpecification(LinearSpecification):
     """A linear model with delays, changing coefficients, correlated rows or blind sources."""
 
     family: ClassVar[str] = "serial_linear"
-    optimising_methods: ClassVar[tuple[str, ...]] = ("icm",)
     inference_draws: ClassVar[int | None] = 100
 
     options: Options
+
+    @property
+    def optimising_methods(self) -> tuple[str, ...]:  # type: ignore[override]
+        return ("icm",) if self.blind is None else ("icm", "em")
 
     @property
     def independent_rows(self) -> bool:
@@ -49,6 +65,11 @@ class SerialSpecification(LinearSpecification):
     def serial(self) -> SerialProblem:
         """The arrays and options that the kernels work on."""
         return SerialProblem(self.problem, self.table.lengths, self.options)
+
+    @cached_property
+    def blind(self) -> BlindProblem | None:
+        """Those of the kernels for blind separation, where they apply."""
+        return BlindProblem(self.serial) if is_blind(self.serial) else None
 
     def dims(self) -> dict[str, tuple[str, ...]]:
         dims = super().dims()
@@ -85,9 +106,11 @@ class SerialSpecification(LinearSpecification):
         return super().with_data(table, inputs)
 
     def sampler(self, method: str) -> Sampler:
-        return SerialSampler(self.serial)
+        return SerialSampler(self.serial) if self.blind is None else BlindSampler(self.blind)
 
     def ascent(self, method: str) -> Ascent:
+        if method == "em" and self.blind is not None:
+            return BlindAscent(self.blind)
         return SerialAscent(self.serial)
 
     def save(self) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -129,9 +152,107 @@ class SerialSpecification(LinearSpecification):
     def align(self, draws: State, latent_stride: int) -> State:
         return align_serial(draws, latent_stride, self.serial, self.prior, self.blocks)
 
+    def unidentified(self, draws: State) -> list[np.ndarray]:
+        groups = exchangeable(self.serial, self.prior, self.blocks)
+        if rotates(self.serial):
+            return [group for group in groups if len(group) > 1]
+        return [] if self.serial.varies else unidentified_blocks(self.serial, draws, groups)
+
+    def block_rotations(self, loading: Array, blocks: list[np.ndarray]) -> Array:
+        axes = np.eye(self.serial.m)
+        free = [Block(axes[:, block], True) for block in blocks if not rotates(self.serial)]
+        return aligning_rotations(loading / self.problem.guess.channel_scale[:, None], free)
+
+    def _by_block(self, draws: State) -> State:
+        """Return (chain, draw, ...) arrays that rotations within a block leave alone."""
+        pooled = _pooled(draws)
+        if not (blocks := self.unidentified(pooled)):
+            return draws
+        loading = pooled["loading"]
+        fixed = {"loading": loading @ self.block_rotations(loading, blocks)}
+        for block in blocks:
+            # Turning a block changes its sources' fitted sizes a little, so those count as one.
+            own = fixed["loading"][..., block]
+            mean = own.mean(axis=0)
+            shape = np.linalg.pinv(mean) @ own
+            size = np.abs(np.linalg.det(shape))[:, None, None] ** (1.0 / len(block))
+            fixed["loading"][..., block] = own @ np.linalg.pinv(shape) * size
+            if "ar_coef" in draws:
+                ar = fixed.setdefault("ar_coef", pooled["ar_coef"].copy())
+                ar[:, block] = ar[:, block].mean(axis=1, keepdims=True)
+        return draws | {name: array.reshape(draws[name].shape) for name, array in fixed.items()}
+
+    def review_identification(self, draws: State) -> str | None:
+        if self.options.sources == "gaussian" or not (blocks := self.unidentified(_pooled(draws))):
+            return None
+        student = self.options.sources == "student"
+        named = "; nor ".join(listing(self.latent_labels[block], 20) for block in blocks)
+        cause = (
+            "tails are no heavier than normal ones may be by chance"
+            if student
+            else "spectra are alike"
+        )
+        return (
+            f"The data do not tell apart the sources {named}. Their {cause}, so they can rotate "
+            "together, and only their sum is estimated. See `lz.source_summary`, and try "
+            f'`sources="{"autoregressive" if student else "student"}"` or fewer of them.'
+        )
+
+    def review_chains(self, draws: State) -> str | None:
+        if self.options.sources == "gaussian" or self.serial.varies:
+            return None
+        groups, differing = separate_modes(self._by_block(draws)["loading"])
+        if len(groups) < 2:
+            return None
+        return (
+            f"The posterior has at least {len(groups)} modes, held by the chains {groups}, which "
+            f"separate the sources {listing(self.latent_labels[differing], 20)} differently. More "
+            "draws will not join them. Compare them with `idata.sel(chain=[...])` and `lz.score`, "
+            "or change the number of sources."
+        )
+
+    def latent_cov(self, draws: State) -> Array:
+        cov, options = super().latent_cov(draws), self.options
+        if options.sources == "gaussian":
+            return cov
+        if options.sources == "autoregressive":
+            variance = spectra(draws["ar_coef"]).mean(axis=-1)[:, None]
+        elif options.student_df > 2:
+            variance = options.student_df / (options.student_df - 2.0)
+        else:
+            raise ValueError(
+                "Sources with a `student_df` of 2 or less have no variance to scale by."
+            )
+        return cov + (variance - 1.0) * np.eye(self.serial.m)
+
+    def rotations(self, draws: State, rotation: str | None) -> Array:
+        if self.serial.varies:
+            raise ValueError(
+                "`idata` has loadings that change over time. Use `lz.plot.coefficients`."
+            )
+        delays = self.options.delays[:, self.serial.q :]
+        if rotation is not None and (
+            self.options.sources != "gaussian" or np.ptp(delays, axis=1).any()
+        ):
+            raise ValueError(
+                f"`rotation` is {rotation!r}, which would mix again what the sources' law or their "
+                "delays have separated. Pass `rotation=None`."
+            )
+        return super().rotations(draws, rotation)
+
+    def mixed(self, latents: Array, loading: Array, table: Table) -> Array:
+        trials, delays = Trials(table.lengths), self.options.delays[:, self.serial.q :]
+        parts = (
+            np.einsum("...c,...jc->...j", trials.lagged(latents, lag), loading * (delays == lag))
+            for lag in np.unique(delays)
+        )
+        return np.asarray(sum(parts))
+
     def identified(self, posterior: xr.Dataset) -> xr.Dataset:
         """Return all but the latents and gaps, at a few rows where a variable has rows."""
         kept = super().identified(posterior).drop_vars("missing", errors="ignore")
+        if self.options.sources != "gaussian":
+            kept = kept.copy(data=self._by_block({str(k): a.to_numpy() for k, a in kept.items()}))
         every = slice(None, None, -(-len(self.table.values) // 12))
         return kept.isel(obs=every, obs_bis=every, missing_dims="ignore")
 
@@ -150,7 +271,7 @@ class SerialSpecification(LinearSpecification):
                     f"`data` has a trial too long for a negative intraclass `{name}`. Pass trials "
                     "no longer than the fitted ones."
                 )
-        inference = infer_serial(problem, draws)
+        inference = (infer_blind if is_blind(problem) else infer_serial)(problem, draws)
         if self.independent_rows:
             return inference
         by_trial = [part.sum(axis=0) for part in table.split(inference.log_density.T)]

@@ -5,7 +5,7 @@ from numpy.random import Generator
 from scipy import sparse
 
 from latentzoo.samplers.base import LATENTS, State
-from latentzoo.samplers.kernels.blocks import block_diagonal, diagonal_blocks
+from latentzoo.samplers.kernels.blocks import diagonal_blocks
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.kernels.responses import update_covariance, update_variances
 from latentzoo.samplers.linear.serial.gaussian import Gaussian, Term
@@ -37,14 +37,14 @@ class Constant:
 
 def _path_terms(problem: SerialProblem, state: State) -> list[Term]:
     n, width, design = problem.n, problem.p * problem.k, problem.design(state.get(LATENTS))
-    size, (own, *steps) = n * width, map(block_diagonal, problem.coef_precisions(state))
+    size, (own, *steps) = n * width, problem.coef_precisions(state)
     operator = sparse.csr_array(
         (design.ravel(), np.arange(size), np.arange(0, size + 1, problem.k))
     )
     rows, means = problem.rows(problem.options.noise_rows, state), problem.options.coef_means
     first, first_rows = problem.path_start
     terms = [
-        Term(operator, problem.filled(state), rows, problem.noise_precision(state)),
+        Term(operator, problem.filled(state), rows, problem.noise_blocks(state)),
         Term(first, means.reshape(-1, width), first_rows, own),
     ]
     if steps:
@@ -66,9 +66,7 @@ class Changing(Gaussian):
         """Return the log likelihood with the coefficients integrated out, up to a constant."""
         total = -self.log_determinants.sum()
         for term in self.terms:
-            total += (
-                len(term.target) * np.linalg.slogdet(term.columns)[1] - term.misfit(self.mean).sum()
-            )
+            total += len(term.target) * term.log_determinant - term.misfit(self.mean).sum()
         return 0.5 * float(total)
 
 
@@ -83,14 +81,17 @@ def noise_conditional(problem: SerialProblem, state: State, collapsed: bool) -> 
     If `collapsed`, the coefficients are at their conditional mean and are integrated out.
     """
     prior, error = problem.prior, problem.filled(state) - problem.signal(state)
-    scale = error.T @ problem.rows(problem.options.noise_rows, state).apply(error)
-    scale += prior.noise_scale if prior.full_noise else np.diag(prior.noise_scale[:, 0])
+    pairs = [(error, problem.rows(problem.options.noise_rows, state).apply(error))]
     df = prior.noise_df + problem.n
     if problem.conjugate:
         precisions = [prior.coef_precision[0], np.diag(1.0 / state.get("step_var", np.ones(0)))]
         for offset, precision in zip(problem.coef_offsets(state), precisions, strict=False):
-            scale += np.tensordot(offset @ precision, offset, axes=([0, 2], [0, 2]))
+            by_channel = offset.mT.reshape(-1, problem.p)
+            pairs.append((by_channel, (offset @ precision).mT.reshape(-1, problem.p)))
             df = df + (0 if collapsed else len(offset) * problem.k)
+    if not prior.full_noise:
+        return df, np.diag(prior.noise_scale[:, 0] + sum((a * b).sum(axis=0) for a, b in pairs))
+    scale = prior.noise_scale + sum(a.T @ b for a, b in pairs)
     return df, 0.5 * (scale + scale.T)
 
 
@@ -103,11 +104,10 @@ def can_collapse(problem: SerialProblem) -> bool:
 def step_conditional(problem: SerialProblem, state: State) -> tuple[Array, Array]:
     """Return the degrees of freedom and scales of the random walk's variances, given the walk."""
     options, steps = problem.options, problem.coef_offsets(state)[1]
-    weighted = (
-        problem.noise_precision(state) @ steps
-        if problem.conjugate
-        else steps / options.step_unit[:, None]
-    )
+    if problem.conjugate and problem.prior.full_noise:
+        weighted = problem.noise_precision(state) @ steps
+    else:
+        weighted = steps / (state["noise_var"] if problem.conjugate else options.step_unit)[:, None]
     df = np.full(problem.k, options.step_df + len(steps) * problem.p)
     return df, options.step_scale + (steps * weighted).sum(axis=(0, 1))
 

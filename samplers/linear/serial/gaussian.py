@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy import linalg
 
 from latentzoo.samplers.kernels.banded import BandFactor
+from latentzoo.samplers.kernels.blocks import block_diagonal
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.kernels.sparse_band import sandwich_band
 from latentzoo.samplers.linear.serial.correlation import RowPrecision
@@ -20,12 +21,24 @@ class Term(NamedTuple):
     operator: Any  # in compressed rows, with a row for each entry of the target
     target: Array
     rows: RowPrecision
-    columns: Array
+    columns: Array  # (count, size, size) blocks on the diagonal
+
+    def weighted(self, table: Array) -> Array:
+        """Multiply a table by both precisions."""
+        by_block = (
+            self.rows.apply(table).reshape(len(table), *self.columns.shape[:2]).swapaxes(0, 1)
+        )
+        return (by_block @ self.columns).swapaxes(0, 1).reshape(table.shape)
+
+    @property
+    def log_determinant(self) -> float:
+        """That of the precision between columns."""
+        return float(np.linalg.slogdet(self.columns)[1].sum())
 
     def misfit(self, w: Array) -> Array:
         """Return each row's share of the quadratic form."""
         error = self.target - (self.operator @ w).reshape(self.target.shape)
-        return (self.rows.apply(error) @ self.columns * error).sum(axis=1)
+        return (self.weighted(error) * error).sum(axis=1)
 
 
 class Gaussian:
@@ -42,17 +55,18 @@ class Gaussian:
         self.rank = np.argsort(self.order)
         self.trial = np.zeros(size, np.int64) if trial is None else trial[self.order]
         linear, shared = np.zeros(size), []
-        for operator, target, rows, columns in terms:
+        for term in terms:
+            operator, target, rows, columns = term
             transposed = operator.T
-            linear += transposed @ (rows.apply(target) @ columns).ravel()
+            linear += transposed @ term.weighted(target).ravel()
             if rows.constants is not None:
-                weights = np.outer(rows.constants, np.ones(len(columns)))
+                weights = np.outer(rows.constants, np.ones(target.shape[1]))
                 member = (
                     np.eye(len(weights))[rows.trials.of_row]
                     if trial is None
                     else np.ones((len(target), 1))
                 )
-                root = np.kron(member, np.linalg.cholesky(columns))
+                root = np.kron(member, block_diagonal(np.linalg.cholesky(columns)))
                 shared.append((transposed @ root, weights.reshape(-1, root.shape[1])))
         products = [(term.operator, term.rows.matrix, term.columns) for term in terms]
         self.factor = BandFactor(sandwich_band(products, self.rank))

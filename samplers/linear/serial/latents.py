@@ -33,7 +33,7 @@ class Hidden:
             axis=-1
         )
         rows = problem.rows(problem.options.noise_rows, state)
-        self.terms = [Term(mixing, target, rows, problem.noise_precision(state))]
+        self.terms = [Term(mixing, target, rows, problem.noise_blocks(state))]
         if m:
             self.terms.append(self._source_term(state, weights, size))
         self.row = np.append(np.repeat(np.arange(n), m), gaps // p)
@@ -50,7 +50,7 @@ class Hidden:
         target = (whiten @ problem.plain.source_mean.ravel()).reshape(n, m)
         whiten.resize((n * m, size))
         rows = problem.rows(problem.options.source_rows, state)
-        return Term(whiten, target, rows, problem.source_precision(state))
+        return Term(whiten, target, rows, problem.source_precision(state)[None])
 
     def values(self, rng: Generator | None) -> State:
         """Return a draw or, without a generator, the mean."""
@@ -66,10 +66,8 @@ class Hidden:
         problem, gaussian = self.problem, self.gaussian
         out = -np.log(2 * np.pi) * (~problem.gaps).sum(axis=1)
         for term in self.terms:
-            out += np.linalg.slogdet(term.columns)[1] - term.misfit(
-                gaussian.mean if gaussian else np.empty(0)
-            )
-            out[problem.trials.starts] += len(term.columns) * term.rows.log_determinants
+            out += term.log_determinant - term.misfit(gaussian.mean if gaussian else np.empty(0))
+            out[problem.trials.starts] += term.target.shape[1] * term.rows.log_determinants
         if gaussian:
             out -= np.bincount(self.row, gaussian.log_determinants, problem.n)
         return 0.5 * out

@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 from scipy import sparse, stats
 
 from latentzoo.samplers.base import LATENTS, State
-from latentzoo.samplers.kernels.blocks import diagonal_blocks
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.linear.problem import Problem
 from latentzoo.samplers.linear.records import CONJUGATE, DENSE
@@ -136,6 +135,12 @@ class SerialProblem:
         full = self.prior.full_noise
         return np.linalg.inv(state["noise_cov"]) if full else np.diag(1.0 / state["noise_var"])
 
+    def noise_blocks(self, state: State) -> Array:
+        """Return the same as blocks on the diagonal, one for each group of channels."""
+        if self.group == 1 and not self.prior.full_noise:
+            return 1.0 / state["noise_var"][:, None, None]
+        return self.noise_precision(state)[None]
+
     def source_precision(self, state: State) -> Array:
         """Return ``R^-1``."""
         return np.linalg.inv(state["source_cov"]) if "source_cov" in state else np.eye(self.m)
@@ -155,10 +160,7 @@ class SerialProblem:
 
     def coef_precisions(self, state: State) -> list[Array]:
         """Return the (group, g k, g k) prior precision of ``C``, then of any walk's steps."""
-        noise, own = (
-            diagonal_blocks(self.noise_precision(state), self.group),
-            self.prior.coef_precision,
-        )
+        noise, own = self.noise_blocks(state), self.prior.coef_precision
         size = self.group * self.k
 
         def kron(channels: Array, columns: Array) -> Array:
@@ -166,7 +168,7 @@ class SerialProblem:
 
         out = [kron(noise, own[0]) if self.conjugate else own]
         if "step_var" in state:
-            unit = diagonal_blocks(np.diag(1.0 / self.options.step_unit), self.group)
+            unit = np.eye(self.group) / self.options.step_unit.reshape(-1, self.group, 1)
             out.append(kron(noise if self.conjugate else unit, np.diag(1.0 / state["step_var"])))
         return out
 

@@ -1,0 +1,140 @@
+"""Hamiltonian dynamics for all the parameters, with the rotation of the sources as a rotation.
+
+Loadings are written ``L = M R``, with ``R`` orthogonal and ``dual M`` symmetric positive definite
+for a fixed left inverse `dual` of some typical loadings. A poorly determined angle is then a
+straight line, where in the loadings' own coordinates it is a narrow, curved ridge.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.kernels.hamiltonian import acceptance, cayley
+from latentzoo.samplers.linear.blind.coordinates import Coordinates
+from latentzoo.samplers.linear.blind.problem import Parameters
+from latentzoo.samplers.linear.blind.targets import Target
+
+_DIFFERENCE = 1e-2  # in standard deviations
+_MOST_DIFFERENCES = 1500
+
+
+class Position(NamedTuple):
+    """The vector of `Coordinates`, with ``M`` in place of ``L``; and ``R``."""
+
+    vector: Array
+    turn: Array
+
+
+def _skew(matrix: Array) -> Array:
+    return 0.5 * (matrix - matrix.T)
+
+
+class Flow:
+    """A chart around some loadings. More sources than channels leave it with no rotation."""
+
+    def __init__(self, coordinates: Coordinates, typical: Array) -> None:
+        self.coordinates, parameters = coordinates, coordinates.unpack(typical)
+        self.loading, m = typical[coordinates.loading], coordinates.problem.m
+        noise = parameters.noise / np.outer(coordinates.channel, coordinates.channel)
+        weighted = np.linalg.solve(noise, self.loading)
+        gram = self.loading.T @ weighted
+        self.turns = m > 1 and np.linalg.cond(gram) < 1e12
+        self.dual = np.linalg.solve(gram, weighted.T) if self.turns else 0.0 * weighted.T
+
+    def position(self, parameters: Parameters) -> Position:
+        """Split off the rotation."""
+        vector, where = self.coordinates.pack(parameters), self.coordinates.loading
+        if not self.turns:
+            return Position(vector, np.eye(where.shape[1]))
+        left, _, right = np.linalg.svd(self.dual @ vector[where])
+        vector[where] = vector[where] @ (left @ right).T
+        return Position(vector, left @ right)
+
+    def parameters(self, position: Position) -> Parameters:
+        """Invert `position`."""
+        vector, where = position.vector.copy(), self.coordinates.loading
+        vector[where] = vector[where] @ position.turn
+        return self.coordinates.unpack(vector)
+
+    def moved(self, position: Position, change: Array) -> Position:
+        """Follow a change, whose part that would turn the typical loadings turns ``R`` instead."""
+        vector, where = position.vector + change, self.coordinates.loading
+        angles = _skew(self.dual @ change[where])
+        vector[where] -= self.loading @ angles
+        return Position(vector, cayley(angles) @ position.turn)
+
+    def force(self, target: Target, position: Position) -> tuple[float, Array]:
+        """Return the log density, and its derivative along each change that `moved` takes."""
+        coordinates, (vector, turn), where = self.coordinates, position, self.coordinates.loading
+        parameters = self.parameters(position)
+        value, slope, torque = target(parameters, turn)
+        value, force = coordinates.with_prior(vector, parameters, value, slope)
+        volume, lift = coordinates.log_jacobian(vector)
+        if self.turns:
+            by_own = force[where] @ turn.T
+            torque = _skew(torque + vector[where].T @ by_own)
+            # The polar decomposition has the Jacobian prod (s_a + s_b) over pairs.
+            sizes, axes = np.linalg.eigh(self.dual @ vector[where])
+            sums = sizes[:, None] + sizes
+            volume += 0.5 * (np.log(sums).sum() - np.log(sums.diagonal()).sum())
+            by_own += self.dual.T @ (axes * ((1.0 / sums).sum(axis=1) - 0.5 / sizes)) @ axes.T
+            force[where] = by_own + self.dual.T @ (torque - _skew(self.loading.T @ by_own))
+        return value + volume, force + lift
+
+    def sharpened(self, target: Target, position: Position, whitener: Array) -> Array:
+        """Correct a whitener by the curvature that differences of the force show."""
+        if len(whitener) > _MOST_DIFFERENCES:
+            return whitener
+        with np.errstate(all="ignore"):
+            here = self.force(target, position)[1]
+            near = [
+                self.force(target, self.moved(position, _DIFFERENCE * w))[1] for w in whitener.T
+            ]
+        curvature = (here - np.array(near)) @ whitener / _DIFFERENCE
+        if not np.isfinite(curvature).all():
+            return whitener
+        values, axes = np.linalg.eigh(0.5 * (curvature + curvature.T))
+        # No direction is given more room than an angle that the data hardly determine.
+        return (
+            whitener
+            @ axes
+            / np.sqrt(np.maximum(np.abs(values), min(0.5, 100.0 / target.problem.n)))
+        )
+
+    def hastened(self, whitener: Array, factor: float) -> Array:
+        """Return a whitener under which the angles move so many times faster."""
+        if not self.turns:
+            return whitener
+        changes = np.tensordot(self.dual, whitener[self.coordinates.loading], 1)
+        angles = (changes - changes.swapaxes(0, 1))[np.triu_indices(len(changes), 1)]
+        span = np.linalg.qr(angles.T)[0]
+        return whitener + (factor - 1.0) * whitener @ span @ span.T
+
+    def transition(
+        self,
+        rng: Generator,
+        target: Target,
+        start: Position,
+        whitener: Array,
+        step: float,
+        count: int,
+    ) -> tuple[Position, float]:
+        """Make one trajectory; return where the chain then is, and the chance of acceptance."""
+        momentum, position = rng.standard_normal(len(whitener)), start
+        try:
+            with np.errstate(all="ignore"):
+                value, force = self.force(target, start)
+                energy = 0.5 * momentum @ momentum - value
+                for k in range(count):
+                    momentum = momentum + (1.0 if k else 0.5) * step * (force @ whitener)
+                    position = self.moved(position, step * (whitener @ momentum))
+                    value, force = self.force(target, position)
+                    if not value + energy > -1e6:
+                        return start, 0.0
+                momentum = momentum + 0.5 * step * (force @ whitener)
+                chance = float(acceptance(energy + value - 0.5 * momentum @ momentum))
+        except np.linalg.LinAlgError:
+            return start, 0.0
+        return position if rng.random() < chance else start, chance

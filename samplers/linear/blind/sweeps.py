@@ -1,0 +1,189 @@
+"""The sampler of blind separation, in the form that the drivers run."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from latentzoo.samplers.base import LATENTS, Chain, PythonChain, Sampler, State, Update
+from latentzoo.samplers.drivers.optimise import maximise
+from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.kernels.hamiltonian import StepSize
+from latentzoo.samplers.linear.blind.ascent import BlindAscent, blind_kernels_need_compiling
+from latentzoo.samplers.linear.blind.coordinates import MOST_COORDINATES, Coordinates
+from latentzoo.samplers.linear.blind.flow import Flow, Position
+from latentzoo.samplers.linear.blind.moments import drawn_moments, update_parameters
+from latentzoo.samplers.linear.blind.problem import BlindProblem
+from latentzoo.samplers.linear.blind.sources import Evidence
+from latentzoo.samplers.linear.blind.targets import Carried, Integrated, Target
+
+_DISPERSION = 3.0  # of the chains' starts, in the posterior's standard deviations
+_DURATION, _MOST_STEPS = 1.6, 6  # of a trajectory: a quarter of a period, if that is cheap
+# Carried sources hold the angles back. Swinging across to the far side doubles their progress.
+_SWING = 1.8
+_SETTLING = 3  # draws of the sources that make them typical of given parameters
+
+
+class Metric(NamedTuple):
+    """Where the chart is centred, and the posterior's shape there."""
+
+    typical: Array
+    whitener: Array
+
+
+class _Cycle:
+    """The updates of one chain's variables."""
+
+    def __init__(self, problem: BlindProblem, state: State, rng: Generator) -> None:
+        self.problem, self.coordinates, self.rng = problem, Coordinates(problem), rng
+        self.parameters = problem.parameters(state)
+        given = state.get(LATENTS, problem.source_mean)
+        self.deviation = np.ascontiguousarray(given - problem.source_mean)
+        self.missing = np.empty(0)
+
+    def draw_sources(self) -> None:
+        """Draw the sources with the gaps integrated out, and then the gaps."""
+        problem, parameters = self.problem, self.parameters
+        self.deviation = Evidence(problem, parameters).draw(self.rng, self.deviation)
+        if problem.gappy.size:
+            signal = problem.expected_gaps(parameters, self.deviation)
+            signal += np.sqrt(parameters.noise.diagonal()) * self.rng.standard_normal(signal.shape)
+            self.missing = signal[problem.gaps[problem.gappy]]
+
+    def target(self, position: Position) -> Target:
+        """Return the density in which the parameters move next."""
+        filled = self.problem.filled(self.missing)
+        if self.problem.student:
+            return Carried(self.problem, *filled, self.parameters, position.turn, self.deviation)
+        return Integrated(self.problem, *filled)
+
+    def measure(self) -> Metric:
+        """Return the metric at the present parameters."""
+        problem, typical = self.problem, self.coordinates.pack(self.parameters)
+        for _ in range(_SETTLING):
+            self.draw_sources()
+        moments = drawn_moments(problem, *problem.filled(self.missing), self.deviation)
+        flow, rough = (
+            Flow(self.coordinates, typical),
+            self.coordinates.whitener(self.parameters, moments),
+        )
+        position = flow.position(self.parameters)
+        whitener = flow.sharpened(self.target(position), position, rough)
+        return Metric(typical, flow.hastened(whitener, _SWING) if problem.student else whitener)
+
+    def glide(self, flow: Flow, whitener: Array, step: float) -> float:
+        """Move the parameters by Hamiltonian dynamics, and the sources with them."""
+        start = flow.position(self.parameters)
+        target, count = self.target(start), int(np.clip(round(_DURATION / step), 1, _MOST_STEPS))
+        step *= self.rng.uniform(0.7, 1.2)
+        end, chance = flow.transition(self.rng, target, start, whitener, step, count)
+        if end is not start:
+            self.parameters = flow.parameters(end)
+            if isinstance(target, Carried):
+                self.deviation = target.deviation(self.parameters, end.turn)
+        return chance
+
+    def draw_parameters(self) -> None:
+        """Make the conjugate draws, which need no tuning and reach where a trajectory cannot."""
+        moments = drawn_moments(self.problem, *self.problem.filled(self.missing), self.deviation)
+        self.parameters = update_parameters(self.rng, self.problem, self.parameters, moments, True)
+
+
+class _BlindChain(_Cycle, PythonChain):
+    saved = ("parameters", "deviation", "missing", "metric", "step", "tuned")
+
+    def __init__(
+        self, problem: BlindProblem, state: State, rng: Generator, metric: Metric, tune: int
+    ) -> None:
+        super().__init__(problem, state, rng)
+        self.metric, self.tune, self.tuned = metric, tune, 0
+        self.step = StepSize(1.3 * self.coordinates.size**-0.25, target=0.75, largest=1.0)
+        self.flow = Flow(self.coordinates, metric.typical)
+        # The gaps and sources must be a draw before anything is conditioned on them.
+        for _ in range(_SETTLING if LATENTS not in state else int(problem.gappy.size > 0)):
+            self.draw_sources()
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        super().restore(saved)
+        self.flow = Flow(self.coordinates, self.metric.typical)
+
+    def _adapt(self, chance: float) -> None:
+        self.step, self.tuned = self.step.adapted(chance), self.tuned + 1
+        stalled = self.step.value * _MOST_STEPS < 0.6 * _DURATION
+        if stalled and self.tuned in {self.tune // 4, self.tune // 2}:  # it has left the optimum
+            self.metric, self.step = self.measure(), self.step._replace(updates=0)
+            self.flow = Flow(self.coordinates, self.metric.typical)
+
+    def sweep(self, tuning: bool) -> State:
+        chance = 0.0
+        if self.metric.whitener.size:
+            chance = self.glide(self.flow, self.metric.whitener, self.step.value)
+        self.draw_sources()
+        self.draw_parameters()
+        if tuning and self.metric.whitener.size:
+            self._adapt(chance)
+        state = self.problem.named(self.parameters, self.missing)
+        latents = self.deviation + self.problem.source_mean
+        return state | {LATENTS: latents, "acceptance_rate": np.array(chance)}
+
+
+class BlindSampler(Sampler):
+    """A Hamiltonian move of the parameters, and then Gibbs updates."""
+
+    holds_gil, default_tune, max_thin = True, 200, 6
+    statistics = ("acceptance_rate",)
+
+    def __init__(self, problem: BlindProblem) -> None:
+        self.problem, self.shapes = problem, problem.serial.shapes()
+        hidden = tuple(name for name in (LATENTS, "missing") if name in self.shapes)
+        names = tuple(name for name in self.shapes if name not in hidden)
+        sources = "carried along" if problem.student else "integrated out"
+        self.updates = (
+            Update("parameters and rotation", names, f"Hamiltonian, sources {sources}"),
+            Update("sources and gaps", hidden, "Gaussian draw"),
+            Update("parameters", names, "conjugate draws"),
+        )
+
+    @cached_property
+    def _centre(self) -> tuple[State, Metric]:
+        """One good separation, and the posterior's shape around it."""
+        ascent = BlindAscent(self.problem)
+        settings: dict[str, Any] = {
+            "tolerance": 0.1,
+            "max_iterations": 300,
+            "report": lambda _: None,
+        }
+        best = maximise(ascent, ascent.start(None), **settings).state
+        if ascent.coordinates.size > MOST_COORDINATES:
+            return best, Metric(ascent.pack(best), np.empty((0, 0)))
+        return best, _Cycle(self.problem, best, np.random.default_rng(0)).measure()
+
+    def start(self, rng: Generator) -> State:
+        best, (typical, whitener) = self._centre
+        cycle = _Cycle(self.problem, best, rng)
+        if whitener.size:
+            flow, change = (
+                Flow(cycle.coordinates, typical),
+                whitener @ rng.standard_normal(len(typical)),
+            )
+            change *= min(_DISPERSION, 1.0 / np.abs(change).max())  # few rows give a wide posterior
+            cycle.parameters = flow.parameters(flow.moved(flow.position(cycle.parameters), change))
+        for _ in range(_SETTLING):
+            cycle.draw_sources()
+        state = self.problem.named(cycle.parameters, cycle.missing)
+        return state | {LATENTS: cycle.deviation + self.problem.source_mean}
+
+    def chain(self, state: State, rng: Generator, tune: int) -> Chain:
+        return _BlindChain(self.problem, state, rng, self._centre[1], tune)
+
+    def monitored(self, draws: State) -> Array:
+        # The loadings' size in each channel is blind to rotations that the data leave open.
+        noise = draws[self.problem.serial.plain.noise_name]
+        return np.hstack([noise.reshape(len(noise), -1), (draws["loading"] ** 2).sum(axis=-1)])
+
+    def is_placeholder(self, state: State) -> bool:
+        return LATENTS in state and not (state[LATENTS] - self.problem.source_mean).any()
+
+    def needs_compiling(self) -> bool:
+        return blind_kernels_need_compiling(self.problem)
