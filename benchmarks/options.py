@@ -1,4 +1,4 @@
-"""The figures of `docs/options.md`: blind separation, recovery, and scaling. Data are simulated."""
+"""The figures of `docs/options.md`: recovery and scaling. Data are simulated."""
 
 import argparse
 import time
@@ -7,55 +7,14 @@ import warnings
 from typing import Any
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+from blind import party
 from scipy.signal import lfilter
-from sklearn.decomposition import FastICA
 
 import latentzoo as lz
 from latentzoo.samplers.drivers.threads import single_threaded_blas
 from latentzoo.samplers.graph import current_recipe
 
 SHORT: dict[str, Any] = {"chains": 1, "thin": 1, "random_seed": 0, "progressbar": False}
-
-
-def party(kind: str, seed: int, n: int = 2000) -> tuple[np.ndarray, np.ndarray]:
-    """Mix three sources into six channels, with unequal noise at 5 dB overall."""
-    rng = np.random.default_rng(seed)
-    if kind == "student":
-        sources = rng.laplace(size=(n, 3)) if seed % 2 else rng.standard_t(4, (n, 3))
-    else:
-        poles = [[1, -0.9], [1, -1.0, 0.7], [1, 0.5]]
-        sources = np.column_stack([lfilter([1], a, rng.standard_normal(n)) for a in poles])
-    signal = sources / sources.std(axis=0) @ rng.standard_normal((3, 6))
-    noise = np.exp(rng.uniform(-1, 1, 6))
-    noise *= signal.var(axis=0).sum() / noise.sum() / 10**0.5
-    return sources, signal + np.sqrt(noise) * rng.standard_normal(signal.shape)
-
-
-def matched(truth: np.ndarray, found: np.ndarray) -> float:
-    """Return the mean absolute correlation after the best pairing."""
-    table = np.abs(np.corrcoef(truth.T, found.T)[: truth.shape[1], truth.shape[1] :])
-    return float(table[linear_sum_assignment(table, maximize=True)].mean())
-
-
-def cocktail_party() -> None:
-    """Mean absolute correlation with the sources over 20 seeds, from 100 + 100 sweeps."""
-    for kind in ("student", "autoregressive"):
-        scores = []
-        for seed in range(20):
-            sources, data = party(kind, seed)
-            idata = lz.fit(
-                lz.source_separation(data, 3, sources=kind), draws=100, tune=100, **SHORT
-            )
-            ours = idata["posterior"]["latents"].mean(("chain", "draw")).to_numpy()
-            peer = FastICA(3, random_state=0, max_iter=1000).fit_transform(data)
-            scores.append([matched(sources, ours), matched(sources, peer)])
-        ours, peer = np.transpose(scores)
-        print(
-            f"{kind}: ours {ours.mean():.3f} (worst {ours.min():.3f}), FastICA {peer.mean():.3f}; "
-            f"ahead on {(ours > peer).sum()} of 20",
-            flush=True,
-        )
 
 
 def correlated(rng: np.random.Generator) -> tuple:
@@ -158,8 +117,6 @@ def scaling() -> None:
         "intraclass": {"row_correlation": "intraclass"},
         "independent": {"varying": "independent"},
         "random_walk": {"varying": "random_walk"},
-        "student": {"sources": "student"},
-        "autoregressive": {"sources": "autoregressive"},
     }
     for name, options in cases.items():
         costs = []
@@ -186,12 +143,12 @@ def scaling() -> None:
         )
 
 
-PARTS = {f.__name__: f for f in (cocktail_party, recovery, scaling)}
+PARTS = {f.__name__: f for f in (recovery, scaling)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="part", help=f"any of {', '.join(PARTS)}")
-    warnings.simplefilter("ignore")  # chains are short, and FastICA fails on Gaussian sources
+    warnings.simplefilter("ignore")  # chains are short
     for part in parser.parse_args().parts or PARTS:
         print(f"\n{PARTS[part].__doc__}", flush=True)
         PARTS[part]()

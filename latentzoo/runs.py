@@ -61,7 +61,7 @@ def _finish_chains(
     aligned = spec.align(draws, stride)
     groups = posterior_groups(spec, aligned, stride)
     if left_open := spec.review_identification(aligned):
-        warn(left_open)
+        warn(left_open, UserWarning)
     if doubt := spec.review_chains(aligned):
         warn(doubt, ConvergenceWarning)
     attrs |= check_chains(spec.identified(groups["posterior"]), request.method)
@@ -109,7 +109,7 @@ def run_optimiser(spec: Specification, request: Request) -> xr.DataTree:
     draws = {name: np.asarray(value)[None, None] for name, value in best.items()}
     draws = spec.align(draws, 1) if request.align else draws
     if left_open := spec.review_identification(draws):
-        warn(left_open)
+        warn(left_open, UserWarning)
     groups = posterior_groups(spec, draws)
     return assemble(spec, groups | {"sample_stats": labelled(spec, stats)}, attrs)
 

@@ -106,6 +106,8 @@ class Sampler(ABC):
     """Sweeps per draw during warm-up, and the fewest afterwards."""
     max_thin: int = 1
     """The most sweeps per draw that a slowly mixing warm-up may ask for."""
+    target_time: float = 2.0
+    """The autocorrelation time, in draws, that is aimed for. Dear sweeps settle for more."""
 
     @abstractmethod
     def start(self, rng: Generator) -> State:

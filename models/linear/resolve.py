@@ -62,7 +62,16 @@ class ResolvedPrior:
             source_scale=np.array(self.source_scale, order="C"),
             centred=centred,
             isotropic=isotropic,
+            coupled=_coupled_columns(precision, k - len(self.source_scale))
+            if structure == BY_CHANNEL
+            else k,
         )
+
+
+def _coupled_columns(precision: Array, known: int) -> int:
+    """Count the columns before those that are independent of all others in every channel."""
+    linked = np.tril(precision.any(axis=0), -1).any(axis=1)
+    return max(known, int(np.flatnonzero(linked).max(initial=-1)) + 1)
 
 
 def _invert(cov: Array) -> Array:

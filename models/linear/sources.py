@@ -64,7 +64,7 @@ def source_summary(idata: xr.DataTree) -> pd.DataFrame:
     --------
     >>> import latentzoo as lz, numpy as np
     >>> rng = np.random.default_rng(0)  # simulated data
-    >>> data = rng.laplace(size=(2000, 2)) @ rng.normal(size=(2, 5)) + 0.2 * rng.normal(size=(2000, 5))
+    >>> data = rng.normal(rng.laplace(size=(2000, 2)) @ rng.normal(size=(2, 5)), 0.2)
     >>> idata = lz.fit(lz.source_separation(data, 2, sources="student"), "em", progressbar=False)
     >>> lz.source_summary(idata)["identified"].tolist()
     [True, True]
@@ -112,7 +112,7 @@ def remove_sources(
     --------
     >>> import latentzoo as lz, numpy as np
     >>> rng = np.random.default_rng(0)  # simulated data
-    >>> data = rng.laplace(size=(2000, 2)) @ rng.normal(size=(2, 5)) + 0.2 * rng.normal(size=(2000, 5))
+    >>> data = rng.normal(rng.laplace(size=(2000, 2)) @ rng.normal(size=(2, 5)), 0.2)
     >>> idata = lz.fit(lz.source_separation(data, 2, sources="student"), "em", progressbar=False)
     >>> lz.remove_sources(idata, 0).shape
     (2000, 5)

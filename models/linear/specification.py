@@ -163,7 +163,7 @@ class LinearSpecification(Specification):
         return own + np.atleast_2d(np.cov(centre.T, ddof=0))
 
     def standardised(self, draws: State) -> tuple[Array, Array]:
-        """Return the loadings for channels and latents of unit variance, and the latents' correlations."""
+        """Return loadings for channels and latents of unit variance, and their correlations."""
         loading, cov = draws["loading"], self.latent_cov(draws)
         noise = draws[self.problem.noise_name]
         noise = np.einsum("tjj->tj", noise) if self.full_noise else noise.reshape(len(noise), -1)

@@ -12,7 +12,6 @@ from scipy.fft import irfft, next_fast_len, rfft
 from latentzoo.samplers.base import Sampler, State
 from latentzoo.samplers.kernels.dense import Array
 
-_TARGET = 2.0  # autocorrelation time, in draws
 _MOST_MONITORED = 300
 
 
@@ -52,5 +51,5 @@ def choose_thin(sampler: Sampler, warm_ups: Sequence[WarmUp], thin: int) -> int:
     draws = np.array([np.concatenate(warm_up.batches) for warm_up in warm_ups])
     for warm_up in warm_ups:
         warm_up.batches.clear()
-    sweeps = thin * autocorrelation_time(draws[:, draws.shape[1] // 4 :]) / _TARGET
+    sweeps = thin * autocorrelation_time(draws[:, draws.shape[1] // 4 :]) / sampler.target_time
     return int(np.clip(np.round(sweeps), sampler.default_thin, sampler.max_thin))

@@ -72,7 +72,8 @@ def prior_terms(prior: Prior, coef: Array, precision: Array, a: int, b: int) -> 
     for i in range(p):
         if prior.structure == BY_CHANNEL:
             for c in range(k):
-                for d in range(k):
+                first, last = (0, prior.coupled) if c < prior.coupled else (c, c + 1)
+                for d in range(first, last):
                     weight = coef[i, a] * blocks[i, c, d]
                     form[c, d] += weight * coef[i, b]
                     pull[c] += weight * (coef[i, d] - mean[i, d])

@@ -49,6 +49,7 @@ class Prior(NamedTuple):
     source_scale: Array  # (m, m)
     centred: bool  # S0 is zero
     isotropic: bool  # no rotation of the latents changes the posterior
+    coupled: int  # past so many columns of C, a prior by channel is diagonal
 
 
 class Parameters(NamedTuple):

@@ -31,6 +31,12 @@ def _skew(matrix: Array) -> Array:
     return 0.5 * (matrix - matrix.T)
 
 
+def sharpened(whitener: Array, curvature: Array, least: float) -> Array:
+    """Correct a whitener by a curvature in its coordinates, which counts as at least `least`."""
+    values, axes = np.linalg.eigh(curvature)
+    return whitener @ axes / np.sqrt(np.maximum(np.abs(values), least))
+
+
 class Flow:
     """A chart around some loadings. More sources than channels leave it with no rotation."""
 
@@ -83,25 +89,18 @@ class Flow:
             force[where] = by_own + self.dual.T @ (torque - _skew(self.loading.T @ by_own))
         return value + volume, force + lift
 
-    def sharpened(self, target: Target, position: Position, whitener: Array) -> Array:
-        """Correct a whitener by the curvature that differences of the force show."""
-        if len(whitener) > _MOST_DIFFERENCES:
-            return whitener
-        with np.errstate(all="ignore"):
-            here = self.force(target, position)[1]
-            near = [
-                self.force(target, self.moved(position, _DIFFERENCE * w))[1] for w in whitener.T
-            ]
-        curvature = (here - np.array(near)) @ whitener / _DIFFERENCE
-        if not np.isfinite(curvature).all():
-            return whitener
-        values, axes = np.linalg.eigh(0.5 * (curvature + curvature.T))
-        # No direction is given more room than an angle that the data hardly determine.
-        return (
-            whitener
-            @ axes
-            / np.sqrt(np.maximum(np.abs(values), min(0.5, 100.0 / target.problem.n)))
-        )
+    def curvature(self, target: Target, position: Position, whitener: Array) -> Array:
+        """Return minus the Hessian in a whitener's coordinates, from differences of the force."""
+        if len(whitener) <= _MOST_DIFFERENCES:
+            with np.errstate(all="ignore"):
+                here = self.force(target, position)[1]
+                near = [
+                    self.force(target, self.moved(position, _DIFFERENCE * w))[1] for w in whitener.T
+                ]
+            curvature = (here - np.array(near)) @ whitener / _DIFFERENCE
+            if np.isfinite(curvature).all():
+                return 0.5 * (curvature + curvature.T)
+        return np.eye(len(whitener))
 
     def hastened(self, whitener: Array, factor: float) -> Array:
         """Return a whitener under which the angles move so many times faster."""

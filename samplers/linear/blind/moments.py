@@ -80,7 +80,7 @@ def coef_conditional(problem: BlindProblem, noise: Array, moments: Moments) -> t
     """Return the precision and linear term of ``C - C0``, for each group of channels."""
     prior, precision = problem.prior, problem.precision(noise)[0]
     blocks = diagonal_blocks(precision, problem.serial.group)
-    own = moments.design + prior.coef_precision[0] * problem.serial.conjugate
+    own = moments.design + (prior.coef_precision[0] if problem.serial.conjugate else 0.0)
     size = blocks.shape[1] * len(own)
     total = np.einsum("gij,ab->giajb", blocks, own).reshape(-1, size, size)
     linear = precision @ (moments.cross - prior.coef_mean @ moments.design)

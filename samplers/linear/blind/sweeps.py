@@ -12,7 +12,7 @@ from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.kernels.hamiltonian import StepSize
 from latentzoo.samplers.linear.blind.ascent import BlindAscent, blind_kernels_need_compiling
 from latentzoo.samplers.linear.blind.coordinates import MOST_COORDINATES, Coordinates
-from latentzoo.samplers.linear.blind.flow import Flow, Position
+from latentzoo.samplers.linear.blind.flow import Flow, Position, sharpened
 from latentzoo.samplers.linear.blind.moments import drawn_moments, update_parameters
 from latentzoo.samplers.linear.blind.problem import BlindProblem
 from latentzoo.samplers.linear.blind.sources import Evidence
@@ -22,6 +22,7 @@ _DISPERSION = 3.0  # of the chains' starts, in the posterior's standard deviatio
 _DURATION, _MOST_STEPS = 1.6, 6  # of a trajectory: a quarter of a period, if that is cheap
 # Carried sources hold the angles back. Swinging across to the far side doubles their progress.
 _SWING = 1.8
+_SURVEYS = 5  # draws of the warm-up at which the curvature is measured
 _SETTLING = 3  # draws of the sources that make them typical of given parameters
 
 
@@ -68,9 +69,14 @@ class _Cycle:
             Flow(self.coordinates, typical),
             self.coordinates.whitener(self.parameters, moments),
         )
+        # No direction is given more room than an angle that the data hardly determine.
+        least = min(0.5, 100.0 / problem.n)
+        return Metric(typical, sharpened(rough, self.curvature(flow, rough), least))
+
+    def curvature(self, flow: Flow, whitener: Array) -> Array:
+        """Return the curvature at the present state."""
         position = flow.position(self.parameters)
-        whitener = flow.sharpened(self.target(position), position, rough)
-        return Metric(typical, flow.hastened(whitener, _SWING) if problem.student else whitener)
+        return flow.curvature(self.target(position), position, whitener)
 
     def glide(self, flow: Flow, whitener: Array, step: float) -> float:
         """Move the parameters by Hamiltonian dynamics, and the sources with them."""
@@ -91,37 +97,50 @@ class _Cycle:
 
 
 class _BlindChain(_Cycle, PythonChain):
-    saved = ("parameters", "deviation", "missing", "metric", "step", "tuned")
+    saved = ("parameters", "deviation", "missing", "metric", "step", "tuned", "surveyed")
 
     def __init__(
         self, problem: BlindProblem, state: State, rng: Generator, metric: Metric, tune: int
     ) -> None:
         super().__init__(problem, state, rng)
-        self.metric, self.tune, self.tuned = metric, tune, 0
+        self.tune, self.tuned, self.surveyed = tune, 0, np.zeros(())
         self.step = StepSize(1.3 * self.coordinates.size**-0.25, target=0.75, largest=1.0)
-        self.flow = Flow(self.coordinates, metric.typical)
+        self._use(metric)
         # The gaps and sources must be a draw before anything is conditioned on them.
         for _ in range(_SETTLING if LATENTS not in state else int(problem.gappy.size > 0)):
             self.draw_sources()
 
+    def _use(self, metric: Metric) -> None:
+        self.metric, self.flow = metric, Flow(self.coordinates, metric.typical)
+        swings = self.problem.student and metric.whitener.size
+        self.whitener = self.flow.hastened(metric.whitener, _SWING) if swings else metric.whitener
+
     def restore(self, saved: dict[str, Any]) -> None:
         super().restore(saved)
-        self.flow = Flow(self.coordinates, self.metric.typical)
+        self._use(self.metric)
 
     def _adapt(self, chance: float) -> None:
+        """Centre the metric on this chain, then average its curvature over a few draws."""
         self.step, self.tuned = self.step.adapted(chance), self.tuned + 1
-        stalled = self.step.value * _MOST_STEPS < 0.6 * _DURATION
-        if stalled and self.tuned in {self.tune // 4, self.tune // 2}:  # it has left the optimum
-            self.metric, self.step = self.measure(), self.step._replace(updates=0)
-            self.flow = Flow(self.coordinates, self.metric.typical)
+        stage, beyond = divmod(self.tuned, max(self.tune // 10, 1))
+        if beyond or self.tune < 50 or stage > 1 + _SURVEYS:
+            return
+        if stage == 1:
+            self._use(self.measure())
+            return
+        self.surveyed = self.surveyed + self.curvature(self.flow, self.metric.whitener) / _SURVEYS
+        if stage == 1 + _SURVEYS:
+            whitener = sharpened(self.metric.whitener, self.surveyed, least=0.1)
+            self._use(self.metric._replace(whitener=whitener))
+            self.step, self.surveyed = self.step._replace(updates=0), np.zeros(())
 
     def sweep(self, tuning: bool) -> State:
-        chance = 0.0
-        if self.metric.whitener.size:
-            chance = self.glide(self.flow, self.metric.whitener, self.step.value)
+        chance = (
+            self.glide(self.flow, self.whitener, self.step.value) if self.whitener.size else 0.0
+        )
         self.draw_sources()
         self.draw_parameters()
-        if tuning and self.metric.whitener.size:
+        if tuning and self.whitener.size:
             self._adapt(chance)
         state = self.problem.named(self.parameters, self.missing)
         latents = self.deviation + self.problem.source_mean
@@ -131,7 +150,7 @@ class _BlindChain(_Cycle, PythonChain):
 class BlindSampler(Sampler):
     """A Hamiltonian move of the parameters, and then Gibbs updates."""
 
-    holds_gil, default_tune, max_thin = True, 200, 6
+    holds_gil, default_tune, max_thin, target_time = True, 150, 6, 3.0
     statistics = ("acceptance_rate",)
 
     def __init__(self, problem: BlindProblem) -> None:
@@ -178,9 +197,10 @@ class BlindSampler(Sampler):
         return _BlindChain(self.problem, state, rng, self._centre[1], tune)
 
     def monitored(self, draws: State) -> Array:
-        # The loadings' size in each channel is blind to rotations that the data leave open.
         noise = draws[self.problem.serial.plain.noise_name]
-        return np.hstack([noise.reshape(len(noise), -1), (draws["loading"] ** 2).sum(axis=-1)])
+        return np.hstack(
+            [noise.reshape(len(noise), -1), draws["loading"].reshape(len(noise), -1) ** 2]
+        )
 
     def is_placeholder(self, state: State) -> bool:
         return LATENTS in state and not (state[LATENTS] - self.problem.source_mean).any()
