@@ -6,6 +6,7 @@ from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from math import prod
 from typing import Any, ClassVar
 
 import numpy as np
@@ -25,6 +26,7 @@ from latentzoo.samplers.kernels.transforms import Description, constrain, uncons
 
 _log = logging.getLogger("pymc")
 _claiming: ContextVar[bool] = ContextVar("claiming", default=True)
+_BATCH, _SMALL = 25, 50_000  # draws made at once, if each has no more than so many values
 _ONE_DRAW = np.ones(1, dtype=bool)
 
 
@@ -178,6 +180,7 @@ class BlockedGibbs(_SweepStep):
         self.updates = self._sampler.updates
         self._chain: Chain | None = None
         self._last: State = {}
+        self._ahead: list[tuple[State, dict[str, float]]] = []
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         with single_threaded_blas():
@@ -194,13 +197,14 @@ class BlockedGibbs(_SweepStep):
         """The tuning, and the chain if it can be saved."""
         chain, warm_up = self._chain, self._warm_up
         saved = None if chain is None or chain.saved is None else (self._start, chain.snapshot())
-        return warm_up.tune, warm_up.batches, self._thin, self._tuning_left, self._last, saved
+        tuning = warm_up.batches, self._thin, self._tuning_left
+        return warm_up.tune, *tuning, self._last, saved, list(self._ahead)
 
     @progress.setter
     def progress(self, progress: tuple[Any, ...]) -> None:
         self._begin(progress[0])
-        self._warm_up.batches, self._thin, self._tuning_left, self._last, saved = progress[1:]
-        self._chain = None
+        self._warm_up.batches, self._thin, self._tuning_left, self._last, saved = progress[1:6]
+        self._chain, self._ahead = None, list(progress[6]) if len(progress) > 6 else []
         if saved is not None:
             self._begin_chain(saved[0]).restore(saved[1])
 
@@ -209,30 +213,45 @@ class BlockedGibbs(_SweepStep):
         self._chain = self._sampler.chain(state, self.rng, self._warm_up.tune)
         return self._chain
 
-    def _adapt(self, made: State) -> None:
-        self._tuning_left -= 1
-        if self._fixed_thin is None:
+    def _batch_size(self, tuning: bool) -> int:
+        """Count the draws to make at once, since a call can cost more than a compiled sweep."""
+        sampler, half = self._sampler, self._warm_up.tune // 2
+        if sampler.holds_gil or sum(map(prod, sampler.shapes.values())) > _SMALL:
+            return 1
+        until_review = self._tuning_left - half * (self._tuning_left > half)
+        return min(_BATCH, until_review) if tuning else _BATCH
+
+    def _draw_ahead(self, chain: Chain, tuning: bool) -> None:
+        count = self._batch_size(tuning)
+        made = chain.advance(np.ones(count, dtype=bool), self._thin, tuning)
+        values, names = self._values(made), self._sampler.statistics
+        self._ahead = [
+            ({slot: a[t, ...] for slot, a in values.items()}, {k: made[k][t] for k in names})
+            for t in reversed(range(count))
+        ]
+        self._tuning_left -= count * tuning
+        if tuning and self._fixed_thin is None:
             self._warm_up.record(made)
             if self._tuning_left in (self._warm_up.tune // 2, 0):
                 self._thin = choose_thin(self._sampler, [self._warm_up], self._thin)
 
     def step(self, point: State) -> tuple[State, list[dict[str, float]]]:
         """Make one draw."""
-        tuning = self.tune and self._tuning_left > 0
-        with single_threaded_blas():
-            if self._chain is None or any(
-                point[slot] is not value and not np.array_equal(point[slot], value)
-                for slot, value in self._last.items()
-            ):
-                state = self._state(point)
-                if tuning and self._sampler.is_placeholder(state):
-                    state = self._sampler.start(self.rng)
-                self._chain = self._begin_chain(state)
-            made = self._chain.advance(_ONE_DRAW, self._thin, tuning)
-            if tuning:
-                self._adapt(made)
-            self._last = self._values({name: made[name][0] for name in self._slots})
-        return point | self._last, [{name: made[name][0] for name in self._sampler.statistics}]
+        moved = any(
+            point[slot] is not value and not np.array_equal(point[slot], value)
+            for slot, value in self._last.items()
+        )
+        if moved or self._chain is None or not self._ahead:
+            tuning = self.tune and self._tuning_left > 0
+            with single_threaded_blas():
+                if moved or self._chain is None:
+                    state = self._state(point)
+                    if tuning and self._sampler.is_placeholder(state):
+                        state = self._sampler.start(self.rng)
+                    self._chain = self._begin_chain(state)
+                self._draw_ahead(self._chain, tuning)
+        self._last, statistics = self._ahead.pop()
+        return point | self._last, [statistics]
 
     @staticmethod
     def competence(var: Variable, has_grad: bool) -> Competence:

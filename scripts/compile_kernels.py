@@ -10,6 +10,8 @@ warnings.simplefilter("ignore", lz.ConvergenceWarning)
 rabbits = lz.datasets.rabbits()
 lz.z_scores(lz.fit(lz.regression(rabbits.data, rabbits.covariates), "icm"))
 
+lz.BlockedGibbs(model=lz.factor_analysis(rabbits.data, 1))
+
 spikes = lz.datasets.simulate_spikes(n_bins=50, random_seed=0)
 trials = lz.poisson_lds(spikes.counts.reshape(5, 10, -1), 2, spikes.clusters, evoked=True)
 lz.fit(trials, draws=1, tune=60, chains=1, progressbar=False)

@@ -246,7 +246,14 @@ def rotate(
 
 
 @kernel
-def change_basis(rng: Generator, rows: Rows, prior: Prior, state: Parameters, how: int) -> None:
+def change_basis(
+    rng: Generator,
+    rows: Rows,
+    prior: Prior,
+    state: Parameters,
+    how: int,
+    general: bool | None = True,
+) -> None:
     """Shift, shear, stretch and rotate every latent."""
     coef, n, draw = state.coef, rows.total, how == DRAW
     (p, k), m = coef.shape, rows.source_mean.shape[1]
@@ -269,9 +276,9 @@ def change_basis(rng: Generator, rows: Rows, prior: Prior, state: Parameters, ho
         for b in range(k - m, k):
             shear(rng, prior, coef, precision, basis, b, carry, draw)
             stretch(rng, prior, coef, precision, basis, b, carry, draw, power)
-    if prior.free_source_cov:
+    if general is not None and prior.free_source_cov:
         assign(state.source_cov, invert(basis.source_precision))
-    elif not prior.isotropic:
+    elif general is not None and not prior.isotropic:
         for a in range(k - m, k):
             for b in range(a + 1, k):
                 rotate(rng, prior, coef, precision, basis, a, b, draw)

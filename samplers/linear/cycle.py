@@ -4,7 +4,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from latentzoo.samplers.drivers.compiling import entry_point
+from latentzoo.samplers.drivers.compiling import entry_point, kernel
 from latentzoo.samplers.kernels.dense import Array, assign
 from latentzoo.samplers.linear.basis_moves import change_basis
 from latentzoo.samplers.linear.latents import noise_precision, update_latents
@@ -14,12 +14,79 @@ from latentzoo.samplers.linear.noise_moves import (
     update_quiet_channels,
 )
 from latentzoo.samplers.linear.parameters import update_parameters
-from latentzoo.samplers.linear.records import CONJUGATE, DRAW, MODE, Parameters, Prior, Rows
+from latentzoo.samplers.linear.records import (
+    BY_CHANNEL,
+    CONJUGATE,
+    DRAW,
+    MODE,
+    Parameters,
+    Prior,
+    Rows,
+)
 from latentzoo.samplers.linear.residual_moves import absorb_residuals, absorbs
 
 _MOVES_EVERY = 3  # sweeps; the moves cost twice as much as the rest, and mix well in one go
 
 
+def generality(prior: Prior) -> bool | None:
+    """Return the last argument of `run_chain`."""
+    plain_factors = prior.structure == BY_CHANNEL and prior.isotropic and not prior.free_source_cov
+    return None if plain_factors else True
+
+
+@kernel
+def _sweep(
+    rng: Generator,
+    rows: Rows,
+    prior: Prior,
+    state: Parameters,
+    how: int,
+    due: bool,
+    general: bool | None,
+) -> None:
+    m, full, draw = rows.source_mean.shape[1], prior.full_noise, how == DRAW
+    moves = due and m > 0
+    if moves and not (full or prior.shared_noise) and how != MODE:
+        update_quiet_channels(rng, rows, prior, state, draw)
+    if general is not None and moves and full and draw:
+        if prior.free_source_cov:
+            exchange_source_cov(rng, prior, state)
+        if prior.centred and prior.structure == CONJUGATE:
+            exchange_loadings(rng, prior, state)
+    if m > 0 or full:
+        update_latents(rng, rows, state, noise_precision(state.noise, full), full, how)
+    if moves:
+        change_basis(rng, rows, prior, state, how, general)
+    if general is not None and moves and draw and absorbs(prior, rows.total):
+        absorb_residuals(rng, rows, prior, state)
+    update_parameters(rng, rows, prior, state, draw, general)
+
+
+@kernel
+def _record(state: Parameters, coef: Array, noise: Array, source_cov: Array) -> None:
+    assign(coef, state.coef)
+    assign(noise, state.noise)
+    assign(source_cov, state.source_cov)
+
+
+@kernel
+def _store_latents(
+    rng: Generator,
+    plain: Rows,
+    order: NDArray[np.int64],
+    prior: Prior,
+    state: Parameters,
+    how: int,
+    out: Array,
+) -> None:
+    full, q = prior.full_noise, state.coef.shape[1] - out.shape[1]
+    update_latents(rng, plain, state, noise_precision(state.noise, full), full, how)
+    for i in range(order.shape[0]):
+        for c in range(out.shape[1]):
+            out[order[i], c] = plain.design[i, q + c]
+
+
+# Numba compiles a kernel apart for entry points and for kernels, so this one calls no shared ones.
 @entry_point
 def run_chain(
     rng: Generator,
@@ -33,38 +100,18 @@ def run_chain(
     thin: int,
     keep: NDArray[np.bool_],
     trace: tuple[Array, Array, Array, Array],
+    general: bool | None,
 ) -> None:
     """Run Gibbs, ICM or EM, recording every `thin` sweeps, with latents for the draws in `keep`.
 
-    Those have their own generator, so that `keep` does not alter the other draws.
+    Those have their own generator, so that `keep` does not alter the other draws. With
+    `general` None, Numba leaves out all that a plain factor analysis lacks, and compiles it sooner.
     """
-    coef, noise, source_cov, latents = trace
-    m, kept, full = latents.shape[2], 0, prior.full_noise
-    q, draw = state.coef.shape[1] - m, how == DRAW
+    (coef, noise, source_cov, latents), kept = trace, 0
     for t in range(keep.shape[0]):
         for sweep in range(thin):
-            moves = m > 0 and sweep % _MOVES_EVERY == 0
-            if moves and not (full or prior.shared_noise) and how != MODE:
-                update_quiet_channels(rng, rows, prior, state, draw)
-            if moves and full and draw:
-                if prior.free_source_cov:
-                    exchange_source_cov(rng, prior, state)
-                if prior.centred and prior.structure == CONJUGATE:
-                    exchange_loadings(rng, prior, state)
-            if m > 0 or full:
-                update_latents(rng, rows, state, noise_precision(state.noise, full), full, how)
-            if moves:
-                change_basis(rng, rows, prior, state, how)
-            if moves and draw and absorbs(prior, rows.total):
-                absorb_residuals(rng, rows, prior, state)
-            update_parameters(rng, rows, prior, state, draw)
-        assign(coef[t], state.coef)
-        assign(noise[t], state.noise)
-        assign(source_cov[t], state.source_cov)
-        if keep[t] and m > 0:
-            precision = noise_precision(state.noise, full)
-            update_latents(latent_rng, plain, state, precision, full, how)
-            for i in range(order.shape[0]):
-                for c in range(m):
-                    latents[kept, order[i], c] = plain.design[i, q + c]
+            _sweep(rng, rows, prior, state, how, sweep % _MOVES_EVERY == 0, general)
+        _record(state, coef[t], noise[t], source_cov[t])
+        if keep[t] and latents.shape[2] > 0:
+            _store_latents(latent_rng, plain, order, prior, state, how, latents[kept])
             kept += 1

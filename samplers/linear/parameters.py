@@ -18,7 +18,7 @@ from latentzoo.samplers.kernels.dense import (
 from latentzoo.samplers.kernels.draws import gaussian, inverse_chi_square, inverse_wishart, normals
 from latentzoo.samplers.kernels.regression import joint_conditional, response_conditional
 from latentzoo.samplers.linear.latents import deviations, noise_precision, residuals, update_latents
-from latentzoo.samplers.linear.records import BY_CHANNEL, CONJUGATE, Parameters, Prior, Rows
+from latentzoo.samplers.linear.records import CONJUGATE, DENSE, Parameters, Prior, Rows
 
 
 @kernel
@@ -160,29 +160,22 @@ def dense_conditional(rows: Rows, prior: Prior, noise: Array) -> tuple[Array, Ar
 
 
 @kernel
-def update_generalised(
+def update_by_channel(
     rng: Generator, rows: Rows, prior: Prior, state: Parameters, draw: bool
 ) -> None:
-    """Update the coefficients given the noise, then the noise given the coefficients."""
-    p, k = state.coef.shape
-    if prior.structure == BY_CHANNEL:
-        grams, coef = channel_grams(rows, prior.full_noise), cross(rows.data, rows.design)
-        for j in range(p):
-            factor, linear = response_conditional(
-                grams[j % grams.shape[0]],
-                coef[j],
-                state.noise[j, 0],
-                prior.coef_precision[j],
-                prior.coef_mean[j],
-            )
-            gaussian(rng, factor, linear, draw)
-            for c in range(k):
-                state.coef[j, c] = linear[c]
-    else:
-        factor, linear = dense_conditional(rows, prior, state.noise)
+    """Update the coefficients given the noise, under a prior that keeps channels apart."""
+    grams, coef = channel_grams(rows, prior.full_noise), cross(rows.data, rows.design)
+    for j in range(coef.shape[0]):
+        factor, linear = response_conditional(
+            grams[j % grams.shape[0]],
+            coef[j],
+            state.noise[j, 0],
+            prior.coef_precision[j],
+            prior.coef_mean[j],
+        )
         gaussian(rng, factor, linear, draw)
-        assign(state.coef, linear.reshape(p, k))
-    update_noise(rng, rows, prior, state, draw)
+        for c in range(coef.shape[1]):
+            state.coef[j, c] = linear[c]
 
 
 @kernel
@@ -196,13 +189,24 @@ def source_cov_conditional(rows: Rows, prior: Prior) -> tuple[float, Array]:
 
 @kernel
 def update_parameters(
-    rng: Generator, rows: Rows, prior: Prior, state: Parameters, draw: bool
+    rng: Generator,
+    rows: Rows,
+    prior: Prior,
+    state: Parameters,
+    draw: bool,
+    general: bool | None = True,
 ) -> None:
-    """Update every parameter given the latents."""
-    if prior.structure == CONJUGATE:
+    """Update every parameter given the latents. `run_chain` explains `general`."""
+    if general is not None and prior.structure == CONJUGATE:
         update_conjugate(rng, rows, prior, state, draw)
     else:
-        update_generalised(rng, rows, prior, state, draw)
-    if prior.free_source_cov:
+        if general is not None and prior.structure == DENSE:
+            factor, linear = dense_conditional(rows, prior, state.noise)
+            gaussian(rng, factor, linear, draw)
+            assign(state.coef, linear.reshape(state.coef.shape))
+        else:
+            update_by_channel(rng, rows, prior, state, draw)
+        update_noise(rng, rows, prior, state, draw)
+    if general is not None and prior.free_source_cov:
         df, scale = source_cov_conditional(rows, prior)
         assign(state.source_cov, inverse_wishart(rng, df, scale, draw))

@@ -10,7 +10,7 @@ from latentzoo.samplers.base import LATENTS, Ascent, Chain, Sampler, State, Upda
 from latentzoo.samplers.drivers.compiling import needs_compiling
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.kernels.transforms import constrain, unconstrain
-from latentzoo.samplers.linear.cycle import run_chain
+from latentzoo.samplers.linear.cycle import generality, run_chain
 from latentzoo.samplers.linear.density import log_prior_constant, log_prior_kernel
 from latentzoo.samplers.linear.latents import log_likelihood
 from latentzoo.samplers.linear.problem import Problem
@@ -100,7 +100,8 @@ class _LinearChain(Chain):
         trace = Parameters(*(np.empty((size, *array.shape)) for array in self.state))
         latents = np.empty((np.count_nonzero(keep), *problem.source_mean.shape))
         records = (self.rows, self.plain, problem.plain[1], problem.prior, self.state)
-        run_chain(self.rng, self.latent_rng, *records, how, thin, keep, (*trace, latents))
+        outputs, general = (*trace, latents), generality(problem.prior)
+        run_chain(self.rng, self.latent_rng, *records, how, thin, keep, outputs, general)
         return problem.named(trace) | {LATENTS: latents}
 
     def advance(self, keep: NDArray[np.bool_], thin: int, tuning: bool) -> State:
