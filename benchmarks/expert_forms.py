@@ -40,7 +40,7 @@ def integrated_linear(spec: LinearSpecification) -> pm.Model:
 
 
 def non_centred_poisson(spec: PoissonSpecification) -> pm.Model:
-    """Sample the innovations of one trial, and run the dynamics forward."""
+    """Sample the innovations of trials of one length, and run the dynamics forward."""
     problem, prior, dims = spec.problem, spec.prior, spec.dims()
     with pm.Model(coords=spec.coords()) as model:
         baseline, loading, dynamics, drift, initial = (
@@ -56,17 +56,20 @@ def non_centred_poisson(spec: PoissonSpecification) -> pm.Model:
         noise = pm.InverseGamma(
             "process_cov", prior.process_df / 2, prior.process_scale / 2, dims="latent"
         )
-        shock = pm.Normal("shock", dims=dims["latents"])
+        shock = pm.Normal(
+            "shock", shape=(spec.table.lengths[0], len(spec.table.lengths), problem.size)
+        )
         first = initial + np.sqrt(prior.initial_var) * shock[0]
         later = pytensor.scan(
-            lambda new, old, a: new + a @ old,
+            lambda new, old, a: new + old @ a.T,
             [drift + pt.sqrt(noise) * shock[1:]],
             first,
             [dynamics],
             return_updates=False,
         )
+        paths = pt.concatenate([first[None], later]).swapaxes(0, 1)
         latents = pm.Deterministic(
-            "latents", pt.concatenate([first[None], later]), dims=dims["latents"]
+            "latents", paths.reshape((-1, problem.size)), dims=dims["latents"]
         )
         member = problem.spread(np.ones((problem.neurons, problem.p)))
         log_rate = baseline + latents @ (loading[:, np.arange(problem.size) % problem.p] * member).T
