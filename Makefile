@@ -34,7 +34,7 @@ wheel-check: $(READY)
 	sh scripts/check_wheel.sh $(BIN)/python
 
 bench: kernels
-	for name in headline speed costs options blind calibration poisson recordings clusters gpfa fmri ep any_model; do \
+	for name in headline speed costs options blind calibration poisson recordings clusters gpfa fmri ep any_model own_code; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; \
 	done
 

@@ -104,9 +104,10 @@ def logistic() -> None:
         idata, total = timed(run)
         sampling = (idata.attrs | idata["posterior"].attrs)["sampling_time"]
         error, low, high = discrepancy(idata, reference, names)
+        rounds = idata["ep_history"].sizes["round"] if "ep_history" in idata.children else 1
         print(
-            f"{name}: means within {error:.2f} sd, sds {low:.2f} to {high:.2f} x; {sampling:.1f} "
-            f"s, {total:.0f} s with compiling",
+            f"{name}, {rounds} rounds: means within {error:.2f} sd, sds {low:.2f} to {high:.2f} x; "
+            f"{sampling:.1f} s, {total:.0f} s with compiling",
             flush=True,
         )
 

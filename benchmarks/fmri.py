@@ -111,11 +111,11 @@ def maps(designs: int) -> None:
         )
 
 
-def resting(designs: int) -> None:
+def resting(designs: int, names: list[str]) -> None:
     """Print false positives at rest, and the share of added responses found at an equal rate."""
     if (folder := real_data()) is None:
         return
-    for name in ("cni", "hcp"):
+    for name in names:
         (runs, tr), rng = resting_runs(folder, name), np.random.default_rng(2)
         mask, n = nib.Nifti1Image(np.ones(runs[0].shape[:3]), np.eye(4)), runs[0].shape[3]
         frequency = np.fft.rfftfreq(n, tr)
@@ -175,14 +175,15 @@ def long_study() -> float:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help="any of learned, unconstrained, maps, rest, long")
-    parts = parser.parse_args().parts or ["learned", "unconstrained", "maps", "rest", "long"]
+    parser.add_argument(
+        "parts", nargs="*", help="any of learned, unconstrained, maps, cni, hcp, long"
+    )
+    parts = parser.parse_args().parts or ["learned", "unconstrained", "maps", "cni", "hcp", "long"]
     warnings.simplefilter("ignore")
     if references := [part for part in parts if part in {"learned", "unconstrained"}]:
         whole_brain_costs(references)
     if "maps" in parts:
         maps(120)
-    if "rest" in parts:
-        resting(252)
+    resting(168, [name for name in ("cni", "hcp") if name in parts])
     if "long" in parts:
         print("200,000 voxels: {:.0f} s, {:.2f} GB".format(*in_new_process(long_study)))

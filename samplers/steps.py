@@ -229,8 +229,12 @@ class BlockedGibbs(_SweepStep):
             ({slot: a[t, ...] for slot, a in values.items()}, {k: made[k][t] for k in names})
             for t in reversed(range(count))
         ]
-        self._tuning_left -= count * tuning
-        if tuning and self._fixed_thin is None:
+        for t in range(count * tuning):
+            self._adapt({name: array[t : t + 1] for name, array in made.items()})
+
+    def _adapt(self, made: State) -> None:
+        self._tuning_left -= 1
+        if self._fixed_thin is None:
             self._warm_up.record(made)
             if self._tuning_left in (self._warm_up.tune // 2, 0):
                 self._thin = choose_thin(self._sampler, [self._warm_up], self._thin)

@@ -147,9 +147,13 @@ def _with_options(
             "posterior improper. Leave `prior` out: the default is nearly flat."
         )
     given, means = row_prior(prior, request) if isinstance(prior, LinearPrior) else (prior, None)
-    plain = specify(
-        given, *args, **kwargs, residuals="rough" if request.needs_pilot else request.residuals
-    )
+
+    def plain_model(
+        prior: LinearPrior | None, residuals: Residuals, pilot: Array | None = None
+    ) -> LinearSpecification:
+        return specify(prior, *args, **kwargs | {"residuals": residuals, "pilot": pilot})
+
+    plain = plain_model(given, "rough" if request.needs_pilot else request.residuals)
     stated, delayed = given or LinearPrior(), None if request.covariate_delays is None else args[1]
     if rows_with_gaps(delayed, plain.table, "covariates").any():
         raise ValueError(
@@ -168,12 +172,10 @@ def _with_options(
         if request.varying == "independent":
             options = resolve_options(replace(request, varying=None), plain, stated, None)
             completed = independent_prior(SerialSpecification.extend(plain, options).serial, stated)
-            spec = extend(specify(completed, *args, **kwargs, residuals="rough"))
+            spec = extend(plain_model(completed, "rough"))
         if request.needs_pilot and stated.noise_scale is None:
             pilot = pilot_noise(spec.serial)
-            spec = extend(
-                specify(completed, *args, **kwargs, residuals=request.residuals, pilot=pilot)
-            )
+            spec = extend(plain_model(completed, request.residuals, pilot))
     return spec, turning
 
 

@@ -27,7 +27,7 @@ _LEAST_FREEDOM = 6.0  # in a band; with less, the log of its power is far from n
 _KNEE = 0.02  # Hz; bands are even below it and widen above, as fMRI's spectra flatten
 _LEVEL = 100.0  # the prior variance of a log spectrum's level
 _SIZES, _REACHES = np.geomspace(0.02, 4.0, 14), (0.3, 1.0, 3.0)
-_TOLERANCE = 0.06  # the error in log power allowed to grouping, and to the autoregression
+_TOLERANCE = 0.04  # the error in log power allowed to grouping, and to the autoregression
 _MEMORY = 40.0  # seconds that the longest autoregression looks back
 _BLOCK = 4_000_000  # numbers worked on at once
 

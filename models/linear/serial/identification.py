@@ -11,6 +11,7 @@ from scipy import stats
 from scipy.fft import irfft, next_fast_len, rfft
 from scipy.sparse.csgraph import connected_components
 
+from latentzoo.models.common.checks import listing
 from latentzoo.models.common.symmetry import nearest_orthogonal
 from latentzoo.samplers.base import State
 from latentzoo.samplers.kernels.dense import Array
@@ -112,3 +113,33 @@ def unidentified_blocks(
     count, labels = connected_components(linked, directed=False)
     blocks = [np.flatnonzero(labels == label) for label in range(count)]
     return [block for block in blocks if len(block) > 1]
+
+
+def without_rotations(draws: State, blocks: list[np.ndarray], turn: Array) -> State:
+    """Keep of each block its span, its volume and its mean lags; `turn` aligns the blocks."""
+    fixed = {"loading": draws["loading"] @ turn}
+    for block in blocks:
+        # Turning a block changes its sources' fitted sizes a little, so those count as one.
+        own = fixed["loading"][..., block]
+        shape = np.linalg.pinv(own.mean(axis=0)) @ own
+        size = np.abs(np.linalg.det(shape))[:, None, None] ** (1.0 / len(block))
+        if len(block) <= own.shape[1]:
+            fixed["loading"][..., block] = own @ np.linalg.pinv(shape) * size
+        if "ar_coef" in draws:
+            ar = fixed.setdefault("ar_coef", draws["ar_coef"].copy())
+            ar[:, block] = ar[:, block].mean(axis=1, keepdims=True)
+    return fixed
+
+
+def describe_blocks(labels: list[np.ndarray], sources: str) -> str:
+    """Word the warning about some blocks of sources of one kind."""
+    cause, other = {
+        "student": ("tails are no heavier than normal ones may be by chance", "autoregressive"),
+        "autoregressive": ("spectra are alike", "student"),
+    }[sources]
+    named = "; nor ".join(listing(block, 20) for block in labels)
+    return (
+        f"The data do not tell apart the sources {named}. Their {cause}, so they can rotate "
+        "together, and only their sum is estimated. See `lz.source_summary`, and try "
+        f'`sources="{other}"` or fewer of them.'
+    )

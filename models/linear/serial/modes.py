@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from latentzoo.models.common.checks import listing
 from latentzoo.samplers.kernels.dense import Array
 
 _APART = 4.0  # standard deviations between two chains' means that no slow mixing explains
@@ -24,3 +25,16 @@ def separate_modes(loading: Array) -> tuple[list[list[int]], np.ndarray]:
     first_alike = np.argmin(apart.any(axis=(2, 3)), axis=1)
     groups = [np.flatnonzero(first_alike == chain).tolist() for chain in np.unique(first_alike)]
     return groups, np.flatnonzero(apart.any(axis=(0, 1, 2)))
+
+
+def describe_modes(loading: Array, labels: np.ndarray) -> str | None:
+    """Word the warning, if the chains hold several modes."""
+    groups, differing = separate_modes(loading)
+    if len(groups) < 2:
+        return None
+    return (
+        f"The posterior has at least {len(groups)} modes, held by the chains {groups}, which "
+        f"separate the sources {listing(labels[differing], 20)} differently. More draws will not "
+        "join them. Compare them with `idata.sel(chain=[...])` and `lz.score`, or change the "
+        "number of sources."
+    )

@@ -259,6 +259,11 @@ def resolve_options(
         f"Updating the coefficients of {p:,} channels together",
         'Use `noise="diagonal"`, or fewer channels.',
     )
+    require_memory(
+        24.0 * p**2,
+        f"A matrix over {p:,} channels, which every option keeps,",
+        "Fit fewer channels at a time, or leave out `varying` and the other options.",
+    )
     gaussian = request.sources == "gaussian"
     if not (gaussian or request.shared or request.source_row_correlation is None):
         raise ValueError(

@@ -8,14 +8,18 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import xarray as xr
 
-from latentzoo.models.common.checks import listing
 from latentzoo.models.common.specification import Inference, Specification
 from latentzoo.models.common.symmetry import Block, aligning_rotations
 from latentzoo.models.common.table import Table
 from latentzoo.models.linear.serial.alignment import align_serial, exchangeable, rotates
 from latentzoo.models.linear.serial.graph import add_serial_variables
-from latentzoo.models.linear.serial.identification import spectra, unidentified_blocks
-from latentzoo.models.linear.serial.modes import separate_modes
+from latentzoo.models.linear.serial.identification import (
+    describe_blocks,
+    spectra,
+    unidentified_blocks,
+    without_rotations,
+)
+from latentzoo.models.linear.serial.modes import describe_modes
 from latentzoo.models.linear.serial.predictive import infer_blind, infer_serial
 from latentzoo.models.linear.specification import LinearSpecification
 from latentzoo.samplers.base import LATENTS, Ascent, Sampler, State
@@ -168,48 +172,20 @@ class SerialSpecification(LinearSpecification):
         pooled = _pooled(draws)
         if not (blocks := self.unidentified(pooled)):
             return draws
-        loading = pooled["loading"]
-        fixed = {"loading": loading @ self.block_rotations(loading, blocks)}
-        for block in blocks:
-            # Turning a block changes its sources' fitted sizes a little, so those count as one.
-            own = fixed["loading"][..., block]
-            mean = own.mean(axis=0)
-            shape = np.linalg.pinv(mean) @ own
-            size = np.abs(np.linalg.det(shape))[:, None, None] ** (1.0 / len(block))
-            fixed["loading"][..., block] = own @ np.linalg.pinv(shape) * size
-            if "ar_coef" in draws:
-                ar = fixed.setdefault("ar_coef", pooled["ar_coef"].copy())
-                ar[:, block] = ar[:, block].mean(axis=1, keepdims=True)
+        fixed = without_rotations(pooled, blocks, self.block_rotations(pooled["loading"], blocks))
         return draws | {name: array.reshape(draws[name].shape) for name, array in fixed.items()}
 
     def review_identification(self, draws: State) -> str | None:
         if self.options.sources == "gaussian" or not (blocks := self.unidentified(_pooled(draws))):
             return None
-        student = self.options.sources == "student"
-        named = "; nor ".join(listing(self.latent_labels[block], 20) for block in blocks)
-        cause = (
-            "tails are no heavier than normal ones may be by chance"
-            if student
-            else "spectra are alike"
-        )
-        return (
-            f"The data do not tell apart the sources {named}. Their {cause}, so they can rotate "
-            "together, and only their sum is estimated. See `lz.source_summary`, and try "
-            f'`sources="{"autoregressive" if student else "student"}"` or fewer of them.'
+        return describe_blocks(
+            [self.latent_labels[block] for block in blocks], self.options.sources
         )
 
     def review_chains(self, draws: State) -> str | None:
         if self.options.sources == "gaussian" or self.serial.varies:
             return None
-        groups, differing = separate_modes(self._by_block(draws)["loading"])
-        if len(groups) < 2:
-            return None
-        return (
-            f"The posterior has at least {len(groups)} modes, held by the chains {groups}, which "
-            f"separate the sources {listing(self.latent_labels[differing], 20)} differently. More "
-            "draws will not join them. Compare them with `idata.sel(chain=[...])` and `lz.score`, "
-            "or change the number of sources."
-        )
+        return describe_modes(self._by_block(draws)["loading"], self.latent_labels)
 
     def latent_cov(self, draws: State) -> Array:
         cov, options = super().latent_cov(draws), self.options
@@ -218,7 +194,7 @@ class SerialSpecification(LinearSpecification):
         if options.sources == "autoregressive":
             variance = spectra(draws["ar_coef"]).mean(axis=-1)[:, None]
         elif options.student_df > 2:
-            variance = options.student_df / (options.student_df - 2.0)
+            variance = np.array(options.student_df / (options.student_df - 2.0))
         else:
             raise ValueError(
                 "Sources with a `student_df` of 2 or less have no variance to scale by."

@@ -6,7 +6,7 @@ import pytest
 from scipy.signal import lfilter
 
 import latentzoo as lz
-from latentzoo.models.linear.serial.modes import separate_modes
+from latentzoo.models.linear.serial.modes import describe_modes, separate_modes
 from latentzoo.samplers.graph import current_recipe
 from latentzoo.samplers.linear.serial.coefficients import Changing
 from linear_cases import quick_fit
@@ -82,6 +82,7 @@ def test_modes_are_told_from_drift():
     draws[2, :, 1, 2] += 9
     groups, latents = separate_modes(draws)
     assert (groups, latents.tolist()) == ([[0, 1, 3], [2]], [2])
+    assert "sources 'c' differently" in describe_modes(draws, np.array(list("abc")))
     draws[2, :, 1, 2] += np.linspace(-6, 6, 200)
     assert separate_modes(draws)[0] == [[0, 1, 2, 3]]
 
