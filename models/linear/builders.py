@@ -44,6 +44,8 @@ from latentzoo.models.linear.vague import require_identified
 from latentzoo.samplers.drivers.memory import require_memory
 from latentzoo.samplers.kernels.dense import Array
 
+_PILOT_ROWS = 20_000  # beside more, a prior worth a few rows need not be exact
+
 
 def _count(value: Any, argument: str) -> int:
     return whole_number(value, argument, least=0 if isinstance(value, NoLatents) else 1)
@@ -173,7 +175,7 @@ def _with_options(
             options = resolve_options(replace(request, varying=None), plain, stated, None)
             completed = independent_prior(SerialSpecification.extend(plain, options).serial, stated)
             spec = extend(plain_model(completed, "rough"))
-        if request.needs_pilot and stated.noise_scale is None:
+        if request.needs_pilot and stated.noise_scale is None and spec.serial.n <= _PILOT_ROWS:
             pilot = pilot_noise(spec.serial)
             spec = extend(plain_model(completed, request.residuals, pilot))
     return spec, turning
