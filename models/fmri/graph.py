@@ -38,9 +38,9 @@ def _predictors(noise: SerialNoise, group: Any) -> tuple[TensorVariable, TensorV
     return weights, errors * np.repeat(noise.run_scale, noise.lengths)[:, None]
 
 
-def _whiten(values: Any, weights: Any, errors: Any, order: int) -> TensorVariable:
-    past = sum(weights[:, k] * pt.roll(values, k + 1, axis=0) for k in range(order))
-    return (values - past) / errors
+def _whiten(values: Any, weights: Any, errors: Any, serial: SerialNoise) -> TensorVariable:
+    earlier = np.maximum(np.arange(len(serial.place))[:, None] - np.arange(1, serial.order + 1), 0)
+    return (values - (weights * values[earlier]).sum(axis=1)) / errors
 
 
 def _add_coefficients(problem: Problem, reference: Any, dims: Dims) -> tuple[Any, Any]:
@@ -48,7 +48,7 @@ def _add_coefficients(problem: Problem, reference: Any, dims: Dims) -> tuple[Any
     prior, serial, q = problem.prior, problem.noise, problem.covariates.shape[1]
     weights, errors = (a[..., None] for a in _predictors(serial, np.arange(len(serial.partial))))
     fixed, moving = (
-        _whiten(columns[:, None], weights, errors, serial.order).transpose(1, 0, 2)
+        _whiten(columns[:, None], weights, errors, serial).transpose(1, 0, 2)
         for columns in (pt.as_tensor(problem.covariates), reference)
     )
     cov, group = inv(fixed.mT @ fixed), pt.as_tensor(serial.group)
@@ -88,7 +88,7 @@ def add_activation_variables(problem: Problem, data: Any, dims: Dims) -> None:
 
     def logp(value: Any, mean: Any, noise: Any) -> Any:
         weights, errors = _predictors(serial, serial.group)
-        white = _whiten(value - mean, weights, errors, serial.order)
+        white = _whiten(value - mean, weights, errors, serial)
         if full:
             white = solve_triangular(cholesky(noise), white.T, lower=True, b_ndim=2)
             log_size = half_log_determinant(cholesky(noise))
@@ -98,7 +98,7 @@ def add_activation_variables(problem: Problem, data: Any, dims: Dims) -> None:
 
     def parts(value: Any, mean: Any, noise: Any) -> list[Normal]:
         weights, errors = _predictors(serial, serial.group)
-        white = _whiten(value - mean, weights, errors, serial.order)
+        white = _whiten(value - mean, weights, errors, serial)
         return [Normal(white, covariance=noise) if full else Normal(white, pt.sqrt(noise))]
 
     mean = pt.dot(problem.covariates, coef.T) + reference @ loading.T
