@@ -137,7 +137,7 @@ def matched(truth: np.ndarray, found: np.ndarray) -> float:
 
 
 def cocktail() -> None:
-    """Mean absolute correlation with simulated sources over 20 seeds; then 4 default fits."""
+    """Mean absolute correlation with simulated sources over 20 seeds; then 3 default fits."""
     for kind in KINDS:
         scores, runs = [], []
         for seed in range(20):
@@ -150,7 +150,7 @@ def cocktail() -> None:
             found = [fit["posterior"]["latents"].mean(("chain", "draw")).to_numpy() for fit in fits]
             found.append(FastICA(3, random_state=0, max_iter=1000).fit_transform(data))
             scores.append([matched(sources, each) for each in found])
-            if seed < 4:
+            if seed < 3:
                 idata, seconds = timed(lambda model=model: lz.fit(model, **QUIET))
                 runs.append((round(seconds), round(idata.attrs["max_rhat"], 3)))
         print(

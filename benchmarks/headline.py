@@ -86,16 +86,16 @@ CASES = {
     ),
     "fmri": Case("fMRI activation: 530 voxels, 121 scans", viewing, None, 60),
     "written": Case(
-        "Hand-written: 11,566 votes, five groupings", open_models.election88, None, 120
+        "Hand-written: 11,566 votes, five groupings", open_models.election88, None, 100
     ),
     "gpfa": Case(
-        "Hemodynamic GPFA: 4 regions, 250 scans, 1 latent", resting, expert_forms.spectral_gpfa, 180
+        "Hemodynamic GPFA: 4 regions, 250 scans, 1 latent", resting, expert_forms.spectral_gpfa, 150
     ),
     "poisson": Case(
         "Poisson LDS: 38 units, 100 reaches, 2 latents",
         reaching,
         expert_forms.non_centred_poisson,
-        180,
+        150,
     ),
 }
 

@@ -153,7 +153,8 @@ def _with_options(
     def plain_model(
         prior: LinearPrior | None, residuals: Residuals, pilot: Array | None = None
     ) -> LinearSpecification:
-        return specify(prior, *args, **kwargs | {"residuals": residuals, "pilot": pilot})
+        scaling: dict[str, Any] = {"residuals": residuals, "pilot": pilot}
+        return specify(prior, *args, **kwargs, **scaling)
 
     plain = plain_model(given, "rough" if request.needs_pilot else request.residuals)
     stated, delayed = given or LinearPrior(), None if request.covariate_delays is None else args[1]

@@ -150,11 +150,12 @@ class _BlindChain(_Cycle, PythonChain):
 class BlindSampler(Sampler):
     """A Hamiltonian move of the parameters, and then Gibbs updates."""
 
-    holds_gil, default_tune, max_thin, target_time = True, 150, 6, 3.0
+    holds_gil, default_tune, target_time = True, 150, 3.0
     statistics = ("acceptance_rate",)
 
     def __init__(self, problem: BlindProblem) -> None:
         self.problem, self.shapes = problem, problem.serial.shapes()
+        self.max_thin = int(np.clip(300_000 // (problem.n * problem.m), 2, 4))
         hidden = tuple(name for name in (LATENTS, "missing") if name in self.shapes)
         names = tuple(name for name in self.shapes if name not in hidden)
         sources = "carried along" if problem.student else "integrated out"
