@@ -153,8 +153,8 @@ def _with_options(
     def plain_model(
         prior: LinearPrior | None, residuals: Residuals, pilot: Array | None = None
     ) -> LinearSpecification:
-        scaling: dict[str, Any] = {"residuals": residuals, "pilot": pilot}
-        return specify(prior, *args, **kwargs, **scaling)
+        settings: dict[str, Any] = kwargs | {"residuals": residuals, "pilot": pilot}
+        return specify(prior, *args, **settings)
 
     plain = plain_model(given, "rough" if request.needs_pilot else request.residuals)
     stated, delayed = given or LinearPrior(), None if request.covariate_delays is None else args[1]

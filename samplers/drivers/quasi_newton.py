@@ -2,6 +2,9 @@
 
 A sweep moves by about the gradient times a fixed matrix (Jamshidian and Jennrich 1997). That
 matrix is needed only on differences of gradients, where it gives differences of sweeps.
+
+SciPy's L-BFGS takes no preconditioner. On a small spike model it does as well, but on an EEG it is
+still 2,900 nats short after five times the iterations (`benchmarks/own_code.py`).
 """
 
 from collections import deque

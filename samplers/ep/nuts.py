@@ -1,7 +1,7 @@
 """The No-U-Turn sampler on a plain function, with adaptation that is only a few arrays.
 
-PyMC's and nutpie's samplers start adapting afresh at each call and return no gradients. A site
-needs both to carry over: from round to round, to another worker, and through a checkpoint.
+A site's adaptation must carry over: from round to round, to another worker, and through a
+checkpoint. PyMC's and nutpie's samplers start it afresh at each call, and nutpie is only an extra.
 """
 
 import math
