@@ -66,6 +66,7 @@ def open_graph_checkpoint(
         "variables": {name: list(np.shape(part)) for name, part in densities.items()},
         "updates": [[update.name, *update.variables] for update in derived.updates],
         "`start`": _start_digest(start),
+        "`target_accept`": derived.target_accept if derived.plan.left else None,
     }
     numbers = [np.ravel(d) @ (2.0 + np.sin(np.arange(np.size(d)))) for d in densities.values()]
     return Checkpoint(

@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import arviz as az
@@ -12,16 +13,16 @@ import pymc as pm
 import xarray as xr
 from scipy import stats
 
-from latentzoo.derived_runs import align_factors, labelled_result
+from latentzoo.derived_runs import labelled_result
 from latentzoo.diagnostics import RHAT_LIMIT, ConvergenceWarning
 from latentzoo.fitting import family_of, fit
 from latentzoo.models.common.checks import checked_seed, choice, whole_number
+from latentzoo.models.common.orientation import orient
 from latentzoo.models.common.specification import Specification
 from latentzoo.models.common.storage import chain_draws
 from latentzoo.results import posterior_groups
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.open.derived import Derived
-from latentzoo.samplers.open.symmetry import symmetries
+from latentzoo.samplers.open.derived import Derived, Unreadable
 
 
 def _identified_draws(
@@ -42,7 +43,8 @@ def _identified_draws(
         posterior = posterior_groups(source, source.align(pooled, 1))["posterior"]
         identified = source.identified(posterior)
     else:
-        pooled = align_factors(symmetries(Derived(source)), pooled)
+        with suppress(Unreadable):  # and then `fit` has not aligned them either
+            pooled = orient(Derived(source).graph, pooled).draws
         identified = posterior = labelled_result(source, pooled)["posterior"].to_dataset()
     if names is not None:
         identified = posterior[list(names)]

@@ -1,6 +1,7 @@
 """Fit a model that belongs to no family, by the updates derived from its graph."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,37 +14,21 @@ from latentzoo.checkpoints import open_graph_checkpoint
 from latentzoo.diagnostics import ConvergenceWarning, check_chains, check_divergences
 from latentzoo.driving import Request, drive_ascent, drive_chains
 from latentzoo.models.common.checks import warn
-from latentzoo.models.common.symmetry import Block, aligning_rotations
+from latentzoo.models.common.orientation import orient
+from latentzoo.nuts import without_sparse_data
 from latentzoo.results import add_user_deterministics, library_attrs
 from latentzoo.runs import run_nuts
-from latentzoo.samplers.base import State
+from latentzoo.samplers.base import State, Update
 from latentzoo.samplers.drivers.memory import latent_stride
 from latentzoo.samplers.drivers.threads import single_threaded_blas
 from latentzoo.samplers.open.ascent import OpenAscent
-from latentzoo.samplers.open.derived import Derived, UpdateWarning
+from latentzoo.samplers.open.check import CENTRE
+from latentzoo.samplers.open.derived import Derived, Unreadable, UpdateWarning, left_to_pymc
+from latentzoo.samplers.open.remainder import TARGET_ACCEPT
+from latentzoo.samplers.open.scale_priors import LEAST_SCALE, MOST_SCALE
 from latentzoo.samplers.open.sweeps import OpenSampler
-from latentzoo.samplers.open.symmetry import Symmetry, symmetries
 
-
-def _aligned(symmetry: Symmetry, draws: State) -> State:
-    """Align (draw, ...) arrays by their smallest variable that can pin every factor down."""
-    count = len(next(iter(draws.values())))
-    tables = [
-        symmetry.as_rows(k, draws[k]).reshape(count, -1, symmetry.size) for k in symmetry.axes
-    ]
-    anchor = min(tables, key=lambda table: (table.shape[1] <= symmetry.size, table.shape[1]))
-    # Rows weigh alike, whatever their units.
-    lengths = np.sqrt((anchor**2).mean(axis=(0, 2), keepdims=True))
-    blocks = [Block(np.eye(symmetry.size)[:, group], len(group) > 1) for group in symmetry.groups]
-    return symmetry.turn(draws, aligning_rotations(anchor / lengths, blocks))
-
-
-def align_factors(found: list[Symmetry], draws: State) -> State:
-    """Undo the symmetries in (chain, draw, ...) arrays."""
-    flat = {name: array.reshape(-1, *array.shape[2:]) for name, array in draws.items()}
-    for symmetry in found:
-        flat = _aligned(symmetry, flat)
-    return {name: array.reshape(draws[name].shape) for name, array in flat.items()}
+_NEAR_THE_END = 1e3
 
 
 def labelled_result(model: pm.Model, draws: State) -> xr.DataTree:
@@ -51,10 +36,11 @@ def labelled_result(model: pm.Model, draws: State) -> xr.DataTree:
     coords, dims = labelling.coords_and_dims_for_inferencedata(model)
     label = partial(labelling.dict_to_dataset, coords=coords, dims=dims)
     groups = {"posterior": label(draws).assign_attrs(library_attrs())}
-    data = {
-        "observed_data": labelling.find_observations(model),
-        "constant_data": labelling.find_constants(model),
-    }
+    with without_sparse_data(model):
+        data = {
+            "observed_data": labelling.find_observations(model),
+            "constant_data": labelling.find_constants(model),
+        }
     groups |= {name: label(arrays, sample_dims=[]) for name, arrays in data.items() if arrays}
     idata = xr.DataTree.from_dict(groups)
     add_user_deterministics(idata, model)
@@ -76,6 +62,25 @@ def _last_states(start: Any, derived: Derived) -> list[State] | None:
     return [{name: array[chain] for name, array in last.items()} for chain in chains]
 
 
+def _check_range(derived: Derived, draws: State) -> bool:
+    """Warn of scales whose posterior goes on beyond the range in which they are sampled."""
+    structure = derived.structure
+    scales = [
+        name
+        for name in derived.plan.claimed
+        if structure.unknowns[name].rv in structure.expand.positive and structure.terms_with(name)
+    ]
+    low, high = _NEAR_THE_END * LEAST_SCALE, MOST_SCALE / _NEAR_THE_END
+    if beyond := [name for name in scales if ((draws[name] < low) | (draws[name] > high)).any()]:
+        warn(
+            f"Draws of {beyond} reach {LEAST_SCALE:g} or {MOST_SCALE:g}, where floating point "
+            "cuts off their posterior. Give them a prior with a lighter tail, such as "
+            "`pm.HalfNormal`.",
+            ConvergenceWarning,
+        )
+    return not beyond
+
+
 def _finish(
     derived: Derived,
     draws: State,
@@ -87,33 +92,40 @@ def _finish(
         raise FloatingPointError(
             f"Draws of {faulty} are not finite. Rescale the data, or use more informative priors."
         )
-    found = symmetries(derived)
-    idata = labelled_result(derived.model, align_factors(found, draws))
+    oriented = orient(derived.graph, draws)
+    idata = labelled_result(derived.model, oriented.draws)
     if request.method == "gibbs":
-        attrs |= check_chains(idata["posterior"].to_dataset(), request.method)
-    if found and not request.align:
+        attrs |= check_chains(idata["posterior"].to_dataset(), request.to_run_longer)
+        attrs["converged"] *= _check_range(derived, draws)
+    if oriented.draws is not draws and not request.align:
         idata = labelled_result(derived.model, draws)
     if stats:
         numbering = {dim: idata["posterior"][dim].to_numpy() for dim in ("chain", "draw")}
         idata["sample_stats"] = xr.Dataset(stats, numbering)
-    idata.attrs = library_attrs() | attrs | {"aligned": int(request.align and bool(found))}
+    idata.attrs = library_attrs() | attrs | {"aligned": int(request.align and oriented.aligned)}
     return idata
+
+
+def _leave_to_pymc(model: pm.Model, request: Request, target_accept: float | None) -> xr.DataTree:
+    options = {} if target_accept is None else {"target_accept": target_accept}
+    return run_nuts(model, None, replace(request, method="nuts"), options)
 
 
 def _sample(derived: Derived, request: Request) -> xr.DataTree:
     for concern in derived.concerns():
         warn(concern, UpdateWarning)
     if not derived.plan.claimed and request.checkpoint is None and request.executor is None:
-        return run_nuts(derived.model, None, request, {})
+        return _leave_to_pymc(derived.model, request, derived.target_accept)
     sampler, starts = OpenSampler(derived), _last_states(request.start, derived)
-    latent_stride(sampler, request.chains, request.draws, np.inf)
+    optimisers = () if derived.plan.left else ("icm",)
+    latent_stride(sampler, request.chains, request.draws, np.inf, optimisers)
     sampler.load_kernels()
     trace, attrs = drive_chains(
         sampler, request, 1, starts, partial(open_graph_checkpoint, derived)
     )
     stats = {name: (("chain", "draw"), array > 0) for name, array in trace.statistics.items()}
     idata = _finish(derived, trace.draws, stats, request, attrs)
-    check_divergences(idata, "Try a non-centred form of the variables that are left to it.")
+    check_divergences(idata, derived.target_accept or TARGET_ACCEPT, request.checkpoint is not None)
     return idata
 
 
@@ -130,14 +142,43 @@ def _optimise(derived: Derived, request: Request) -> xr.DataTree:
     return _finish(derived, draws, stats, request, attrs)
 
 
-def run_derived(model: pm.Model, request: Request, check: bool) -> xr.DataTree:
+def _require_gibbs(error: Unreadable, method: str) -> None:
+    if method != "gibbs":
+        raise ValueError(
+            f'`method="icm"` has no updates, because {error}. Use `pm.find_MAP`, or sample.'
+        ) from error
+
+
+def derived_updates(model: pm.Model, method: str) -> Sequence[Update]:
+    """Describe a sweep of "gibbs" or "icm" on any model."""
+    try:
+        derived = Derived(model)
+    except Unreadable as error:
+        _require_gibbs(error, method)
+        return left_to_pymc(model, {rv.name: str(error) for rv in model.free_RVs})
+    return derived.updates if method == "gibbs" else OpenAscent(derived).updates
+
+
+def run_derived(
+    model: pm.Model, request: Request, check: bool, target_accept: float | None = None
+) -> xr.DataTree:
     """Run "gibbs" or "icm" on any model."""
-    derived = Derived(model, check=check)
+    try:
+        derived = Derived(model, check=check, target_accept=target_accept)
+    except Unreadable as error:
+        _require_gibbs(error, request.method)
+        if request.checkpoint is not None or request.executor is not None:
+            raise ValueError(
+                f"`checkpoint` and `executor` need latentzoo's own chains, and {error}. Leave "
+                "them out, and PyMC will sample it."
+            ) from error
+        warn(error.concern(), UpdateWarning)
+        return _leave_to_pymc(model, request, target_accept)
     with single_threaded_blas():
         try:
             return (_sample if request.method == "gibbs" else _optimise)(derived, request)
         except np.linalg.LinAlgError as error:
             raise FloatingPointError(
-                "A conditional precision became singular to rounding error. Look in `model` for "
-                "very wide priors on terms that the data cannot tell apart, and narrow them."
+                f"A conditional precision became singular to rounding error. {CENTRE}, and narrow "
+                "very wide priors on terms that the data cannot tell apart."
             ) from error

@@ -45,6 +45,8 @@ def worst_diagnostics(posterior: xr.Dataset) -> Worst:
     """Screen every entry of every variable, and run ArviZ's diagnostics on the suspects."""
     columns, places = [], []
     for name, variable in posterior.items():
+        if not variable.size:
+            continue
         values = variable.to_numpy().reshape(*variable.shape[:2], -1)
         for column in _suspects(values):
             index = np.unravel_index(column, variable.shape[2:])
@@ -64,20 +66,19 @@ def worst_diagnostics(posterior: xr.Dataset) -> Worst:
     return Worst(float(rhat[high]), places[high], float(ess[low]), places[low])
 
 
-def check_chains(posterior: xr.Dataset, method: str) -> dict[str, float]:
-    """Warn of poor mixing, and return the figures for the result's attributes."""
+def check_chains(posterior: xr.Dataset, longer: str) -> dict[str, float]:
+    """Warn of poor mixing, with `longer` as the remedy; return figures for the attributes."""
     chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
     if draws < 8:
         warn(f"{draws} draws are too few to check convergence. Raise `draws`.", ConvergenceWarning)
         return {"converged": 0}
     worst = worst_diagnostics(posterior)
-    longer = "Raise `draws`" + ("" if method == "nuts" else " or `thin`")
     message = None
     if not worst.rhat <= RHAT_LIMIT:
         message = (
             f"The chains disagree: R-hat is {worst.rhat:.3f} for {worst.rhat_at}, and should be "
-            f"below {RHAT_LIMIT}. {longer}, and `tune`. If that does not help, the posterior has "
-            "several modes: try fewer latents or a more informative prior."
+            f"below {RHAT_LIMIT}. {longer}. If that does not help, the posterior has several "
+            "modes: try a smaller model, as with fewer latents, or a more informative prior."
         )
     elif not worst.ess >= _ESS_PER_CHAIN * chains:
         message = (
@@ -89,12 +90,15 @@ def check_chains(posterior: xr.Dataset, method: str) -> dict[str, float]:
     return {"max_rhat": worst.rhat, "min_ess_bulk": worst.ess, "converged": int(message is None)}
 
 
-def check_divergences(idata: xr.DataTree, remedy: str) -> None:
-    """Warn if NUTS diverged, and mark the result as not converged."""
+def check_divergences(idata: xr.DataTree, target_accept: float, checkpointed: bool = False) -> None:
+    """Warn if NUTS, aiming at this acceptance rate, diverged; mark the result as not converged."""
     stats: Any = idata["sample_stats"] if "sample_stats" in idata.children else {}
     if "diverging" in stats and (divergences := int(stats["diverging"].sum())):
         idata.attrs["converged"] = 0
+        higher = max(0.95, 1 - (1 - target_accept) / 5)
         warn(
-            f"NUTS diverged {divergences} times, so its draws may be biased. {remedy}",
+            f"NUTS diverged {divergences} times, so its draws may be biased. Pass "
+            f"`target_accept={higher:.10g}`{' with a new `checkpoint`' * checkpointed}, or give "
+            "hierarchical effects a non-centred form.",
             ConvergenceWarning,
         )

@@ -43,6 +43,15 @@ class Request:
     checkpoint: Path | None
     executor: Any
 
+    @property
+    def to_run_longer(self) -> str:
+        """The advice for chains that have not converged."""
+        if self.method == "nuts":
+            return "Raise `draws` and `tune`"
+        if self.checkpoint is not None:  # it refuses other settings
+            return "Raise `draws`; or `thin` and `tune`, with a new `checkpoint`"
+        return "Raise `draws` or `thin`, and `tune`"
+
 
 def drive_chains(
     sampler: Sampler,
@@ -133,7 +142,7 @@ def drive_ascent(
         warn(
             f"{request.method} {cause} after {len(best.objective)} iterations: the optimum is an "
             f"estimated {best.distance:.1g} away and `tolerance` is {tolerance:g}. Raise "
-            "`max_iterations`, continue with `start=`, or use fewer latents.",
+            "`max_iterations`, continue with `start=`, or fit a smaller model.",
             ConvergenceWarning,
         )
     point = ("chain", "draw")

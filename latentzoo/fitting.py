@@ -9,7 +9,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from latentzoo.derived_runs import run_derived
+from latentzoo.derived_runs import derived_updates, run_derived
 from latentzoo.driving import Request
 from latentzoo.models.common.checks import (
     checked_seed,
@@ -20,14 +20,14 @@ from latentzoo.models.common.checks import (
     whole_number,
 )
 from latentzoo.models.common.specification import Specification
+from latentzoo.nuts import pointwise_log_likelihood
 from latentzoo.prediction import add_log_likelihood
 from latentzoo.results import add_user_deterministics
 from latentzoo.runs import run_nuts, run_optimiser, run_partitioned, run_sampler
 from latentzoo.samplers.drivers.executors import require_executor
 from latentzoo.samplers.drivers.threads import available_cores, single_threaded_blas
 from latentzoo.samplers.graph import EditedModelError, current_recipe, mark_of, unedited
-from latentzoo.samplers.open.ascent import OpenAscent
-from latentzoo.samplers.open.derived import Derived
+from latentzoo.samplers.open.remainder import require_acceptance_rate
 
 _FOR_ANY_GRAPH = ("gibbs", "icm", "nuts")
 
@@ -46,7 +46,7 @@ def family_of(model: pm.Model, method: str) -> Specification | None:
     if method not in _FOR_ANY_GRAPH:
         raise EditedModelError(
             f"`model` has variables of your own, {extra}, which {method!r} has no update for. Use "
-            f"one of {list(_FOR_ANY_GRAPH)}."
+            '`method="gibbs"`.'
         )
     return None
 
@@ -61,7 +61,7 @@ def _run(
     if request.method == "nuts":
         return run_nuts(model, spec, request, options)
     if spec is None:
-        return run_derived(model, request, check)
+        return run_derived(model, request, check, **options)
     if request.method in spec.partitioned_methods:
         return run_partitioned(spec, request, options)
     run = run_sampler if request.method in spec.sampling_methods else run_optimiser
@@ -146,8 +146,9 @@ def fit(
     check : bool
         Whether updates derived from a graph are first compared with its log density.
     **options
-        "nuts" passes these to `pm.sample`, for example `target_accept`. "ep" takes the number of
-        `sites`, and `schedule` and `damping` as in `expectation_propagation`.
+        "nuts" passes these to `pm.sample`, for example `target_accept`. "gibbs" on an edited or
+        hand-written model takes `target_accept`, for the variables that it leaves to NUTS. "ep"
+        takes the number of `sites`, and `schedule` and `damping` as in `expectation_propagation`.
 
     Returns
     -------
@@ -181,11 +182,13 @@ def fit(
     spec = family_of(model, method)
     partitioned = () if spec is None else spec.partitioned_methods
     sampling = ("gibbs",) if spec is None else spec.sampling_methods
-    if options and method != "nuts" and method not in partitioned:
+    known = {"target_accept"} if spec is None and method == "gibbs" else set()
+    if (unknown := sorted(options.keys() - known)) and method not in ("nuts", *partitioned):
         raise TypeError(
-            f"`fit` has no argument {sorted(options)}; extra arguments are only for "
-            '`method="nuts"` and `"ep"`.'
+            f"`fit` has no argument {unknown} with `method={method!r}` on this model. Check the "
+            'spelling; only `method="nuts"` passes its extra arguments to `pm.sample`.'
         )
+    require_acceptance_rate(options.get("target_accept"))
     for name, value in {"checkpoint": checkpoint, "executor": executor}.items():
         if value is not None and method not in (*sampling, *partitioned):
             raise TypeError(
@@ -222,7 +225,7 @@ def fit(
     idata.attrs.setdefault("random_seed", str(request.seed))
     add_user_deterministics(idata, model)
     if log_likelihood and spec is None:
-        return pm.compute_log_likelihood(idata, model=model, progressbar=False)
+        return pointwise_log_likelihood(idata, model)
     return add_log_likelihood(idata) if log_likelihood else idata
 
 
@@ -251,8 +254,7 @@ def describe_updates(model: pm.Model, method: str = "gibbs") -> pd.DataFrame:
     spec = family_of(model, method)
     if spec is None:
         choice(method, "method", ["gibbs", "icm"])
-        derived = Derived(model)
-        updates = derived.updates if method == "gibbs" else OpenAscent(derived).updates
+        updates = derived_updates(model, method)
     else:
         choice(method, "method", [*spec.sampling_methods, *spec.optimising_methods])
         sweep = spec.sampler(method) if method in spec.sampling_methods else spec.ascent(method)

@@ -20,6 +20,8 @@ from latentzoo.samplers.base import LATENTS, State
 from latentzoo.samplers.drivers.memory import latent_stride
 from latentzoo.samplers.drivers.threads import single_threaded_blas
 
+_USUAL_TARGET_ACCEPT = 0.8
+
 
 def _last_states(start: xr.DataTree, spec: Specification) -> list[State]:
     """Return the last draw of each chain of an earlier result."""
@@ -64,7 +66,7 @@ def _finish_chains(
         warn(left_open, UserWarning)
     if doubt := spec.review_chains(aligned):
         warn(doubt, ConvergenceWarning)
-    attrs |= check_chains(spec.identified(groups["posterior"]), request.method)
+    attrs |= check_chains(spec.identified(groups["posterior"]), request.to_run_longer)
     attrs["converged"] *= doubt is None
     mean = {name: array.mean(axis=(0, 1)) for name, array in aligned.items() if name != LATENTS}
     if fault := spec.review(mean, request.method):
@@ -83,7 +85,7 @@ def run_sampler(spec: Specification, request: Request) -> xr.DataTree:
     """Run the chains of one of the family's samplers."""
     sampler, chains = spec.sampler(request.method), request.chains
     budget = request.latent_budget or sampler.default_budget
-    stride = latent_stride(sampler, chains, request.draws, budget)
+    stride = latent_stride(sampler, chains, request.draws, budget, spec.optimising_methods)
     if stride > 1:
         names = ", ".join(name for name in sampler.bulky if name in sampler.shapes)
         warn(
@@ -119,7 +121,8 @@ def run_partitioned(spec: Specification, request: Request, options: dict[str, An
     known = ["sites", "executor", "schedule", "damping", "checkpoint"]
     if unknown := sorted(options.keys() - known) + ["start"] * (request.start is not None):
         raise TypeError(f'`fit` has no argument {unknown} with `method="ep"`, which takes {known}.')
-    latent_stride(spec.sampler("gibbs"), request.chains, request.draws, np.inf)
+    sampler = spec.sampler("gibbs")
+    latent_stride(sampler, request.chains, request.draws, np.inf, spec.optimising_methods)
     problem = spec.partitioned(options.pop("sites", None))
     run = Run(
         draws=request.draws,
@@ -145,7 +148,7 @@ def run_nuts(
     """Run NUTS; `spec` is None unless the graph is a builder's."""
     if spec is not None:
         sampler = spec.sampler("gibbs")
-        latent_stride(sampler, request.chains, request.draws, np.inf)
+        latent_stride(sampler, request.chains, request.draws, np.inf, spec.optimising_methods)
         rng = np.random.default_rng(request.seed)
         state = (
             sampler.start(rng) if request.start is None else _last_states(request.start, spec)[0]
@@ -174,7 +177,7 @@ def run_nuts(
     stats, posterior = raw["sample_stats"].to_dataset(), raw["posterior"].to_dataset()
     attrs = {"sampling_time": float(posterior.attrs["sampling_time"])}
     if spec is None:
-        raw.attrs |= attrs | check_chains(posterior, "nuts")
+        raw.attrs |= attrs | check_chains(posterior, request.to_run_longer)
         idata = raw
     else:
         draws = chain_draws(raw, spec, latents=True)
@@ -186,5 +189,5 @@ def run_nuts(
             idata[name] = raw[name].to_dataset()
         if request.align and WARM_UP in idata.children:
             idata = align(idata, model)
-    check_divergences(idata, "Raise `target_accept`, for example to 0.95.")
+    check_divergences(idata, options.get("target_accept") or _USUAL_TARGET_ACCEPT)
     return idata

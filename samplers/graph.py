@@ -153,7 +153,7 @@ def current_recipe(model: pm.Model) -> Any:
     if edit := find_edit(model, mark):
         error = EditedModelError(
             f"`model` was edited after it was built: {edit}. Its family's own methods would target "
-            'the wrong posterior. `lz.fit` with "gibbs", "icm" or "nuts" follows the edited graph, '
+            'the wrong posterior. `lz.fit` with `method="gibbs"` follows the edited graph, '
             "as does `pm.sample(step=lz.gibbs_steps(model))`."
         )
         error.structural = True

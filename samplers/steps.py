@@ -112,7 +112,9 @@ class _SweepStep(BlockedStep):
         self._read_model()  # the model may have changed since the step was made
 
     def _state(self, point: State) -> State:
-        return {name: constrain(how, point[slot]) for name, (slot, how) in self._slots.items()}
+        # A worker of PyMC's overwrites the arrays that it hands over, so they are copied.
+        slots = self._slots.items()
+        return {name: constrain(how, np.array(point[slot])) for name, (slot, how) in slots}
 
     def _values(self, state: State) -> State:
         slots = self._slots.items()

@@ -129,9 +129,9 @@ def _review(history: xr.Dataset, converged: bool, settings: Settings) -> bool:
             f"estimated {float(last['error']):.2g} standard deviations and `tolerance` is "
             f"{settings.tolerance:g}. "
             + (
-                "Raise `site_draws` or the number of rounds."
+                "Raise `site_draws` or `max_iterations`."
                 if noisy
-                else "Allow more rounds, lower `damping`, or use fewer sites."
+                else "Raise `max_iterations`, lower `damping`, or use fewer sites."
             )
             + (
                 f" The precision of site {listing(repaired)} had to be repaired."

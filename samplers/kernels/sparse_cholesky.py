@@ -18,6 +18,7 @@ from latentzoo.samplers.kernels.dense import Array
 type Index = NDArray[np.intp]
 
 MOST_ENTRIES = 50_000_000
+_EPSILON = float(np.finfo(float).eps)
 _LAPACK_GAIN = 10.0  # its speed over that of a loop with indirect addresses
 
 
@@ -92,7 +93,8 @@ def _eliminate(
 
 
 @entry_point
-def _substitute_back(columns: tuple[Index, Index], data: Array, vector: Array) -> None:
+def substitute_back(columns: tuple[Index, Index], data: Array, vector: Array) -> None:
+    """Solve with the transpose of a factor's sparse columns, in place."""
     start, rows = columns
     for back in range(len(start) - 1):
         j = len(start) - 2 - back
@@ -100,6 +102,14 @@ def _substitute_back(columns: tuple[Index, Index], data: Array, vector: Array) -
         for p in range(start[j] + 1, start[j + 1]):
             total -= data[p] * vector[rows[p]]
         vector[j] = total / data[start[j]]
+
+
+@entry_point
+def _amplification(diagonal: Array, slots: Index, data: Array, vector: Array) -> float:
+    total = 0.0
+    for j in range(len(slots)):
+        total += (1.0 + vector[j] ** 2) * diagonal[j] / data[slots[j]] ** 2
+    return total
 
 
 class Ordering(NamedTuple):
@@ -140,6 +150,18 @@ def best_ordering(pattern: sparse.csr_array, most_entries: int = MOST_ENTRIES) -
     return banded if banded.cost < by_degree.cost else by_degree
 
 
+def factor_pattern(pattern: sparse.csr_array, order: Index, head: int) -> tuple[Index, Index]:
+    """Return where each of the factor's first `head` columns begins, and their entries' rows."""
+    below, work = _below(pattern, order), np.empty((2, len(order)), dtype=np.intp)
+    counts = np.ones(head, dtype=np.intp)
+    _walk(*below, work, counts, np.empty(0, dtype=np.intp), MOST_ENTRIES)
+    start = np.append(0, np.cumsum(counts)).astype(np.intp)
+    rows = np.empty(start[-1] + 1, dtype=np.intp)  # never empty, which would mean counting
+    rows[start[:-1]] = np.arange(head)
+    _walk(*below, work, start[:-1] + 1, rows, MOST_ENTRIES)
+    return start, rows[:-1]
+
+
 class SparseCholesky:
     """Factors matrices of one pattern in place. Vectors are in the order of elimination."""
 
@@ -148,11 +170,8 @@ class SparseCholesky:
         self.n, self.head = len(order), len(counts)
         self.rank = np.argsort(order)
         """Where each of the matrix's rows comes in the order of elimination."""
-        start = np.append(0, np.cumsum(counts)).astype(np.intp)
-        rows, work = np.empty(start[-1] + 1, dtype=np.intp), np.empty((2, self.n), dtype=np.intp)
-        rows[start[:-1]] = np.arange(self.head)
-        _walk(*_below(pattern, order), work, start[:-1] + 1, rows, MOST_ENTRIES)
-        rows, column = rows[:-1], np.repeat(np.arange(self.head), counts)
+        start, rows = factor_pattern(pattern, order, self.head)
+        column = np.repeat(np.arange(self.head), counts)
         self._keys = column * self.n + rows
         # For each sparse column, the entries of earlier ones in its row.
         place = np.flatnonzero((rows < self.head) & (rows > column))
@@ -163,6 +182,8 @@ class SparseCholesky:
         self._corner_start = len(rows)
         self.storage = self._corner_start + (self.n - self.head) ** 2
         """The length of the array that holds a matrix, and then its factor."""
+        self.diagonal = self.slots(order, order)
+        """Where the diagonal is stored, in the order of elimination."""
 
     def slots(self, rows: Index, columns: Index) -> Index:
         """Return where entries of the matrix are stored; an entry and its mirror share a slot."""
@@ -187,9 +208,16 @@ class SparseCholesky:
             raise np.linalg.LinAlgError("Matrix is not positive definite.")
         return log_size
 
+    def rounding(self, diagonal: Array, data: Array, vector: Array) -> float:
+        """Estimate the error of log det L and of the square of `vector`, once `factor` has run.
+
+        A pivot that is a small part of the matrix's `diagonal` is what was left after cancelling.
+        """
+        return _EPSILON * _amplification(diagonal, self.diagonal, data, vector)
+
     def colour(self, data: Array, vector: Array) -> None:
         """Multiply `vector` by the inverse of L's transpose."""
         if self.head < self.n:
             tail = vector[self.head :]
             tail[:] = lapack.dtrtrs(self._corner(data), tail, lower=1, trans=1)[0]
-        _substitute_back(self._columns, data, vector)  # type: ignore[arg-type]
+        substitute_back(self._columns, data, vector)  # type: ignore[arg-type]

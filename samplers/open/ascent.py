@@ -53,7 +53,7 @@ class OpenAscent(Ascent):
         if rng is None and self._is_convex:
             return {name: structure.program.initial.state[name] for name in structure.unknowns}
         # Factors at zero are a saddle.
-        return self.derived.graph.random_state(rng or np.random.default_rng(0))
+        return self.derived.graph.plausible_state(rng or np.random.default_rng(0))
 
     def pack(self, state: State) -> Array:
         structure = self.derived.structure

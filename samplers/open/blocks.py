@@ -1,6 +1,8 @@
 """Gaussian blocks: variables that are jointly normal, given all others."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -13,12 +15,17 @@ from latentzoo.samplers.open.expressions import Values
 from latentzoo.samplers.open.features import distinct
 from latentzoo.samplers.open.moves import Claim, Move
 from latentzoo.samplers.open.polynomials import TooLarge
+from latentzoo.samplers.open.rotated import RotatedBlock, Undetermined
 from latentzoo.samplers.open.shares import FeatureShare, Offsets, Share, derivative
 from latentzoo.samplers.open.structure import Structure
 from latentzoo.samplers.open.terms import Term
 from latentzoo.samplers.open.tiles import TiledShare, find_tiles
 
 _MOST_COST = 2e9  # multiplications at the speed of a plain loop: a few seconds
+_MOST_ROUNDING = 1e-5
+"""The error of a log density beyond which a block is solved from its rows."""
+_BEARABLE_ROUNDING = 1e-2
+"""The same for a block too large for that."""
 
 
 def _share(term: Term, offsets: Offsets, size: int) -> Share | None:
@@ -41,10 +48,10 @@ class Layout:
         edges = np.cumsum([0, *(unknown.size for unknown in self.unknowns)])
         self.size = int(edges[-1])
         self.spans = {name: np.arange(*edges[i : i + 2]) for i, name in enumerate(names)}
-        offsets = {
+        self.offsets = {
             unknown.rv: int(edge) for unknown, edge in zip(self.unknowns, edges, strict=False)
         }
-        shares = (_share(term, offsets, self.size) for term in structure.terms_with(*names))
+        shares = (_share(term, self.offsets, self.size) for term in structure.terms_with(*names))
         self.shares = [share for share in shares if share is not None]
         diagonal = np.arange(self.size)
         rows = np.concatenate([diagonal, *(share.rows for share in self.shares)])
@@ -60,6 +67,14 @@ class Layout:
         return best_ordering(pattern, int(budget)).cost <= budget
 
 
+class _Conditional(NamedTuple):
+    """A block's normal distribution, seen from its present value."""
+
+    way: Array  # to the mean, whitened
+    half_log_det: float  # of the precision
+    colour: Callable[[Array], Array]  # turns a whitened step into one of the entries
+
+
 class Block(Move):
     """An exact joint draw.
 
@@ -69,13 +84,14 @@ class Block(Move):
 
     def __init__(self, layout: Layout, overshoot: float = 0.0) -> None:
         self.shares, self.size, self.overshoot = layout.shares, layout.size, overshoot
-        self.names = tuple(layout.spans)
+        self.names, self._offsets = tuple(layout.spans), layout.offsets
         ordering = best_ordering(layout.pattern)
         if ordering.cost > _MOST_COST:
             raise TooLarge(f"a factor of {self.size:,} rows that is mostly dense")
         self.solver = SparseCholesky(layout.pattern, ordering)
-        self._ranks = {
-            u.name: self.solver.rank[layout.spans[u.name]].reshape(u.shape) for u in layout.unknowns
+        self._spans = {
+            unknown.name: (slice(at, at + unknown.size), unknown.shape)
+            for unknown, at in zip(layout.unknowns, layout.offsets.values(), strict=True)
         }
         for share in self.shares:
             share.bind(self.solver)
@@ -92,42 +108,75 @@ class Block(Move):
             share.add(values, precision, gradient)
         return precision, gradient
 
-    def _factored(self, values: Values) -> tuple[Array, Array, float]:
-        """Return the factor, the whitened way to the mean, and half the log determinant."""
-        factor, way = self.system(values, self.shares)
-        return factor, way, self.solver.factor(factor, way)
+    @cached_property
+    def rotated(self) -> RotatedBlock:
+        """The slower way to the same distribution, which keeps its digits."""
+        return RotatedBlock([share.term for share in self.shares], self._offsets, self.size)
 
-    def _step(self, values: Values, factor: Array, white: Array) -> None:
-        self.solver.colour(factor, white)
-        for name, ranks in self._ranks.items():
-            values.set(name, values.state[name] + white[ranks])
+    def factorise(self, precision: Array, gradient: Array) -> float | None:
+        """Overwrite these with the factor and the whitened way; return half the log determinant.
+
+        None says that rounding has spoilt them, and that `rotated` must be used.
+        """
+        diagonal = precision[self.solver.diagonal]
+        try:
+            half_log_det = self.solver.factor(precision, gradient)
+            error = self.solver.rounding(diagonal, precision, gradient)
+        except np.linalg.LinAlgError:
+            half_log_det, error = np.nan, np.inf
+        if error <= _MOST_ROUNDING:
+            return half_log_det
+        if self.rotated.affordable:
+            return None
+        if error <= _BEARABLE_ROUNDING:
+            return half_log_det
+        raise Undetermined
+
+    def _conditional(self, values: Values) -> _Conditional:
+        factor, way = self.system(values, self.shares)
+        half_log_det = self.factorise(factor, way)
+        if half_log_det is None:
+            (triangle, half_log_det), solver = self.rotated.triangle(values), self.rotated.solver
+            return _Conditional(-triangle.residual, half_log_det, partial(solver.solve, triangle))
+
+        def colour(white: Array) -> Array:
+            self.solver.colour(factor, white)
+            return white[self.solver.rank]
+
+        return _Conditional(way, half_log_det, colour)
+
+    def _by_name(self, flat: Array) -> dict[str, Array]:
+        return {name: flat[span].reshape(shape) for name, (span, shape) in self._spans.items()}
+
+    def _step(self, values: Values, step: Array) -> None:
+        for name, own in self._by_name(step).items():
+            values.set(name, values.state[name] + own)
 
     def draw(self, values: Values, rng: Generator, tuning: bool) -> None:
-        factor, way, _ = self._factored(values)
+        way, _, colour = self._conditional(values)
         noise = rng.standard_normal(self.size)
         if self.overshoot:
             way *= 1.0 + self.overshoot
             noise *= np.sqrt(1.0 - self.overshoot**2)
-        self._step(values, factor, way + noise)
+        self._step(values, colour(way + noise))
 
     def to_mean(self, values: Values) -> float:
         """Move to the conditional mean, and return half the log determinant of the precision."""
-        factor, way, half_log_det = self._factored(values)
-        self._step(values, factor, way)
+        way, half_log_det, colour = self._conditional(values)
+        self._step(values, colour(way))
         return half_log_det
 
     def spreads(self, values: Values) -> dict[str, Array]:
         """Return the standard deviation of each entry, given all others."""
-        precision, order = self.system(values, self.shares)[0], np.argsort(self.solver.rank)
-        diagonal = precision[self.solver.slots(order, order)]
-        return {name: diagonal[ranks] ** -0.5 for name, ranks in self._ranks.items()}
+        diagonal = self.system(values, self.shares)[0][self.solver.diagonal]
+        return self._by_name(diagonal[self.solver.rank] ** -0.5)
 
     def climb(self, values: Values) -> None:
         self.to_mean(values)
 
     def claim(self, values: Values, rng: Generator) -> Claim:
-        before, (factor, way, _) = dict(values.state), self._factored(values)
+        before, (way, _, colour) = dict(values.state), self._conditional(values)
         white = rng.standard_normal(self.size)
         change = float(white @ (way - white / 2))
-        self._step(values, factor, white)
+        self._step(values, colour(white))
         return Claim(before, dict(values.state), change)

@@ -1,72 +1,49 @@
-"""Hold each derived update to the model's own log density, which knows nothing of the rules."""
+"""Hold each derived update to the model's own log density, and say why one falls short."""
 
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
-import pymc as pm
 from numpy.random import Generator
-from pytensor.compile.mode import Mode
+from pymc.distributions.continuous import FlatRV
 
 from latentzoo.samplers.base import State
-from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.open.density import GraphDensity
 from latentzoo.samplers.open.expressions import Values
+from latentzoo.samplers.open.moves import Move
 from latentzoo.samplers.open.plan import Plan
 from latentzoo.samplers.open.structure import Structure
 
-# Without stabilising, the log of a sigmoid would be too rough to compare with.
-_STABLE = Mode(linker="py", optimizer="fast_compile").including("canonicalize", "stabilize")
 TOLERANCE = 1e-6
 """Relative to the terms' changes. PyTensor keeps some constants in single precision."""
 _POINTS = 2
-
-
-class GraphDensity:
-    """The model's log density in natural parameters, entry by entry."""
-
-    def __init__(self, structure: Structure) -> None:
-        self.structure, model = structure, structure.model
-        parts = model.logp(jacobian=False, sum=False)
-        self._function = pm.compile(model.value_vars, parts, mode=_STABLE, on_unused_input="ignore")
-        self._names = [variable.name for variable in model.basic_RVs + model.potentials]
-
-    def by_variable(self, state: State) -> State:
-        """Return the log density of each random variable and potential."""
-        with np.errstate(all="ignore"):
-            point = self.structure.point(Values(self.structure.program, state))
-            return dict(zip(self._names, self._function(*point.values()), strict=True))
-
-    def __call__(self, state: State) -> Array:
-        return np.concatenate([np.ravel(part) for part in self.by_variable(state).values()])
-
-    def random_state(self, rng: Generator) -> State:
-        """Return a state near the initial point, as near as it must be to have some density."""
-        structure, program = self.structure, self.structure.program
-        for radius in (1.0, 1.0, 0.3, 0.1, 0.01, 0.0):
-            point = {
-                name: value + rng.uniform(-radius, radius, value.shape).astype(value.dtype)
-                for name, value in structure.initial_point.items()
-                if value.dtype.kind == "f"
-            }
-            structure.set_point(values := Values(program, {}), structure.initial_point | point)
-            state = {name: values.state[name] for name in structure.unknowns}
-            parts = self.by_variable(state)
-            if not (
-                faulty := [name for name, part in parts.items() if not np.isfinite(part).all()]
-            ):
-                return state
-        raise ValueError(
-            f"`model` has no finite log density for {faulty} at its initial point. Look for NaN "
-            "or impossible values in its data, or set `initval`; `model.debug()` shows more."
-        )
+_ROUNDING_MARGIN = 10.0
+_HARMLESS = 0.01
+"""An error of the log density that passes, if the model's own has as much from rounding."""
+CENTRE = "Centre and rescale predictors that are far from zero, such as times and coordinates"
 
 
 class Discrepancy(NamedTuple):
-    """How far a move's change in log density is from the graph's."""
+    """How far a move's change in log density is from the graph's, and if too far, why."""
 
     variables: tuple[str, ...]
     error: float
     allowed: float
+    cause: str | None = None
+
+
+def why_singular(structure: Structure, names: tuple[str, ...]) -> str:
+    """Explain a Gaussian block that has no factor."""
+    flat = [name for name in names if type(structure.unknowns[name].rv.owner.op) is FlatRV]
+    if flat:
+        return (
+            f"the data do not tell its terms apart, and {flat} have flat priors, so the posterior "
+            "may be improper. Give those proper priors, or drop the terms that repeat others"
+        )
+    return (
+        f"its terms are collinear to rounding error. {CENTRE}, and narrow very wide priors on "
+        "terms that repeat others"
+    )
 
 
 def _log_weights(plan: Plan, state: State) -> float:
@@ -78,21 +55,52 @@ def _log_weights(plan: Plan, state: State) -> float:
     )
 
 
+def _compare(
+    move: Move, start: State, plan: Plan, graph: GraphDensity, rng: Generator
+) -> Discrepancy:
+    variables = move.description.variables
+    try:
+        before, after, claimed = move.claim(Values(plan.structure.program, start), rng)
+    except np.linalg.LinAlgError:
+        return Discrepancy(variables, np.nan, 0.0, why_singular(plan.structure, variables))
+    first, second = graph(before), graph(after)
+    change = np.sum(second - first) + _log_weights(plan, after) - _log_weights(plan, before)
+    error, changed = abs(claimed - change), second != first
+    allowed = TOLERANCE * (1.0 + np.abs(second - first).sum())
+    allowed += 1e-11 * np.abs(first[changed]).sum()
+    if not np.isfinite(error + allowed):
+        cause = f"the log density overflows or vanishes near its initial value. {CENTRE}"
+    elif error <= allowed:
+        cause = None
+    elif not np.array_equal(graph(before), first):
+        cause = "the model's log density is random, so no update can be compared with it"
+    elif error > _ROUNDING_MARGIN * graph.rounding(before, rng):
+        cause = (
+            f"the rule for its distribution differs from the model's log density by {error:.2g}, "
+            "which is a fault of the rule and needs no change to the model"
+        )
+    elif error > _HARMLESS:
+        cause = f"the model's own log density has a rounding error of {error:.2g}. {CENTRE}"
+    else:
+        cause = None
+    return Discrepancy(variables, error, allowed, cause)
+
+
 def discrepancies(plan: Plan, graph: GraphDensity, rng: Generator) -> Iterator[Discrepancy]:
     """Compare every move with the graph, at one random point."""
-    plan.mix(start := Values(plan.structure.program, graph.random_state(rng)), rng)
-    for move in (part for whole in plan.moves for part in whole.parts()):
-        variables = move.description.variables
+    values = Values(plan.structure.program, graph.plausible_state(rng))
+    plan.mix(values, rng)
+    # Far from the data the terms are so large that any error would pass for rounding.
+    for block in plan.blocks:
         try:
-            before, after, claimed = move.claim(Values(start.program, start.state), rng)
-        except (np.linalg.LinAlgError, FloatingPointError):
-            yield Discrepancy(variables, np.nan, 0.0)
-            continue
-        first, second = graph(before), graph(after)
-        change = np.sum(second - first) + _log_weights(plan, after) - _log_weights(plan, before)
-        rounding = 1e-11 * np.abs(first).sum()
-        allowed = TOLERANCE * (1.0 + np.abs(second - first).sum()) + rounding
-        yield Discrepancy(variables, abs(claimed - change), allowed)
+            block.draw(moved := Values(values.program, values.state), rng, False)
+        except np.linalg.LinAlgError:
+            yield Discrepancy(block.names, np.nan, 0.0, why_singular(plan.structure, block.names))
+            return
+        values = moved if np.isfinite(graph(moved.state)).all() else values
+    plan.mix(values, rng)
+    for move in (part for whole in plan.moves for part in whole.parts()):
+        yield _compare(move, values.state, plan, graph, rng)
 
 
 def checked_plan(
@@ -104,10 +112,7 @@ def checked_plan(
         plan, rng = Plan(structure, {**barred, **failed}), np.random.default_rng(0)
         with np.errstate(all="ignore"):
             found = (each for _ in range(_POINTS) for each in discrepancies(plan, graph, rng))
-            fault = next((each for each in found if not each.error <= each.allowed < np.inf), None)
-        if fault is None:
+            fault = next((each for each in found if each.cause), None)
+        if fault is None or fault.cause is None:
             return plan, failed
-        why = f"its conditional differs from the model's log density by {fault.error:.2g}"
-        if not np.isfinite(fault.error):
-            why = "its conditional is improper or singular at a random point"
-        failed |= dict.fromkeys(fault.variables, why)
+        failed |= dict.fromkeys(fault.variables, fault.cause)

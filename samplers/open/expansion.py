@@ -13,6 +13,7 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.raise_op import CheckAndRaise
+from pytensor.sparse import SparseTensorType
 from pytensor.sparse import math as sparse_math
 from pytensor.tensor.basic import Alloc, ExtractDiag, Join, MakeVector, Split
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
@@ -82,6 +83,11 @@ class Expander:
             return None
         return [self.program.initial[variable] for variable in variables]
 
+    def _has_entries(self, variable: Variable) -> bool:
+        """Whether the entries can be told by their positions, whatever the state."""
+        is_sparse = isinstance(variable.type, SparseTensorType) and self.program.needs(variable)
+        return not (is_sparse or self.program.changes_shape(variable))
+
     def _expand(self, variable: Variable) -> Polynomial | None:
         if variable in self.program.names:
             return None
@@ -91,7 +97,7 @@ class Expander:
         op, shape = core(variable), self.program.shape(variable)
         if function is same:
             return self(inputs[0])
-        if variable.dtype != "float64":
+        if variable.dtype != "float64" or not all(map(self._has_entries, inputs)):
             return None
         if isinstance(variable.owner.op, Elemwise):
             found = self._elementwise(op, inputs)

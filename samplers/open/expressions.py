@@ -1,7 +1,7 @@
 """The expressions of a model: what each depends on, and its value in a chain's present state."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from copy import deepcopy
 from typing import Any
 
@@ -13,11 +13,12 @@ from pymc.distributions.distribution import SymbolicRandomVariable
 from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Variable
-from pytensor.tensor.basic import Alloc, ExtractDiag, Join, MakeVector
+from pytensor.tensor.basic import Alloc, ARange, ExtractDiag, Join, MakeVector, Nonzero
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
-from pytensor.tensor.extra_ops import CumOp
+from pytensor.tensor.extra_ops import CumOp, Unique
 from pytensor.tensor.math import Dot
+from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pytensor.tensor.subtensor import (
     AdvancedIncSubtensor,
@@ -25,9 +26,10 @@ from pytensor.tensor.subtensor import (
     IncSubtensor,
     Subtensor,
 )
+from scipy import sparse
 
 from latentzoo.samplers.base import State
-from latentzoo.samplers.open.operations import Recipe, core, recipe, same
+from latentzoo.samplers.open.operations import Recipe, core, perform, recipe, same
 
 type Names = frozenset[str]
 
@@ -36,6 +38,13 @@ _SHAPED_BY_INTEGERS = (
     *(Subtensor, AdvancedSubtensor, IncSubtensor, AdvancedIncSubtensor),
     *(Reshape, Alloc, Join, SpecifyShape),
 )
+_SHAPED_BY_VALUES = (Nonzero, ARange, Unique)
+
+
+def _equal(first: Any, second: Any) -> bool:
+    if sparse.issparse(first):
+        return first.shape == second.shape and not (first != second).nnz
+    return np.array_equal(first, second, equal_nan=np.asarray(first).dtype.kind == "f")
 
 
 class Program:
@@ -45,11 +54,17 @@ class Program:
         self.names: dict[Variable, str] = {rv: rv.name for rv in model.free_RVs}
         self.names |= {value: value.name for value in model.value_vars}
         self.constants: dict[Hashable, Any] = {}
+        self._data: dict[SharedVariable, Any] = {}
         self._recipes = {rv: Recipe(same, [model.rvs_to_values[rv]]) for rv in model.observed_RVs}
         self._needs = {leaf: frozenset([name]) for leaf, name in self.names.items()}
         self._fixed_shapes = dict.fromkeys(self.names, True)
+        self._changing_shapes: dict[Variable, bool] = {}
         self.initial = Values(self, {})
         """A state from which shapes are read; whoever makes the program fills it in."""
+
+    def is_stale(self) -> bool:
+        """Whether any container now holds other data than when it was read."""
+        return not all(_equal(held, x.get_value(borrow=True)) for x, held in self._data.items())
 
     def shape(self, variable: Variable) -> tuple[int, ...]:
         """Return a variable's shape in the initial state."""
@@ -66,6 +81,8 @@ class Program:
         node, op = variable.owner, core(variable)
         if isinstance(variable, SharedVariable):
             value = deepcopy(variable.get_value(borrow=True))
+            if not isinstance(variable.type, RandomType):
+                self._data[variable] = value
             return Recipe(lambda: value, [])
         if node is None:
             return Recipe(lambda: variable.data, [])
@@ -78,7 +95,7 @@ class Program:
         if isinstance(node.op, OpFromGraph) and not isinstance(op, SymbolicRandomVariable):
             return Recipe(same, [op.fgraph.bind(node.inputs)[variable.index]])
         if isinstance(op, SymbolicRandomVariable):  # a component, which is never evaluated
-            return Recipe(lambda *inputs: recipe(variable).function(*inputs), node.inputs)
+            return Recipe(lambda *inputs: perform(variable, inputs), node.inputs)
         return recipe(variable)
 
     def has_fixed_shape(self, variable: Variable) -> bool:
@@ -88,18 +105,27 @@ class Program:
             if not fixed:
                 function, inputs = self.recipe(variable)
                 op = variable.owner.op
-                integers = [x for x in inputs if not getattr(x, "dtype", "").startswith("float")]
                 fixed = all(map(self.has_fixed_shape, inputs)) and (
                     function is same
                     or isinstance(op, _SHAPED_BY_SHAPES)
-                    or (
-                        isinstance(op, _SHAPED_BY_INTEGERS) and not self._moves_extent(op, integers)
-                    )
+                    or (isinstance(op, _SHAPED_BY_INTEGERS) and not self._moves_extent(op, inputs))
                 )
             self._fixed_shapes[variable] = fixed
         return self._fixed_shapes[variable]
 
-    def _moves_extent(self, op: Any, integers: list[Variable]) -> bool:
+    def changes_shape(self, variable: Variable) -> bool:
+        """Whether the state is known to set the shape. Of a `scan`, neither is known."""
+        if variable not in self._changing_shapes:
+            changes = False
+            if not self.has_fixed_shape(variable) and None in getattr(variable.type, "shape", ()):
+                inputs, op = self.recipe(variable).inputs, variable.owner.op
+                changes = any(map(self.changes_shape, inputs)) or isinstance(op, _SHAPED_BY_VALUES)
+                changes |= isinstance(op, _SHAPED_BY_INTEGERS) and self._moves_extent(op, inputs)
+            self._changing_shapes[variable] = changes
+        return self._changing_shapes[variable]
+
+    def _moves_extent(self, op: Any, inputs: Sequence[Variable]) -> bool:
+        integers = [x for x in inputs if not getattr(x, "dtype", "").startswith("float")]
         if isinstance(op, AdvancedSubtensor) and not any(isinstance(i, slice) for i in op.idx_list):
             integers = [x for x in integers if getattr(x, "dtype", "") == "bool"]
         return bool(self.needs(*integers))

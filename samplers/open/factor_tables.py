@@ -14,6 +14,8 @@ from latentzoo.samplers.open.terms import Term
 from latentzoo.samplers.open.tiles import Tile, find_tiles
 
 _MOST_REGRESSORS = 30
+_MOST_CONDITION = 1e4
+"""Of the regressors. The reduced sweeps take their sums of products, which squares it."""
 
 
 class FactorTable(NamedTuple):
@@ -79,6 +81,13 @@ def find_table(structure: Structure, latents: Block, gaussian: list[str]) -> Fac
     return reduced and FactorTable(term, reduced[0], layout, reduced[1], term.sd_at[tile.rows[0]])
 
 
+def _are_distinct(regressors: np.ndarray) -> bool:
+    """Whether no regressor is nearly a sum of others. One that is exactly so loses no digits."""
+    lengths = np.maximum(np.linalg.norm(regressors, axis=0), np.finfo(float).tiny)
+    singular = np.linalg.svd(regressors / lengths, compute_uv=False)
+    return not ((singular > 1e-14) & (singular < 1 / _MOST_CONDITION)).any()
+
+
 def _reduce(tile: Tile, regression: list[Strand], layout: Layout) -> tuple[Reduced, Index] | None:
     (n, p), k = tile.rows.shape, tile.columns.shape[1]
     row_of, channel_of = np.divmod(np.argsort(tile.rows, axis=None), p)
@@ -106,6 +115,8 @@ def _reduce(tile: Tile, regression: list[Strand], layout: Layout) -> tuple[Reduc
             np.add.at(fixed, (channels, factors), strand.coef)
     place, channel, column, multiple = map(np.concatenate, zip(*uses, strict=True))
     if n < known + k or len(np.unique(place)) < len(place):
+        return None
+    if regressors and not _are_distinct(np.column_stack(regressors)):
         return None
     order = np.argsort(channel, kind="stable")
     start = np.searchsorted(channel[order], np.arange(p + 1))

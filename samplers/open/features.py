@@ -22,6 +22,8 @@ from latentzoo.samplers.open.polynomials import (
     TooLarge,
 )
 
+_LEAST_LEFT = 1e-6
+
 
 def distinct(strand: Strand) -> tuple[Index, Index]:
     """Return an entry for each distinct product of a strand, and each entry's product."""
@@ -162,7 +164,13 @@ class Condensed:
         """Return the features, less the fit."""
         return values.remember(self, self.needs, lambda v: self.features.value(v) - self.centre)
 
-    def squares(self, values: Values) -> float:
-        """Return the weighted sum of squares."""
+    @cached_property
+    def _diagonal(self) -> Array:
+        return self.gram.diagonal()
+
+    def squares(self, values: Values) -> float | None:
+        """Return the weighted sum of squares, or None if it is all but lost in cancelling."""
         shift = self.shift(values)
-        return max(self.least + float(shift @ (2 * self.slope + self.gram @ shift)), 0.0)
+        squares = self.least + float(shift @ (2 * self.slope + self.gram @ shift))
+        bulk = self.least + float(self._diagonal @ shift**2)
+        return squares if squares >= _LEAST_LEFT * bulk else None

@@ -13,6 +13,9 @@ from pytensor.graph.basic import Variable
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.open.expressions import Values
 
+_LARGE_LOGIT = 40.0
+"""From here on a weight is inverse Gaussian, but for a probability of ``exp(-logit)``."""
+
 
 class Mixing(Protocol):
     """The distribution of the weights, given each entry's standardised residual."""
@@ -34,18 +37,25 @@ class PolyaGamma:
 
     def __init__(self, trials: Array) -> None:
         self.trials, self.parameters = trials, tuple[Variable, ...]()
-        self._some = np.flatnonzero(trials)
 
     def draw(self, values: Values, standard: Array, rng: Generator | None) -> Array:
         if rng is None:
             half = np.maximum(np.abs(standard), 1e-8) / 2
             return self.trials * np.tanh(half) / (4 * half)
         if not np.isfinite(standard).all():  # the rejection sampler would never return
-            raise FloatingPointError("A logit is not finite.")
-        trials, logit = self.trials[self._some], np.abs(standard[self._some])
-        weights = np.zeros(len(standard))
-        # The package's default method is approximate for many trials.
-        weights[self._some] = random_polyagamma(trials, logit, method="devroye", random_state=rng)
+            raise FloatingPointError(
+                "A logit is not finite. Rescale its predictors, or narrow their priors."
+            )
+        logit, weights = np.abs(standard), np.zeros(len(standard))
+        # The package overflows at a logit of 177, and its default is approximate for many trials.
+        usual = np.flatnonzero(self.trials * (logit < _LARGE_LOGIT))
+        if len(usual):
+            weights[usual] = random_polyagamma(
+                self.trials[usual], logit[usual], method="devroye", random_state=rng
+            )
+        if len(large := np.flatnonzero(self.trials * (logit >= _LARGE_LOGIT))):
+            trials = self.trials[large]
+            weights[large] = rng.wald(trials / (2 * logit[large]), trials**2 / 4)
         return weights
 
     def log_density(self, values: Values, standard: Array, weights: Array) -> float:

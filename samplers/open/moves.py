@@ -14,6 +14,17 @@ class NoMode(ValueError):
     """A conditional density grows without bound."""
 
 
+class Stranded(FloatingPointError):
+    """A variable's conditional density is zero, or has no finite integral, where the chain is."""
+
+    def __str__(self) -> str:
+        return (
+            f"The conditional density of `{self.args[0]}` is improper, or has left the range of "
+            "floating point. Give it a proper prior that vanishes at zero, and rescale data that "
+            "are extreme."
+        )
+
+
 class Claim(NamedTuple):
     """Two states, and how far an update takes the log density to rise from one to the other."""
 

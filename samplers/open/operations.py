@@ -1,7 +1,7 @@
 """Run single PyTensor operations in NumPy. Compiling a sweep's many small graphs takes minutes."""
 
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import cache, reduce
 from importlib import import_module
 from threading import Lock
 from typing import Any, NamedTuple
@@ -11,14 +11,18 @@ import pytensor
 import pytensor.scalar as ps
 from pytensor.compile.mode import Mode
 from pytensor.compile.ops import ViewOp
-from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.replace import clone_replace
+from pytensor.ifelse import IfElse
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.linalg import Cholesky, MatrixInverse
 from pytensor.tensor.math import Dot
 from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor, unflatten_index_variables
 from pytensor.tensor.type import DenseTensorType
+from pytensor.tensor.type_other import MakeSlice
+from pytensor.xtensor.basic import XOp
 
 INTERPRETED = Mode(linker="py", optimizer="fast_compile")
 
@@ -76,17 +80,25 @@ def _shuffle(op: DimShuffle) -> Callable[[Any], Any]:
     return lambda x: np.asarray(x).transpose(order)[index]
 
 
-def _through_pytensor(node: Apply, index: int) -> Recipe:
-    stand_ins = [x.type() for x in node.inputs]
-    output = node.op.make_node(*stand_ins).outputs[index]
-    function = pytensor.function(stand_ins, output, mode=INTERPRETED, on_unused_input="ignore")
+def _through_pytensor(variable: Variable) -> Recipe:
+    """Return an operation as a PyTensor function, which is compiled when first called."""
+    parts = (
+        x.owner.inputs if isinstance(core(x), MakeSlice) else [x] for x in variable.owner.inputs
+    )
+    inputs = list(dict.fromkeys(x for part in parts for x in part if not isinstance(x, Constant)))
     lock = Lock()  # a PyTensor function has one store for all its callers
 
-    def call(*inputs: Any) -> Any:
-        with lock:
-            return function(*inputs)
+    @cache
+    def compiled() -> Callable[..., Any]:
+        stand_ins = [x.type() for x in inputs]
+        output = clone_replace(variable, dict(zip(inputs, stand_ins, strict=True)))
+        return pytensor.function(stand_ins, output, mode=INTERPRETED, on_unused_input="ignore")
 
-    return Recipe(call, node.inputs)
+    def call(*values: Any) -> Any:
+        with lock:
+            return compiled()(*values)
+
+    return Recipe(call, inputs)
 
 
 def recipe(variable: Variable) -> Recipe:
@@ -108,8 +120,9 @@ def recipe(variable: Variable) -> Recipe:
         return Recipe(np.linalg.cholesky, node.inputs)
     if isinstance(op, MatrixInverse):
         return Recipe(np.linalg.inv, node.inputs)
-    if isinstance(op, HasInnerGraph):
-        return _through_pytensor(node, variable.index)
+    # These have nothing to perform until PyTensor has rewritten or linked them.
+    if isinstance(op, HasInnerGraph | IfElse | XOp):
+        return _through_pytensor(variable)
     is_dense = [isinstance(x.type, DenseTensorType) for x in node.inputs]
 
     def call(*inputs: Any) -> Any:

@@ -41,12 +41,11 @@ class Plan:
         for name, unknown in structure.unknowns.items():
             if unknown.rv.dtype != "float64":
                 self.left.setdefault(name, f"it has the type {unknown.rv.dtype}, not float64")
-            if not unknown.size:
-                self.left.setdefault(name, "it is empty")
             for parent in structure.transform_needs(name):
                 self.left.setdefault(parent, f"it bounds `{name}`")
                 self.left.setdefault(name, f"its bounds depend on `{parent}`")
-        names = [name for name in structure.unknowns if name not in self.left]
+        # An empty variable needs no move, and NUTS would fail on it.
+        names = [name for name, u in structure.unknowns.items() if name not in self.left and u.size]
         reasons = {name: why_not_gaussian(structure, name) for name in names}
         self.blocks = self._gaussian_blocks([name for name in names if reasons[name] is None])
         self._gaussian = {name for block in self.blocks for name in block.names}
@@ -238,11 +237,11 @@ class Plan:
     def mix(self, values: Values, rng: Generator | None) -> None:
         """Draw the random weights or, without a generator, set them to their means."""
         for term in self.mixed:
-            assert term.mixing is not None
-            values.set(term.mixing_name, term.mixing.draw(values, term.standardised(values), rng))
+            term.mix(values, rng)
 
     def sweep(self, values: Values, rng: Generator, tuning: bool) -> None:
         """Update every claimed variable."""
-        self.mix(values, rng)
-        for move in self.moves:
-            move.draw(values, rng, tuning)
+        with np.errstate(all="ignore"):  # a slice step may try a value that overflows
+            self.mix(values, rng)
+            for move in self.moves:
+                move.draw(values, rng, tuning)

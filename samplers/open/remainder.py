@@ -17,17 +17,26 @@ from latentzoo.samplers.base import State
 from latentzoo.samplers.steps import leave_to_nuts
 
 _SCALAR = "NumPy scalar"
-_TARGET_ACCEPT = 0.9  # above PyMC's, since one step size must serve every conditional
+TARGET_ACCEPT = 0.9  # above PyMC's, since one step size must serve every conditional
 
 
-def pymc_steps(model: pm.Model, names: Sequence[str]) -> list[Any]:
+def require_acceptance_rate(target_accept: Any) -> None:
+    """Refuse a `target_accept` that NUTS could not aim at."""
+    is_rate = isinstance(target_accept, float | np.floating) and 0 < target_accept < 1
+    if target_accept is not None and not is_rate:
+        raise ValueError(
+            f"`target_accept` is {target_accept!r}. Pass a number between 0 and 1, such as 0.95."
+        )
+
+
+def pymc_steps(model: pm.Model, names: Sequence[str], target_accept: float | None) -> list[Any]:
     """Return the steps that PyMC would choose for these variables: NUTS, where it can."""
     if not names:
         return []
     taken = [model.rvs_to_values[rv] for rv in model.free_RVs if rv.name not in names]
     with leave_to_nuts():
         chosen = assign_step_methods(model, _holding(taken))[1]
-    options = {"nuts": {"target_accept": _TARGET_ACCEPT}} if pm.NUTS in chosen else {}
+    options = {"nuts": {"target_accept": target_accept or TARGET_ACCEPT}} if pm.NUTS in chosen else {}
     with model:
         steps = instantiate_steppers(model, [], chosen, step_kwargs=options)
     return steps if isinstance(steps, list) else [steps]
@@ -64,8 +73,8 @@ def _like(example: Any, plain: Any) -> Any:
 class Remainder:
     """One compiled copy of the steps. Chains take turns with it, each with its own tuning."""
 
-    def __init__(self, model: pm.Model, names: Sequence[str]) -> None:
-        self._steps = CompoundStep(pymc_steps(model, names))
+    def __init__(self, model: pm.Model, names: Sequence[str], target_accept: float | None) -> None:
+        self._steps = CompoundStep(pymc_steps(model, names, target_accept))
         self._untuned, self._lock = self._steps.sampling_state, Lock()
 
     def begin(self, rng: Generator, tune: int) -> Any:

@@ -9,6 +9,8 @@ from latentzoo.samplers.open.expressions import Values, real
 from latentzoo.samplers.open.structure import Structure
 
 POWERS = {"linear": 1.0, "square": 2.0, "inverse": -1.0}
+LEAST_SCALE, MOST_SCALE = 1e-75, 1e75
+"""The range of a variable in a normal term. The square of a product of two is still a number."""
 
 
 class TabledPrior:
@@ -19,6 +21,7 @@ class TabledPrior:
         self._fields = {k: real(v) for k, v in form._asdict().items() if v is not None}
         self.needs = structure.program.needs(*self._fields.values())
         self._bounds = structure.bounds[name]
+        self._range = (LEAST_SCALE, MOST_SCALE) if structure.terms_with(name) else (0.0, np.inf)
         self.powers = [power for field, power in POWERS.items() if field in self._fields]
         start = self._constants(structure.program.initial)
         moving_bounds = structure.program.needs(self._fields["lower"], self._fields["upper"])
@@ -32,7 +35,8 @@ class TabledPrior:
         found["lower"] = np.maximum(found["lower"], self._bounds[0])
         found["upper"] = np.minimum(found["upper"], self._bounds[1])
         with np.errstate(divide="ignore"):
-            return found | {f"log_{end}": np.log(found[end]) for end in ("lower", "upper")}
+            ends = {end: np.clip(found[end], *self._range) for end in ("lower", "upper")}
+            return found | {f"log_{end}": np.log(value) for end, value in ends.items()}
 
     def table(self, values: Values, powers: list[float]) -> Array:
         """Return the table at the variable's present value, with columns for these powers."""

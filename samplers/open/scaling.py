@@ -15,7 +15,7 @@ from latentzoo.samplers.base import Update
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.open import forms
 from latentzoo.samplers.open.expressions import Values, real
-from latentzoo.samplers.open.moves import Claim, Move, NoMode
+from latentzoo.samplers.open.moves import Claim, Move, NoMode, Stranded
 from latentzoo.samplers.open.polynomials import Index, Products, Strand
 from latentzoo.samplers.open.scale_densities import COUNT, WEIGHTS, log_densities, slice_each
 from latentzoo.samplers.open.scale_priors import TabledPrior, tabled_prior
@@ -93,10 +93,10 @@ class _NormalChild:
             raise NotScalable(f"several of its entries act on each row of `{term.owner}`")
         self.powers = [k * acted[0][2] - 2 * self.sd_power for k in range(3)]
 
-    def weights(self, values: Values) -> list[Array]:
+    def weights(self, values: Values, rng: Generator | None) -> list[Array]:
         term = self.term
         if not self.moving:
-            return [np.bincount(self.sd_entry, term.squares_by_sd(values) / 2, self.size)]
+            return [np.bincount(self.sd_entry, term.squares_by_sd(values, rng) / 2, self.size)]
         moving = np.bincount(self._rows, self._products(values), term.size)
         still, weights = term.rows(values) - moving, term.scalar(values) * term.weights(values)
         pull = weights * still if term.tilt is None else weights * still - values[term.tilt]
@@ -126,7 +126,7 @@ class _RateChild:
     def counts(self, values: Values) -> Array:
         return np.bincount(self.entry, values[self._count], self.size)
 
-    def weights(self, values: Values) -> list[Array]:
+    def weights(self, values: Values, rng: Generator | None) -> list[Array]:
         return [np.bincount(self.entry, values[self._weight], self.size)]
 
 
@@ -201,14 +201,19 @@ class Scaling(Move):
             return None
         return own.sd_entry, float(own.sd_power)
 
-    def table(self, values: Values, without: Term | None = None) -> Array:
-        """Return the constants of the density, with no Jacobian, and without one term's squares."""
+    def table(
+        self, values: Values, without: Term | None = None, rng: Generator | None = None
+    ) -> Array:
+        """Return the constants of the density, with no Jacobian, and without one term's squares.
+
+        A draw needs `rng`, for the residuals that were rounded off.
+        """
         table = self.prior.table(values, self.powers)
         table[:, COUNT] += self._count + sum(child.counts(values) for child in self._rates)
         for child in self._children:
             if isinstance(child, _NormalChild) and child.term is without:
                 continue
-            for power, weight in zip(child.powers, child.weights(values), strict=True):
+            for power, weight in zip(child.powers, child.weights(values, rng), strict=True):
                 if power:
                     table[:, WEIGHTS + self.powers.index(power)] += weight
         return table
@@ -238,12 +243,12 @@ class Scaling(Move):
             values.set(name, old * (multiple**power)[scale_of].reshape(np.shape(old)))
 
     def draw(self, values: Values, rng: Generator, tuning: bool) -> None:
-        table = self.table(values)
+        table = self.table(values, rng=rng)
         table[:, COUNT] += self._jacobian
         if self.conjugate:
             shape, rate = table[:, COUNT] / self.powers[0], table[:, WEIGHTS]
             if not min(shape.min(), rate.min()) > 0:
-                raise FloatingPointError(f"The conditional of `{self.unknown.name}` is improper.")
+                raise Stranded(self.unknown.name)
             multiple = (rng.standard_gamma(shape) / rate) ** (1 / self.powers[0])
         elif self._by_graph:
             multiple = np.exp(_slice_together(self._density(values, table), len(table), rng))

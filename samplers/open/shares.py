@@ -28,6 +28,33 @@ def derivative(strand: Strand, offsets: Offsets) -> tuple[Index, Strand] | None:
     return None
 
 
+class OwnFeatures:
+    """The features of a term that hold one of a block's variables."""
+
+    def __init__(self, term: Term, offsets: Offsets) -> None:
+        needs = term.program.needs
+        kinds, multipliers, columns, outside = [], [], [], []
+        for kind in term.features.kinds:
+            if found := derivative(kind, offsets):
+                kinds.append(kind)
+                columns.append(found[0])
+                multipliers.append(found[1])
+            else:
+                outside += [factor.atom for factor in kind.factors]
+        self.outside_needs = needs(*outside) | term.weight_needs | term.closed
+        """What the weights and the other features depend on."""
+        self.places = np.concatenate([kind.rows for kind in kinds])
+        """Where they are among the term's features."""
+        self.columns = np.concatenate(columns)
+        """The entry of the block that each is a multiple of."""
+        self.value, self._multiples = Products(kinds), Products(multipliers)
+        self._multiple_needs = needs(*(f.atom for s in multipliers for f in s.factors))
+
+    def multiples(self, values: Values) -> Array:
+        """Return the derivative of each by its entry of the block."""
+        return values.remember(self, self._multiple_needs, self._multiples)
+
+
 class Share(ABC):
     """A term, seen from a block. `rows` and `columns` are the entries that it adds to."""
 
@@ -89,23 +116,11 @@ class FeatureShare(Share):
     """The general case: sums over the rows are taken between features, then scaled."""
 
     def __init__(self, term: Term, offsets: Offsets) -> None:
-        self.term, needs = term, term.program.needs
-        kinds, multipliers, columns, outside = [], [], [], []
-        for kind in term.features.kinds:
-            if found := derivative(kind, offsets):
-                kinds.append(kind)
-                columns.append(found[0])
-                multipliers.append(found[1])
-            else:
-                outside += [factor.atom for factor in kind.factors]
-        self.outside_needs = needs(*outside) | term.weight_needs | term.closed
-        """What an `Anchor` takes to be fixed."""
-        self._multiplier_needs = needs(*(f.atom for s in multipliers for f in s.factors))
-        self._column, own = np.concatenate(columns), np.concatenate([k.rows for k in kinds])
-        self._features, self._multiples = Products(kinds), Products(multipliers)
+        self.term, self.own = term, OwnFeatures(term, offsets)
+        own, columns = self.own.places, self.own.columns
         matrix = term.features.matrix[:, own]
         self._gram = Gram(matrix)
-        self.rows, self.columns = self._column[self._gram.rows], self._column[self._gram.columns]
+        self.rows, self.columns = columns[self._gram.rows], columns[self._gram.columns]
         if term.condensed is not None:
             self._across, self._base = term.condensed.gram[own], term.condensed.slope[own]
         else:
@@ -115,7 +130,7 @@ class FeatureShare(Share):
         slots = solver.slots(self.rows, self.columns)
         places = (self._gram.rows, self._gram.columns, slots)
         self._entries: Any = tuple(array.astype(np.uint32) for array in places)
-        self._ranks: Any = solver.rank[self._column].astype(np.uint32)
+        self._ranks: Any = solver.rank[self.own.columns].astype(np.uint32)
 
     def _sums(self, values: Values) -> Array:
         return self._gram(self.term.weights(values))
@@ -132,14 +147,14 @@ class FeatureShare(Share):
     def anchor(self, values: Values, with_squares: bool) -> Anchor:
         """Note the sums at the present state."""
         squares = self.term.squares(values) if with_squares else 0.0
-        return Anchor(self._features(values), self.slope(values), squares)
+        return Anchor(self.own.value(values), self.slope(values), squares)
 
     def add(self, values: Values, precision: Array, gradient: Array) -> None:
         self._add(values, self.slope(values), precision, gradient)
 
     def add_from(self, anchor: Anchor, values: Values, precision: Array, gradient: Array) -> float:
         """Do as `add` without reading the rows, and return the term's `squares`."""
-        shift, slope = self._features(values) - anchor.features, anchor.slope.copy()
+        shift, slope = self.own.value(values) - anchor.features, anchor.slope.copy()
         gram = values.remember((self, "gram"), self.term.weight_needs, self._sums)
         _add_product(self._entries, gram, shift, slope)
         self._add(values, slope, precision, gradient)
@@ -147,8 +162,7 @@ class FeatureShare(Share):
 
     def _add(self, values: Values, slope: Array, precision: Array, gradient: Array) -> None:
         gram = values.remember((self, "gram"), self.term.weight_needs, self._sums)
-        multiples = values.remember((self, "multiples"), self._multiplier_needs, self._multiples)
-        scalar = self.term.scalar(values)
+        multiples, scalar = self.own.multiples(values), self.term.scalar(values)
         _add_features(
             self._entries, self._ranks, gram, multiples, slope, scalar, precision, gradient
         )

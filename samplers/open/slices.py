@@ -15,15 +15,14 @@ from latentzoo.samplers.base import Update
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.open.blocks import Block
 from latentzoo.samplers.open.expressions import Values
-from latentzoo.samplers.open.moves import Claim, Move
+from latentzoo.samplers.open.moves import Claim, Move, Stranded
 from latentzoo.samplers.open.scale_densities import log_densities
 from latentzoo.samplers.open.scale_priors import tabled_prior
 from latentzoo.samplers.open.scaling import highest
 from latentzoo.samplers.open.shares import FeatureShare
 from latentzoo.samplers.open.structure import Structure
 
-# A scale that fell by more in one step would cost the integrated density its digits.
-_WIDEST = 12.0
+_WIDEST = 100.0  # the log of a scale under a vague prior spreads over tens
 _WINDOW_PER_JUMP = 12.0
 _CLEARLY_HIGHER = 2.0  # in log density
 
@@ -35,6 +34,52 @@ class _Target(NamedTuple):
     density: Callable[[Array], float]  # at the value that is set, in natural parameters
 
 
+class _Integrated:
+    """The log density of a block's terms with the block integrated out, as one variable moves.
+
+    It is right up to a constant, and must first be called at the state that it was made from.
+    """
+
+    def __init__(self, block: Block, name: str, values: Values) -> None:
+        self.block, self._start = block, dict(values.state)
+        self._moving = [share for share in block.shares if name in share.term.needs]
+        self._still = block.system(values, [s for s in block.shares if s not in self._moving])
+        self._anchors = {
+            share: share.anchor(values, name in share.term.sd_needs)
+            for share in self._moving
+            if isinstance(share, FeatureShare)
+            and name in share.term.residual_needs
+            and name not in share.own.outside_needs
+        }
+        self._first: float | None = None
+        self._offset: float | None = None  # of the density by sums from that by rows
+
+    def _by_sums(self, values: Values) -> float | None:
+        precision, way, total = self._still[0].copy(), self._still[1].copy(), 0.0
+        for share in self._moving:
+            term = share.term
+            if share in self._anchors:
+                squares = share.add_from(self._anchors[share], values, precision, way)
+                total += term.log_normaliser(values) - term.scalar(values) * squares / 2
+            else:
+                share.add(values, precision, way)
+                total += term.log_density(values)
+        half_log_det = self.block.factorise(precision, way)
+        return None if half_log_det is None else total + float(way @ way) / 2 - half_log_det
+
+    def __call__(self, values: Values) -> float:
+        # Sums that lost their digits at the start have no constant to share with the rows.
+        began_by_rows = self._first is None and self._offset is not None
+        if not began_by_rows and (found := self._by_sums(values)) is not None:
+            self._first = found if self._first is None else self._first
+            return found
+        by_rows = self.block.rotated.log_marginal
+        if self._offset is None:
+            start = Values(values.program, self._start)
+            self._offset = 0.0 if self._first is None else self._first - by_rows(start)
+        return by_rows(values) + self._offset
+
+
 class Slice(Move):
     """One entry at a time, in a window whose width warm-up tunes."""
 
@@ -44,9 +89,7 @@ class Slice(Move):
         self.prior = tabled_prior(structure, name)
         self._prior_in_terms = structure.densities[name].terms is not None
         shares = [] if block is None else block.shares
-        self._moving = [share for share in shares if name in share.term.needs]
-        self._still = [share for share in shares if share not in self._moving]
-        inside = [share.term for share in self._moving]
+        self._inside = inside = [share.term for share in shares if name in share.term.needs]
         self._outside = [term for term in structure.terms_with(name) if term not in inside]
         self._widths = f"widths of {name}"
         observed = {rv.name for rv in structure.model.observed_RVs}
@@ -59,31 +102,12 @@ class Slice(Move):
 
     def _likelihood(self, values: Values, block: Block | None) -> Callable[[], float]:
         """Return the log density of the terms, as a function of whatever value is then set."""
-        if block is None:
-            terms = self._outside + [share.term for share in self._moving]
-            return lambda: sum(term.log_density(values) for term in terms)
-        name, still = self.unknown.name, block.system(values, self._still)
-        anchors = {
-            share: share.anchor(values, name in share.term.sd_needs)
-            for share in self._moving
-            if isinstance(share, FeatureShare)
-            and name in share.term.residual_needs
-            and name not in share.outside_needs
-        }
+        terms = self._outside + self._inside if block is None else self._outside
+        integrated = block and _Integrated(block, self.unknown.name, values)
 
         def likelihood() -> float:
-            precision, way = still[0].copy(), still[1].copy()
-            total = sum(term.log_density(values) for term in self._outside)
-            for share in self._moving:
-                term = share.term
-                if share in anchors:
-                    squares = share.add_from(anchors[share], values, precision, way)
-                    total += term.log_normaliser(values) - term.scalar(values) * squares / 2
-                else:
-                    share.add(values, precision, way)
-                    total += term.log_density(values)
-            half_log_det = block.solver.factor(precision, way)
-            return total + float(way @ way) / 2 - half_log_det
+            total = sum(term.log_density(values) for term in terms)
+            return total + integrated(values) if integrated else total
 
         return likelihood
 
@@ -145,7 +169,7 @@ class Slice(Move):
         widths = np.full(self.size, 4.0) if widths is None else widths
         here = move(u) + density(u)
         if here == -math.inf:
-            raise FloatingPointError(f"The density is zero at the value of `{self.unknown.name}`.")
+            raise Stranded(self.unknown.name)
         for i, width in enumerate(widths):
             level, high = here - rng.standard_exponential(), width * rng.random()
             low = high - width

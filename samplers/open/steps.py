@@ -12,9 +12,9 @@ from pymc.util import get_random_generator
 from latentzoo.samplers.base import State
 from latentzoo.samplers.drivers.threads import single_threaded_blas
 from latentzoo.samplers.graph import EditedModelError, mark_of, unedited
-from latentzoo.samplers.open.derived import Derived, UpdateWarning
+from latentzoo.samplers.open.derived import Derived, Unreadable, UpdateWarning
 from latentzoo.samplers.open.expressions import Values
-from latentzoo.samplers.open.remainder import pymc_steps
+from latentzoo.samplers.open.remainder import pymc_steps, require_acceptance_rate
 from latentzoo.samplers.steps import BlockedGibbs, SweepState, describe_step
 
 
@@ -77,18 +77,22 @@ class DerivedGibbs(BlockedStep):
             self._values, self._last = Values(self._current().structure.program, {}), {}
         assert self._derived is not None
         structure, plan = self._derived.structure, self._derived.plan
+        # A worker of PyMC's overwrites the arrays that it hands over, so none of them is kept.
+        point = {name: np.array(value) for name, value in point.items()}
         moved = {k: v for k, v in point.items() if not np.array_equal(v, self._last.get(k, np.nan))}
         with single_threaded_blas():
             structure.set_point(self._values, moved)
             plan.sweep(self._values, self.rng, self.tune)
             self._last = point | structure.point(self._values, self._names)
-        return dict(self._last), [{}]
+        return {name: value.copy() for name, value in self._last.items()}, [{}]
 
     def __str__(self) -> str:
         return describe_step(self, self._current().plan.updates)
 
 
-def gibbs_steps(model: pm.Model | None = None, *, check: bool = True) -> list[Any]:
+def gibbs_steps(
+    model: pm.Model | None = None, *, check: bool = True, target_accept: float | None = None
+) -> list[Any]:
     """Return step methods for `pm.sample`: Gibbs wherever the graph allows, and NUTS for the rest.
 
     Parameters
@@ -98,6 +102,8 @@ def gibbs_steps(model: pm.Model | None = None, *, check: bool = True) -> list[An
         no edit touches its variables.
     check : bool
         Whether to compare each derived conditional with the model's log density at random points.
+    target_accept : float, optional
+        Of the NUTS step, if there is one; 0.9 by default.
 
     Returns
     -------
@@ -117,6 +123,7 @@ def gibbs_steps(model: pm.Model | None = None, *, check: bool = True) -> list[An
     ...     idata = pm.sample(step=lz.gibbs_steps(), chains=2, cores=1, quiet=True)
     """
     model = pm.modelcontext(model)
+    require_acceptance_rate(target_accept)
     steps: list[Any] = []
     barred = {}
     if unedited(model):
@@ -125,9 +132,15 @@ def gibbs_steps(model: pm.Model | None = None, *, check: bool = True) -> list[An
         steps, barred = [BlockedGibbs(model=model)], dict.fromkeys(mark.free, "its family has it")
         if len(barred) == len(model.free_RVs):
             return steps
-    derived = Derived(model, barred, check=check)
+    try:
+        derived = Derived(model, barred, check=check)
+    except Unreadable as error:
+        warnings.warn(error.concern(), UpdateWarning, stacklevel=2)
+        left = [rv.name for rv in model.free_RVs if rv.name not in barred]
+        return steps + pymc_steps(model, left, target_accept)
     for concern in derived.concerns():
         warnings.warn(concern, UpdateWarning, stacklevel=2)
     if claimed := [derived.structure.unknowns[name].value for name in derived.plan.claimed]:
         steps.append(DerivedGibbs(claimed, derived=derived, model=model))
-    return steps + pymc_steps(model, [name for name in derived.plan.left if name not in barred])
+    left = [name for name in derived.plan.left if name not in barred]
+    return steps + pymc_steps(model, left, target_accept)

@@ -14,6 +14,9 @@ from pymc.initial_point import make_initial_point_fn
 from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
 from pymc.logprob.utils import ParameterValueError
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RNGConsumerOp
+from pytensor.xtensor.type import XTensorType
 
 from latentzoo.samplers.base import State
 from latentzoo.samplers.kernels.dense import Array
@@ -129,6 +132,11 @@ class Structure:
                 continue
             values.set(name, np.asarray(values[unknown.backward]))
 
+    def state_at(self, point: State) -> State:
+        """Return the state at a point of PyMC's, with initial values for what that lacks."""
+        self.set_point(values := Values(self.program, {}), self.initial_point | point)
+        return {name: values.state[name] for name in self.unknowns}
+
     def point(self, values: Values, names: Any = None) -> State:
         """Return some variables, or all, as PyMC's point holds them."""
         chosen = (self.unknowns[name] for name in names or self.unknowns)
@@ -166,19 +174,33 @@ class Structure:
     def _density(self, rv: Variable) -> Density:
         density = Density(rv, self.program.needs(rv, *rv.owner.inputs))
         density.why_not = f"`{rv.name}` ({_kind(rv)}) is not normal in it"
+        if isinstance(rv.type, XTensorType):
+            density.why_not = f"`{rv.name}` is written with `pymc.dims`, which has no updates"
+            return density
         try:
             parts = forms.normal_parts(rv, rv)
-            if parts is not None and all(self.program.initial[real(p.applies)] for p in parts):
+            if self._is_random(rv, *(field for part in parts or () for field in part)):
+                density.why_not = f"the density of `{rv.name}` is random, as with minibatches"
+            elif parts is not None and all(self.program.initial[real(p.applies)] for p in parts):
                 density.terms = [
                     Term(rv.name, i, part, self.expand) for i, part in enumerate(parts)
                 ]
-            elif binomial := forms.binomial_form(rv):
+            elif (binomial := forms.binomial_form(rv)) and not self._is_random(rv, *binomial):
                 self._read_logistic(density, *binomial)
         except RecursionError:
             density.why_not = f"the expression of `{rv.name}` is too deep to follow"
         except np.linalg.LinAlgError:
             density.why_not = f"the covariance of `{rv.name}` is singular at the initial point"
         return density
+
+    def _is_random(self, rv: Variable, *parameters: Any) -> bool:
+        """Whether a value or its parameters are drawn afresh whenever they are computed."""
+        given = [x for x in (self.model.rvs_to_values[rv], *parameters) if isinstance(x, Variable)]
+        own = set(self.model.basic_RVs)
+        return any(
+            variable not in own and variable.owner and isinstance(variable.owner.op, RNGConsumerOp)
+            for variable in ancestors(given, blockers=own)
+        )
 
     def _read_logistic(self, density: Density, trials: Variable, chance: Variable) -> None:
         rv, program = density.variable, self.program

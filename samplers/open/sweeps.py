@@ -37,7 +37,7 @@ class OpenSampler(Sampler):
         return type(self), (self.derived,)
 
     def start(self, rng: Generator) -> State:
-        return self.derived.graph.random_state(rng)
+        return self.derived.graph.plausible_state(rng)
 
     def chain(self, state: State, rng: Generator, tune: int) -> Chain:
         return OpenChain(self, state, rng, tune)

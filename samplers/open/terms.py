@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy.random import Generator
 from pytensor.graph.basic import Variable
 
 from latentzoo.samplers.kernels.dense import Array
@@ -15,11 +16,14 @@ from latentzoo.samplers.open.expressions import Names, Values, real
 from latentzoo.samplers.open.features import Condensed, Features
 from latentzoo.samplers.open.forms import Normal
 from latentzoo.samplers.open.mixing import Mixing, PolyaGamma, Student
-from latentzoo.samplers.open.polynomials import Index
+from latentzoo.samplers.open.polynomials import Index, Products
 from latentzoo.samplers.open.whitening import whiten
 
 ROWS_PER_FEATURE = 4.0
 """From here on a term works from its sums of products, and never reads its rows again."""
+_RESOLUTION = 1e-12
+"""Effects that differ from their mean by a smaller share of it have lost that difference."""
+_NO_ROWS = np.empty(0, dtype=np.intp)
 
 
 class Term:
@@ -80,6 +84,31 @@ class Term:
             )
         self.sum_needs = self.weight_needs | self.residual_needs | self.closed
         self.needs = self.sum_needs | self.sd_needs | program.needs(self.volume)
+        is_prior = owner in program.names.values()
+        self._can_round_off = bool(
+            is_prior and self.sd_needs and np.bincount(self._product_rows, minlength=1).max() > 1
+        )
+
+    @cached_property
+    def _product_rows(self) -> Index:
+        return np.concatenate([np.empty(0, np.intp), *(s.rows for s in self.polynomial.strands)])
+
+    @cached_property
+    def _products(self) -> Products:
+        return Products(self.polynomial.strands)
+
+    def rounded_off(self, values: Values) -> Index:
+        """Return the rows whose standard deviation is too small to leave a mark on the effects.
+
+        Nothing else can depend on those residuals, so their conditional is their prior.
+        """
+        if not self._can_round_off:
+            return _NO_ROWS
+        sd = values[self.sd]
+        if sd.min() >= _RESOLUTION * np.abs(values.state[self.owner]).max():
+            return _NO_ROWS
+        bulk = np.bincount(self._product_rows, np.abs(self._products(values)), self.size)
+        return np.flatnonzero(self.seen * _RESOLUTION * bulk > np.ravel(sd)[self.sd_at])
 
     @cached_property
     def features(self) -> Features:
@@ -157,8 +186,8 @@ class Term:
         return values.remember((self, "squares"), self.sum_needs, self._squares)
 
     def _squares(self, values: Values) -> float:
-        if self.condensed is not None:
-            return self.condensed.squares(values)
+        if self.condensed is not None and (found := self.condensed.squares(values)) is not None:
+            return found
         pull = self.pull(values) if self.tilt is None else self.pull(values) - values[self.tilt]
         return float(pull @ self.rows(values))
 
@@ -170,9 +199,16 @@ class Term:
         """Return the log density, given any random weights."""
         return self.log_normaliser(values) - 0.5 * self.scalar(values) * self.squares(values)
 
-    def squares_by_sd(self, values: Values) -> Array:
-        """Return the sum of squared standardised residuals for each entry of `sd`."""
+    def squares_by_sd(self, values: Values, rng: Generator | None = None) -> Array:
+        """Return the sum of squared standardised residuals for each entry of `sd`.
+
+        With a generator, those that were rounded off are drawn anew.
+        """
         sd = values[self.sd]
+        if rng is not None and len(lost := self.rounded_off(values)):
+            squares = self.scalar(values) * self.weights(values) * self.rows(values) ** 2
+            squares[lost] = rng.standard_normal(len(lost)) ** 2
+            return np.bincount(self.sd_at, squares, np.size(sd))
         if np.size(sd) == 1:
             return np.array([self.scalar(values) * self.squares(values)])
         rows = self.rows(values)
@@ -191,3 +227,11 @@ class Term:
     def standardised(self, values: Values) -> Array:
         """Return the residuals over their standard deviations."""
         return self.rows(values) / np.ravel(values[self.sd])[self.sd_at]
+
+    def mix(self, values: Values, rng: Generator | None) -> None:
+        """Draw the random weights or, without a generator, set them to their means."""
+        assert self.mixing is not None
+        standard = self.standardised(values)
+        if rng is not None and len(lost := self.rounded_off(values)):  # so these are Student's
+            standard[lost] = rng.standard_t(values[self.mixing.parameters[0]].ravel()[lost])
+        values.set(self.mixing_name, self.mixing.draw(values, standard, rng))
