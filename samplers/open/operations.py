@@ -12,9 +12,8 @@ import pytensor.scalar as ps
 from pytensor.compile.mode import Mode
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Constant, Variable
-from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.op import HasInnerGraph, _NoPythonOp
 from pytensor.graph.replace import clone_replace
-from pytensor.ifelse import IfElse
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.linalg import Cholesky, MatrixInverse
@@ -121,7 +120,7 @@ def recipe(variable: Variable) -> Recipe:
     if isinstance(op, MatrixInverse):
         return Recipe(np.linalg.inv, node.inputs)
     # These have nothing to perform until PyTensor has rewritten or linked them.
-    if isinstance(op, HasInnerGraph | IfElse | XOp):
+    if isinstance(op, HasInnerGraph | _NoPythonOp | XOp):
         return _through_pytensor(variable)
     is_dense = [isinstance(x.type, DenseTensorType) for x in node.inputs]
 

@@ -227,7 +227,11 @@ class JointMove:
 
         The last value is that chance with the poles blurred, which is all a step size can alter.
         """
-        start, held = self.gauge.position(state, x)
+        try:
+            start, held = self.gauge.position(state, x)
+        except np.linalg.LinAlgError:
+            # Weak loadings can pass through a singular ``T``. No trajectory ends there either.
+            return state, x, 0.0, 0.0
         position, momentum = self.whiten(start), self.random_direction(rng)
 
         def kick(time: float) -> Density:

@@ -1,5 +1,6 @@
 """The exact and the Laplace sampler of the Poisson LDS."""
 
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -213,7 +214,8 @@ class JointChain(ExactChain):
         if left in (0, 4, 8)[: len(_MEASURED_AT) + 1 - len(self.measured_at)]:
             self.recent.append((self.state, self.x))
         if not left:
-            self.move = JointMove(self.reference, self.states, self.covs, self.recent)
+            with suppress(np.linalg.LinAlgError):  # at a singular gauge, the last move will do
+                self.move = JointMove(self.reference, self.states, self.covs, self.recent)
             self.states, self.covs, self.recent = [], [], []
             self.joint_step = self.joint_step._replace(updates=0)
             self.measured_at = self.measured_at[1:]
