@@ -3,7 +3,7 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 PYTEST := $(BIN)/pytest -n 2
 
-.PHONY: demo test test-slow test-exhaustive lint typecheck wheel-check bench bench-quick notebooks kernels clean
+.PHONY: demo test test-slow references lint typecheck wheel-check bench bench-quick notebooks kernels clean
 
 demo: $(READY)
 	$(BIN)/python -m latentzoo.demo
@@ -14,10 +14,11 @@ test: kernels
 
 # BLAS threads that wait for a busy core make small matrices far slower.
 test-slow: kernels
-	OPENBLAS_NUM_THREADS=1 $(PYTEST) --dist loadgroup -m "slow and not exhaustive"
+	OPENBLAS_NUM_THREADS=1 $(PYTEST) --dist loadgroup -m slow
 
-test-exhaustive: kernels
-	OPENBLAS_NUM_THREADS=1 $(PYTEST) -m exhaustive
+# Rerun NUTS for each stored reference whose graph or data have changed.
+references: kernels
+	LATENTZOO_WRITE_REFERENCES=1 OPENBLAS_NUM_THREADS=1 $(PYTEST) -k with_nuts
 
 lint: $(READY)
 	$(BIN)/ruff check .

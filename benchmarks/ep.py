@@ -100,10 +100,12 @@ def logistic() -> None:
         "EP, NUTS": lambda: ep("nuts"),
         "EP, Laplace": lambda: ep("laplace"),
     }
+    mean = {name: reference["posterior"][name].to_numpy().mean(axis=(0, 1)) for name in names}
+    sd = {name: reference["posterior"][name].to_numpy().std(axis=(0, 1)) for name in names}
     for name, run in runs.items():
         idata, total = timed(run)
         sampling = (idata.attrs | idata["posterior"].attrs)["sampling_time"]
-        error, low, high = discrepancy(idata, reference, names)
+        error, low, high = discrepancy(idata, mean, sd)
         rounds = idata["ep_history"].sizes["round"] if "ep_history" in idata.children else 1
         print(
             f"{name}, {rounds} rounds: means within {error:.2f} sd, sds {low:.2f} to {high:.2f} x; "

@@ -28,7 +28,8 @@ from latentzoo.samplers.open.remainder import TARGET_ACCEPT
 from latentzoo.samplers.open.scale_priors import LEAST_SCALE, MOST_SCALE
 from latentzoo.samplers.open.sweeps import OpenSampler
 
-_NEAR_THE_END = 1e3
+_NEAR_THE_END, _NEGLIGIBLE = 1e10, 0.002
+"""A factor from the end of a scale's range, and the share of its draws that may lie so near."""
 
 
 def labelled_result(model: pm.Model, draws: State) -> xr.DataTree:
@@ -71,7 +72,8 @@ def _check_range(derived: Derived, draws: State) -> bool:
         if structure.unknowns[name].rv in structure.expand.positive and structure.terms_with(name)
     ]
     low, high = _NEAR_THE_END * LEAST_SCALE, MOST_SCALE / _NEAR_THE_END
-    if beyond := [name for name in scales if ((draws[name] < low) | (draws[name] > high)).any()]:
+    near = {name: (draws[name] < low) | (draws[name] > high) for name in scales}
+    if beyond := [name for name in scales if (near[name].mean(axis=(0, 1)) > _NEGLIGIBLE).any()]:
         warn(
             f"Draws of {beyond} reach {LEAST_SCALE:g} or {MOST_SCALE:g}, where floating point "
             "cuts off their posterior. Give them a prior with a lighter tail, such as "

@@ -20,6 +20,8 @@ from latentzoo.samplers.drivers.executors import ExecutorChain, place
 from latentzoo.samplers.drivers.optimise import maximise
 from latentzoo.samplers.drivers.workers import in_processes
 
+MAX_ITERATIONS = 5000
+
 
 @dataclass(frozen=True)
 class Request:

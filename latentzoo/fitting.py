@@ -10,7 +10,7 @@ import pymc as pm
 import xarray as xr
 
 from latentzoo.derived_runs import derived_updates, run_derived
-from latentzoo.driving import Request
+from latentzoo.driving import MAX_ITERATIONS, Request
 from latentzoo.models.common.checks import (
     checked_seed,
     checkpoint_path,
@@ -93,7 +93,7 @@ def fit(
     latent_budget: float | None = None,
     n_starts: int | None = None,
     tolerance: float | None = None,
-    max_iterations: int = 5000,
+    max_iterations: int = MAX_ITERATIONS,
     checkpoint: str | PathLike[str] | None = None,
     executor: Any = None,
     check: bool = True,
@@ -137,7 +137,8 @@ def fit(
         An optimiser stops when its estimated distance to the optimum, in standardised units or
         in posterior standard deviations as the family's page says, is below this.
     max_iterations : int
-        The most iterations of an optimiser from each start, or rounds of "ep" up to 200.
+        The most iterations of an optimiser from each start, or rounds of "ep". Left at its
+        default, it allows "ep" 200.
     checkpoint : path, optional
         For Gibbs and "ep": a file that is kept up to date. If it exists, the run goes on from
         there, to the same draws as if it had never stopped; `draws` may be raised.

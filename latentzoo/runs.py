@@ -9,7 +9,7 @@ import xarray as xr
 
 from latentzoo.checkpoints import open_checkpoint
 from latentzoo.diagnostics import ConvergenceWarning, check_chains, check_divergences
-from latentzoo.driving import Request, drive_ascent, drive_chains
+from latentzoo.driving import MAX_ITERATIONS, Request, drive_ascent, drive_chains
 from latentzoo.ep.run import Run, propagate
 from latentzoo.models.common.checks import ResidualWarning, warn
 from latentzoo.models.common.specification import Specification
@@ -21,6 +21,7 @@ from latentzoo.samplers.drivers.memory import latent_stride
 from latentzoo.samplers.drivers.threads import single_threaded_blas
 
 _USUAL_TARGET_ACCEPT = 0.8
+_EP_ROUNDS = 200
 
 
 def _last_states(start: xr.DataTree, spec: Specification) -> list[State]:
@@ -124,13 +125,14 @@ def run_partitioned(spec: Specification, request: Request, options: dict[str, An
     sampler = spec.sampler("gibbs")
     latent_stride(sampler, request.chains, request.draws, np.inf, spec.optimising_methods)
     problem = spec.partitioned(options.pop("sites", None))
+    by_default = request.max_iterations == MAX_ITERATIONS
     run = Run(
         draws=request.draws,
         chains=request.chains,
         random_seed=request.seed if request.seed_given else None,
         progressbar=request.progressbar,
         tolerance=request.tolerance,
-        max_iterations=min(request.max_iterations, 200),
+        max_iterations=_EP_ROUNDS if by_default else request.max_iterations,
         checkpoint=request.checkpoint,
         executor=request.executor,
         **options,

@@ -11,14 +11,6 @@ matplotlib.use("Agg")
 pytest.register_assert_rewrite("harness")
 
 
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    dearest = Path(__file__).with_name("exhaustive.txt").read_text().splitlines()
-    for item in items:
-        if f"{item.path.name}::{item.name}" in dearest:
-            item.add_marker(pytest.mark.exhaustive)
-
-
 @pytest.fixture(scope="session")
 def real_data():
     """The folder of real recordings, which are not distributed with the project."""

@@ -76,14 +76,12 @@ def bioassay_model(part):
     return model
 
 
-def discrepancy(idata, reference, names):
-    """The largest error of a mean, in the reference's sds, and the least and most ratio of sds."""
+def discrepancy(idata, mean, sd):
+    """The largest error of a mean, in a reference's sds, and the least and most ratio of sds."""
     errors, ratios = [], []
-    for name in names:
-        ours, theirs = idata.posterior[name], reference.posterior[name]
-        sd = theirs.std(("chain", "draw"))
-        errors.extend(
-            np.ravel(abs(ours.mean(("chain", "draw")) - theirs.mean(("chain", "draw"))) / sd)
-        )
-        ratios.extend(np.ravel(ours.std(("chain", "draw")) / sd))
+    for name in mean:
+        draws = idata.posterior[name]  # whose groups come site by site
+        draws = (draws.sortby("group") if "group" in draws.dims else draws).to_numpy()
+        errors.extend(np.ravel(abs(draws.mean(axis=(0, 1)) - mean[name]) / sd[name]))
+        ratios.extend(np.ravel(draws.std(axis=(0, 1)) / sd[name]))
     return max(errors), min(ratios), max(ratios)

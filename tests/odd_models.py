@@ -133,7 +133,7 @@ def custom_generator():
 class _Softened(Op):
     """A black box with no gradient."""
 
-    itypes, otypes = [pt.dscalar], [pt.dscalar]  # noqa: RUF012
+    itypes, otypes = [pt.dscalar], [pt.dscalar]
 
     def perform(self, node, inputs, outputs):
         outputs[0][0] = np.asarray(np.tanh(inputs[0]))

@@ -5,9 +5,12 @@ from functools import wraps
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.model.transform.optimization import freeze_dims_and_data
 
 import latentzoo as lz
 from harness.graph import INTERPRETED
+from linear_cases import Case, simulate
+from linear_cases import build as build_linear
 
 RNG = np.random.default_rng(0)
 N = 12
@@ -200,3 +203,44 @@ def patterned_factors(y):
 
 
 NEEDS_FIXED_DATA = ("factors", "patterned_factors")
+
+DATA = simulate(40, 5, 2)
+GAPS = np.where(np.arange(200).reshape(40, 5) % 37 == 3, np.nan, DATA)
+
+
+def with_outcome(model):
+    with model:
+        weight = pm.Normal("weight", dims="latent")
+        pm.Bernoulli("passed", logit_p=model["latents"] @ weight, observed=DATA[:, 0] > DATA[0, 0])
+    return model
+
+
+def with_own_loadings(make):
+    model = lz.factor_analysis(DATA, 2)
+    with model:
+        loading = make()
+    return pm.do(model, {"loading": loading})
+
+
+PATTERN = np.array([[1.0, 0], [1, 0], [1, 1], [0, 1], [0, 1]])
+EDITS = {
+    "known noise": lambda: pm.do(lz.factor_analysis(DATA, 2), {"noise_var": np.ones(5)}),
+    "known loadings": lambda: pm.do(lz.factor_analysis(GAPS, 2), {"loading": PATTERN}),
+    "zeros": lambda: with_own_loadings(lambda: PATTERN * pm.Normal("free", shape=(5, 2))),
+    "own prior": lambda: with_own_loadings(
+        lambda: pm.Normal("free", 0, pm.HalfNormal("relevance", shape=2), shape=(5, 2))
+    ),
+    "outcome": lambda: with_outcome(lz.factor_analysis(GAPS, 2)),
+    "frozen": lambda: freeze_dims_and_data(lz.ppca(DATA, 2)),
+    "full noise": lambda: with_outcome(lz.source_separation(DATA, 2, noise="full")),
+    "student": lambda: with_outcome(lz.source_separation(GAPS, 2, sources="student")),
+    "autoregressive": lambda: with_outcome(lz.source_separation(DATA, 2, sources="autoregressive")),
+    "dense prior": lambda: freeze_dims_and_data(
+        build_linear(Case("guided", "full", "dense", True))
+    ),
+    "vague": lambda: freeze_dims_and_data(lz.regression(DATA[:, :3], DATA[:, 3:], prior="vague")),
+    "intercepts": lambda: pm.do(
+        lz.varying_intercept(*DATA.T[:2], np.arange(40) % 4), {"slope": 0.5}
+    ),
+}
+"""Builders' models that have left their family."""

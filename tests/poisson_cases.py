@@ -54,9 +54,10 @@ CASES |= {option: ("diagonal", [option]) for option in OPTIONS}
 CASES |= {f"all-{noise}": (noise, OPTIONS) for noise in NOISES}
 
 
-def joint_move(spec):
-    """The move that a short warm-up ends with."""
+def warmed_up(spec, tune=60):
+    """A chain at the end of a warm-up that is just long enough to measure its joint move."""
     rng, sampler = np.random.default_rng(0), spec.sampler("gibbs")
-    chain = sampler.chain(sampler.start(rng), rng, 60)
-    chain.advance(np.zeros(60, dtype=bool), 1, True)
-    return chain.move
+    chain = sampler.chain(sampler.start(rng), rng, tune)
+    chain.advance(np.zeros(tune, dtype=bool), 1, True)
+    assert chain.move is not None
+    return chain

@@ -24,7 +24,7 @@ from latentzoo.models.common.table import (
 )
 from latentzoo.models.gpfa.prior import GpfaPrior, resolve_prior
 from latentzoo.models.gpfa.screening import count_noise_factors, low_pass_edge, require_varying
-from latentzoo.models.gpfa.specification import GpfaSpecification, require_scans
+from latentzoo.models.gpfa.specification import HIGHEST_ORDER, GpfaSpecification, require_scans
 from latentzoo.models.io.containers import seconds
 from latentzoo.samplers.drivers.memory import require_memory
 from latentzoo.samplers.gpfa.hrf import CANONICAL, double_gamma
@@ -32,7 +32,7 @@ from latentzoo.samplers.kernels.dense import Array
 
 _LONGEST_TR = 20.0
 _MOST_TAPS = 400
-_USUAL_ORDER, _HIGHEST_ORDER = 4, 30
+_USUAL_ORDER = 4
 
 
 def _given_taps(hrf: Any, table: Table, tr: float) -> Array:
@@ -82,10 +82,10 @@ def _noise(table: Table, tr: float, form: str, order: Any, factors: Any) -> tupl
     """Return the order of the noise and the number of its factors."""
     if order is None:
         order = 0 if form == "fixed" else _USUAL_ORDER
-    elif (order := whole_number(order, "noise_order", 0)) > _HIGHEST_ORDER:
+    elif (order := whole_number(order, "noise_order", 0)) > HIGHEST_ORDER:
         raise ValueError(
             f"`noise_order` is {order}, but it counts scans, and a few suffice. Pass at most "
-            f"{_HIGHEST_ORDER}, and remove slow drifts through `confounds`."
+            f"{HIGHEST_ORDER}, and remove slow drifts through `confounds`."
         )
     if (edge := low_pass_edge(table, tr)) is not None:
         warn(

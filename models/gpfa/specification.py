@@ -29,6 +29,9 @@ from latentzoo.samplers.gpfa.start import first_guess
 from latentzoo.samplers.gpfa.sweeps import GpfaSampler
 from latentzoo.samplers.kernels.dense import Array
 
+HIGHEST_ORDER = 30
+"""Of the noise's autoregression."""
+
 _SHAPE = ["peak", "undershoot", "peak_scale", "undershoot_scale", "ratio", "onset"]
 _OPTIONS = ("n_latents", "tr", "form", "zero_start")
 
@@ -230,10 +233,12 @@ class GpfaSpecification(Specification):
         lagged = sum((run[1:] * run[:-1]).sum(axis=0) for run in self.table.split(errors))
         typical = np.median(lagged / np.maximum((errors**2).sum(axis=0), 1e-300))
         if typical > 0.2 + 2.0 / np.sqrt(len(errors)):
+            order = min(self.problem.p + 4, HIGHEST_ORDER)
+            higher = f"`noise_order={order}`, or " * (order > self.problem.p)
             warn(
                 f"The residuals are not white: their lag-one autocorrelation is {typical:.2f} in "
                 "the median region. Intervals are then too narrow, and free kernels can bend to "
-                f"fit the noise. Try `noise_order={self.problem.p + 4}`, or more latents."
+                f"fit the noise. Try {higher}more latents."
             )
 
     def review(self, state: State, method: str) -> str | None:

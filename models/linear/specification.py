@@ -263,9 +263,10 @@ class LinearSpecification(Specification):
         leverage = (loading @ np.linalg.inv(loading.T @ loading + prior) * loading).sum(axis=1)
         if not (at_zero := leverage > 0.995).any():
             return None
+        fewer = "fewer latents, or " * (loading.shape[1] > 1)
         return (
             f"The noise variance of channel {listing(self.table.columns[at_zero])} is at zero (a "
-            "Heywood case), so a latent merely copies it. Try fewer latents, or "
+            f"Heywood case), so a latent merely copies it. Try {fewer}"
             '`method="gibbs"`, whose intervals show how small it may be.'
         )
 

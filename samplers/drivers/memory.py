@@ -33,7 +33,9 @@ def latent_stride(
     }
     largest = max(totals, key=totals.__getitem__)
     thinnable = largest in sampler.bulky and budget < math.inf
-    remedy = "Lower `draws`, `chains` or `latent_budget`" if thinnable else "Lower `draws` or `chains`"
+    remedy = (
+        "Lower `draws`, `chains` or `latent_budget`" if thinnable else "Lower `draws` or `chains`"
+    )
     if optimisers:
         method = "em" if "em" in optimisers else optimisers[0]
         remedy += f', or find a point estimate with `method="{method}"`'

@@ -55,6 +55,11 @@ def _log_weights(plan: Plan, state: State) -> float:
     )
 
 
+def _rounding(plan: Plan, state: State, variables: tuple[str, ...]) -> float:
+    values = Values(plan.structure.program, state)
+    return sum(term.rounding(values) for term in plan.structure.terms_with(*variables))
+
+
 def _compare(
     move: Move, start: State, plan: Plan, graph: GraphDensity, rng: Generator
 ) -> Discrepancy:
@@ -74,7 +79,7 @@ def _compare(
         cause = None
     elif not np.array_equal(graph(before), first):
         cause = "the model's log density is random, so no update can be compared with it"
-    elif error > _ROUNDING_MARGIN * graph.rounding(before, rng):
+    elif error > _ROUNDING_MARGIN * _rounding(plan, before, variables):
         cause = (
             f"the rule for its distribution differs from the model's log density by {error:.2g}, "
             "which is a fault of the rule and needs no change to the model"

@@ -60,15 +60,6 @@ class GraphDensity:
     def __call__(self, state: State) -> Array:
         return np.concatenate([np.ravel(part) for part in self.by_variable(state).values()])
 
-    def rounding(self, state: State, rng: Generator) -> float:
-        """Return how much the log density changes with the last digits of a state."""
-        shaken = {
-            name: value * (1.0 + np.finfo(float).eps * rng.integers(-4, 5, np.shape(value)))
-            for name, value in state.items()
-            if np.asarray(value).dtype == np.float64
-        }
-        return float(np.abs(self(state | shaken) - self(state)).sum())
-
     def _jitter(self, names: Iterable[str], radius: float, rng: Generator) -> State:
         start = self.structure.initial_point
         return {

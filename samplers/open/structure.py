@@ -15,7 +15,7 @@ from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTran
 from pymc.logprob.utils import ParameterValueError
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor.random.op import RNGConsumerOp
+from pytensor.tensor.random.type import RandomType
 from pytensor.xtensor.type import XTensorType
 
 from latentzoo.samplers.base import State
@@ -196,11 +196,7 @@ class Structure:
     def _is_random(self, rv: Variable, *parameters: Any) -> bool:
         """Whether a value or its parameters are drawn afresh whenever they are computed."""
         given = [x for x in (self.model.rvs_to_values[rv], *parameters) if isinstance(x, Variable)]
-        own = set(self.model.basic_RVs)
-        return any(
-            variable not in own and variable.owner and isinstance(variable.owner.op, RNGConsumerOp)
-            for variable in ancestors(given, blockers=own)
-        )
+        return any(isinstance(x.type, RandomType) for x in ancestors(given, self.model.basic_RVs))
 
     def _read_logistic(self, density: Density, trials: Variable, chance: Variable) -> None:
         rv, program = density.variable, self.program

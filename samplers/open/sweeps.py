@@ -32,6 +32,8 @@ class OpenSampler(Sampler):
         self.statistics = (DIVERGING,) if plan.left else ()
         self.default_tune, self.max_thin = (1000, 1) if plan.left else (300, 4)
         self._turning = set[str]().union(*coupled_pairs(derived.structure, plan.gaussian))
+        positive = derived.structure.expand.positive
+        self._positive = {name for name in plan.claimed if unknowns[name].rv in positive}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.derived,)
@@ -53,6 +55,8 @@ class OpenSampler(Sampler):
             array = draws[name]
             if name in self._turning:  # factors wander in orientation, which says nothing
                 array = (array**2).sum(axis=1 + int(np.argmin(shape))) if shape else array**2
+            elif name in self._positive:  # or a slow spell near zero would pass unseen
+                array = np.log(array)
             flat = array.reshape(len(array), -1)
             columns.append(flat[:, :: -(-max(flat.shape[1], 1) // _MOST_MONITORED)])
         return np.hstack(columns)
@@ -71,7 +75,8 @@ class OpenChain(PythonChain):
 
     def advance(self, keep: NDArray[np.bool_], thin: int, tuning: bool) -> State:
         derived = self.sampler.derived
-        self._values = Values(derived.structure.program, self.state)
+        arrays = {name: np.asarray(value) for name, value in self.state.items()}
+        self._values = Values(derived.structure.program, arrays)  # a checkpoint holds plain floats
         if derived.remainder is None:
             made = super().advance(keep, thin, tuning)
         else:

@@ -107,8 +107,19 @@ class Term:
         sd = values[self.sd]
         if sd.min() >= _RESOLUTION * np.abs(values.state[self.owner]).max():
             return _NO_ROWS
-        bulk = np.bincount(self._product_rows, np.abs(self._products(values)), self.size)
-        return np.flatnonzero(self.seen * _RESOLUTION * bulk > np.ravel(sd)[self.sd_at])
+        return np.flatnonzero(_RESOLUTION * self._bulk(values) > 1.0)
+
+    def _bulk(self, values: Values) -> Array:
+        """Return the size of what cancels in each residual, in standard deviations."""
+        sizes = np.bincount(self._product_rows, np.abs(self._products(values)), self.size)
+        return self.seen * sizes / np.ravel(values[self.sd])[self.sd_at]
+
+    def rounding(self, values: Values) -> float:
+        """Return about the most that rounding the residuals changes the log density by."""
+        if not self.polynomial.strands:
+            return 0.0
+        slopes = 1.0 + np.abs(self.standardised(values))
+        return float(np.finfo(float).eps * self._bulk(values) @ slopes)
 
     @cached_property
     def features(self) -> Features:

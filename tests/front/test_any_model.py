@@ -17,20 +17,18 @@ from scipy import sparse
 
 import latentzoo as lz
 import open_cases
+from harness.agreement import assert_moments
 from harness.geweke import FALSE_ALARM
 from harness.graph import assert_claims_hold
 from latentzoo.comparison import compare_results
 from latentzoo.samplers.graph import current_recipe
 from latentzoo.samplers.open import forms
 from latentzoo.samplers.open.derived import Derived
-from latentzoo.samplers.open.symmetry import symmetries
-from linear_cases import Case, build, simulate
-from open_cases import X, with_simulated_data
+from linear_cases import simulate
+from open_cases import DATA, EDITS, X, with_simulated_data
 
 pytestmark = pytest.mark.interpreted
 QUIET = {"random_seed": 0, "progressbar": False}
-DATA = simulate(40, 5, 2)
-GAPS = np.where(np.arange(200).reshape(40, 5) % 37 == 3, np.nan, DATA)
 unconverged = pytest.mark.filterwarnings("ignore::latentzoo.ConvergenceWarning")
 
 
@@ -40,15 +38,6 @@ def sample(model, steps, draws=300, **options):
     return pm.sample(
         draws, step=steps, model=model, random_seed=0, quiet=True, **settings
     ).posterior
-
-
-def assert_moments(draws, mean, sd, error=0.0):
-    """Hold (chain, draw, ...) arrays to moments, which may have their own relative `error`."""
-    draws, axes = np.asarray(draws), {"chain_axis": 0, "draw_axis": 1}
-    found = {"mean": draws.mean(axis=(0, 1)) - mean, "sd": draws.std(axis=(0, 1)) - sd}
-    for method, difference in found.items():
-        allowed = 4 * np.hypot(az.mcse(draws, method=method, **axes), error * np.asarray(sd))
-        assert (np.abs(difference) < allowed).all(), (method, difference, allowed)
 
 
 def line(y):
@@ -214,44 +203,9 @@ def test_bad_requests_are_named():
         lz.fit(model)
 
 
-def with_outcome(model):
-    with model:
-        weight = pm.Normal("weight", dims="latent")
-        pm.Bernoulli("passed", logit_p=model["latents"] @ weight, observed=DATA[:, 0] > DATA[0, 0])
-    return model
-
-
-def with_own_loadings(make):
-    model = lz.factor_analysis(DATA, 2)
-    with model:
-        loading = make()
-    return pm.do(model, {"loading": loading})
-
-
 def _scans():
     scans = lz.datasets.simulate_bold(3, 1, 30, 1, random_seed=0)
     return lz.hemodynamic_gpfa(scans.bold, 1, scans.tr)
-
-
-PATTERN = np.array([[1.0, 0], [1, 0], [1, 1], [0, 1], [0, 1]])
-EDITS = {
-    "known noise": lambda: pm.do(lz.factor_analysis(DATA, 2), {"noise_var": np.ones(5)}),
-    "known loadings": lambda: pm.do(lz.factor_analysis(GAPS, 2), {"loading": PATTERN}),
-    "zeros": lambda: with_own_loadings(lambda: PATTERN * pm.Normal("free", shape=(5, 2))),
-    "own prior": lambda: with_own_loadings(
-        lambda: pm.Normal("free", 0, pm.HalfNormal("relevance", shape=2), shape=(5, 2))
-    ),
-    "outcome": lambda: with_outcome(lz.factor_analysis(GAPS, 2)),
-    "frozen": lambda: freeze_dims_and_data(lz.ppca(DATA, 2)),
-    "full noise": lambda: with_outcome(lz.source_separation(DATA, 2, noise="full")),
-    "student": lambda: with_outcome(lz.source_separation(GAPS, 2, sources="student")),
-    "autoregressive": lambda: with_outcome(lz.source_separation(DATA, 2, sources="autoregressive")),
-    "dense prior": lambda: freeze_dims_and_data(build(Case("guided", "full", "dense", True))),
-    "vague": lambda: freeze_dims_and_data(lz.regression(DATA[:, :3], DATA[:, 3:], prior="vague")),
-    "intercepts": lambda: pm.do(
-        lz.varying_intercept(*DATA.T[:2], np.arange(40) % 4), {"slope": 0.5}
-    ),
-}
 
 
 @pytest.mark.parametrize("edit", EDITS)
@@ -286,31 +240,6 @@ def test_other_families_state_their_normal_parts(model, claimed):
     derived = Derived(model(), check=False)
     assert claimed <= set(derived.plan.claimed), derived.plan.left
     assert assert_claims_hold(derived, points=1)
-
-
-@pytest.mark.parametrize(
-    ("edit", "groups"),
-    [
-        ("outcome", [[[0, 1]]]),
-        ("zeros", [[[0], [1]]]),
-        ("own prior", [[[0], [1]]]),
-        ("known loadings", []),
-    ],
-)
-def test_only_true_symmetries_are_found(edit, groups):
-    assert [symmetry.groups for symmetry in symmetries(Derived(EDITS[edit]()))] == groups
-
-
-@unconverged
-def test_alignment_keeps_each_draws_density():
-    model = EDITS["outcome"]()
-    aligned, raw = (
-        lz.fit(model, draws=10, tune=10, align=a, **QUIET).posterior for a in (True, False)
-    )
-    assert not np.allclose(aligned["weight"], raw["weight"])
-    graph = Derived(model).graph
-    first, second = ({k: v.to_numpy()[2, 5] for k, v in p.items()} for p in (aligned, raw))
-    np.testing.assert_allclose(graph(first).sum(), graph(second).sum())
 
 
 @pytest.mark.slow

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import arviz as az
 import numpy as np
+import pymc as pm
 import pytest
 from distributed import Client, LocalCluster
 
@@ -69,6 +70,18 @@ def interrupt():
 def assert_same(first, second):
     assert first.posterior.equals(second.posterior)
     assert first.attrs["thin"] == second.attrs["thin"]
+
+
+@pytest.mark.interpreted
+@pytest.mark.parametrize("name", [*FAMILIES, "imputed"])
+def test_every_family_makes_the_same_draws_in_pymcs_workers(name):
+    model = model_of(name)
+    options = {"tune": 3, "chains": 2, "random_seed": 0, "compute_convergence_checks": False}
+    step = lz.BlockedGibbs(model=model)
+    here, apart = (
+        pm.sample(4, step=step, model=model, cores=cores, quiet=True, **options) for cores in (1, 2)
+    )
+    assert here.posterior.equals(apart.posterior)
 
 
 @pytest.mark.parametrize("name", [*FAMILIES, "poisson_options", "imputed"])

@@ -67,6 +67,6 @@ def assert_claims_hold(derived, points=3):
     rng = np.random.default_rng(1)
     with np.errstate(all="ignore"):
         found = [d for _ in range(points) for d in discrepancies(derived.plan, derived.graph, rng)]
-    for variables, error, allowed in found:
+    for variables, error, allowed, _ in found:
         assert error <= 1e-8 * allowed / TOLERANCE, variables
     return len(found)

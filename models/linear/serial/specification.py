@@ -260,10 +260,9 @@ class SerialSpecification(LinearSpecification):
         if method != "icm":
             return None
         problem, options = self.serial, self.options
-        if (
-            "step_var" in state
-            and (state["step_var"] * problem.n * problem.p < 1.5 * options.step_scale).all()
-        ):
+        # Steps that a firm prior holds at its own size have not collapsed, however small.
+        count = max(problem.n * problem.p, 3 * options.step_df)
+        if "step_var" in state and (state["step_var"] * count < 1.5 * options.step_scale).all():
             return (
                 "The joint mode is degenerate: the random walk's steps have collapsed to nothing. "
                 'Use `method="gibbs"`, or fix their size with `step_df` and `step_scale`.'

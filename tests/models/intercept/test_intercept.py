@@ -1,5 +1,7 @@
 """The varying-intercept regression, by every method."""
 
+from dataclasses import replace
+
 import arviz as az
 import numpy as np
 import pandas as pd
@@ -9,6 +11,7 @@ from scipy import stats
 
 import latentzoo as lz
 from harness import (
+    GewekeFailure,
     Graph,
     assert_agrees_with_nuts,
     assert_climbs,
@@ -79,6 +82,16 @@ def test_the_sweep_passes_geweke():
     assert_passes_geweke(tiny())
 
 
+@pytest.mark.parametrize(
+    "wrong",
+    [{"slope_sd": 1.0}, {"level_mean": 2.5}, {"sigma_scale": 1.4}, {"intercept_sd_scale": 2.8}],
+    ids=lambda wrong: next(iter(wrong)),
+)
+def test_geweke_fails_under_a_wrong_prior(wrong):
+    with pytest.raises(GewekeFailure):
+        assert_passes_geweke(tiny(), sampled=tiny(replace(FIRM, **wrong)))
+
+
 @pytest.mark.parametrize("prior", [FIRM, None, "vague"])
 @pytest.mark.parametrize("method", ["icm", "em"])
 def test_optimisers_climb(method, prior):
@@ -97,7 +110,7 @@ def test_optimisers_climb(method, prior):
 
 @pytest.mark.slow
 def test_gibbs_agrees_with_nuts():
-    assert_agrees_with_nuts(survey(12, 200), target_accept=0.9)
+    assert_agrees_with_nuts(survey(12, 200), None, target_accept=0.9)
 
 
 def test_quadrature_agrees_with_gibbs():

@@ -13,12 +13,13 @@ from scipy.special import gammaln, softmax
 from sklearn.metrics import adjusted_rand_score
 
 import latentzoo as lz
-from harness import Graph, assert_conditional, assert_passes_geweke
+from harness import GewekeFailure, Graph, assert_conditional, assert_passes_geweke
 from latentzoo.models.poisson.clusters import partitions
 from latentzoo.samplers.graph import current_recipe
 from latentzoo.samplers.poisson.clusters import background, sketch, split_merge
 from latentzoo.samplers.poisson.clusters.neuron_moves import move_neurons
 from latentzoo.samplers.poisson.clusters.path_proposal import PathProposal
+from latentzoo.samplers.poisson.reference import Reference
 from poisson_cases import OPTIONS, PRIOR, arguments
 
 FIRM = replace(
@@ -36,9 +37,9 @@ short_chains = pytest.mark.filterwarnings(
 )
 
 
-def tiny(noise="diagonal", clusters="infer", latents=2, options=()):
+def tiny(noise="diagonal", clusters="infer", latents=2, options=(), prior=FIRM):
     counts = np.split(COUNTS, 2) if options else COUNTS
-    settings = arguments(options, (2, 2), FIRM) | ({"evoked": True} if options else {})
+    settings = arguments(options, (2, 2), prior) | ({"evoked": True} if options else {})
     return lz.poisson_lds(counts, latents, clusters, noise, max_clusters=3, **settings)
 
 
@@ -188,17 +189,6 @@ def test_the_path_proposal_knows_its_own_density():
     assert abs(weights.mean() - volume) < 4 * stats.sem(weights) < 0.6 * volume
 
 
-def _transition(update):
-    def transition(spec, state, rng):
-        sampler = spec.sampler("gibbs")
-        sampler.split_merge.iterations = 0  # any fit that depends on the counts alone is valid
-        chain = sampler.chain(state, rng, 0)
-        update(chain)
-        return chain.named()
-
-    return transition
-
-
 def only_neurons(chain):
     for _ in range(3):
         chain.now = move_neurons(chain.rng, chain.mixture, chain.now)[0]
@@ -211,15 +201,52 @@ def whole_sweep(chain):
     chain.sweep(False)
 
 
+@pytest.fixture
+def rough_fits(monkeypatch):
+    """Any fit that depends on the counts alone makes a valid proposal, so the roughest will do."""
+    for module in (background, sketch):
+        monkeypatch.setattr(module, "_STEPS", 1)
+    monkeypatch.setattr(sketch, "_STARTS", 1)
+
+
+def assert_moves_pass_geweke(update, options, **wrong_prior):
+    model, sampled = (
+        tiny("block", ["a", "infer", "infer", "infer"], options=options, prior=prior)
+        for prior in (FIRM, replace(FIRM, **wrong_prior))
+    )
+    first = current_recipe(sampled).sampler("gibbs")
+    typical = first.fixed.reference
+
+    def transition(spec, state, rng):
+        sampler = spec.sampler("gibbs")
+        sampler.background = first.background  # nor need a fit be of these counts
+        sampler.fixed.reference = Reference.at(sampler.fixed.problem, typical.state, typical.x)
+        if update is only_neurons:
+            sampler.split_merge = None
+        else:
+            sampler.split_merge.iterations = 0
+        chain = sampler.chain(state, rng, 0)
+        update(chain)
+        return chain.named()
+
+    chains = 800 if options else 1500
+    assert_passes_geweke(model, transition, sampled=sampled, chains=chains, rounds=1)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [(), OPTIONS], ids=["plain", "all"])
 @pytest.mark.parametrize("update", [only_neurons, whole_sweep])
-def test_moves_pass_geweke(update, options, monkeypatch):
-    for module in (background, sketch):  # as above, the roughest fits will do
-        monkeypatch.setattr(module, "_STEPS", 1)
-    monkeypatch.setattr(sketch, "_STARTS", 1)
-    model = tiny("block", ["a", "infer", "infer", "infer"], options=options)
-    assert_passes_geweke(model, _transition(update), chains=800 if options else 1500, rounds=1)
+def test_moves_pass_geweke(update, options, rough_fits):
+    assert_moves_pass_geweke(update, options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "wrong", [{"concentration": 0.3}, {"coupling_prob": 0.6}], ids=lambda wrong: next(iter(wrong))
+)
+def test_geweke_fails_under_a_wrong_prior(wrong, rough_fits):
+    with pytest.raises(GewekeFailure):
+        assert_moves_pass_geweke(whole_sweep, (), **wrong)
 
 
 def test_summaries_ignore_the_numbering():

@@ -17,6 +17,7 @@ from scipy import special, stats
 
 import ep_cases as cases
 import latentzoo as lz
+from harness.references import nuts_reference
 from latentzoo.samplers.ep import checkpoint, gaussian, model_sites, nuts
 from latentzoo.samplers.ep.moments import matched_gaussian
 from latentzoo.samplers.ep.site_graph import SiteGraph
@@ -268,11 +269,10 @@ def test_agreement_with_nuts_on_all_the_data(case, tilted):
     else:
         data, model, names = cases.BIOASSAY, cases.bioassay_model, ["alpha", "beta"]
         parts = [data[k : k + 1] for k in range(4)]
-    full = pm.sample(
-        3000, chains=4, cores=1, model=model(data), random_seed=0, quiet=True, target_accept=0.9
-    )
+    compared = names + ["effect"] * (case == "logistic")
+    full = nuts_reference(f"ep-{case}", model(data), compared, False, draws=3000, target_accept=0.9)
     idata = ep(model, parts, names, tilted=tilted, draws=2000)
-    error, low, high = cases.discrepancy(idata, full, names + ["effect"] * (case == "logistic"))
+    error, low, high = cases.discrepancy(idata, full.mean, full.sd)
     assert error < (0.15 if tilted == "nuts" else 0.33)
     assert 0.85 < low < high < 1.15
 
@@ -349,7 +349,7 @@ def test_bounds_that_follow_the_data_are_refused():
 
 
 @pytest.mark.slow
-def test_shared_variables_may_form_a_hierarchy_and_locals_be_unscaled():
+def test_a_shared_hierarchy_and_unscaled_locals_agree_with_nuts():
     rng = np.random.default_rng(0)
     effects, x = rng.normal(0, 2, 6), rng.normal(0, 1e5, (40, 1))
 
@@ -361,10 +361,10 @@ def test_shared_variables_may_form_a_hierarchy_and_locals_be_unscaled():
         return model
 
     parts = rng.binomial(1, special.expit(0.5 * effects + 1e-5 * x), (2, 40, 6))
-    full = pm.sample(2000, chains=2, cores=1, model=site_model(parts, 2), random_seed=0, quiet=True)
+    full = nuts_reference("ep-nested", site_model(parts, 2), ["spread", "effect"], False)
     for tilted in ("nuts", "laplace"):
         idata = ep(site_model, parts, ["spread", "effect"], tilted=tilted)
-        error, low, high = cases.discrepancy(idata, full, ["spread", "effect"])
+        error, low, high = cases.discrepancy(idata, full.mean, full.sd)
         assert error < (0.15 if tilted == "nuts" else 0.33)
         assert 0.85 < low < high < 1.15
         assert idata.posterior["slope"].sizes["ep_site"] == 2

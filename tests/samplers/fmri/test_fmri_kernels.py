@@ -14,6 +14,7 @@ from statsmodels.tsa.stattools import levinson_durbin_pacf
 import latentzoo as lz
 from fmri_cases import serial_noise
 from harness import (
+    GewekeFailure,
     Graph,
     assert_agrees_with_nuts,
     assert_climbs,
@@ -32,7 +33,7 @@ EVENTS = pd.DataFrame(
 NOISES = ["diagonal", "full"]
 
 
-def tiny(noise, runs=2, size=1.0, signal=0.0):
+def tiny(noise, runs=2, size=1.0, signal=0.0, **other_prior):
     """Voxels that differ in their serial correlation, so that there are several groups."""
     rng, on = np.random.default_rng(1), np.isin(np.arange(28), [4, 5, 6, 19, 20])
     bold = [
@@ -41,7 +42,7 @@ def tiny(noise, runs=2, size=1.0, signal=0.0):
         + signal * on
         for run in range(runs)
     ]
-    prior = lz.FmriPrior(effect_scale=size, noise_df=6)
+    prior = lz.FmriPrior(**{"effect_scale": size, "noise_df": 6} | other_prior)
     return lz.fmri_activation(bold, [EVENTS] * runs, 3.0, noise=noise, drift=None, prior=prior)
 
 
@@ -156,10 +157,8 @@ def test_icm_climbs_the_density_of_the_standardised_coefficients(noise):
             assert density(mode | {name: factor * mode[name]}) < density(mode)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("noise", NOISES)
-def test_sweep_passes_geweke(noise):
-    model = tiny(noise, runs=1, size=0.4)
+def assert_sweep_passes_geweke(noise, **wrong_prior):
+    model, sampled = (tiny(noise, runs=1, size=0.4, **prior) for prior in ({}, wrong_prior))
     proposal = current_recipe(model).sampler("gibbs")._proposal  # any fixed one is valid
 
     def transition(spec, state, rng):
@@ -168,9 +167,28 @@ def test_sweep_passes_geweke(noise):
         made = sampler.chain(state, rng, 0).advance(np.ones(1, dtype=bool), 3, False)
         return {name: made[name][0] for name in state}
 
-    assert_passes_geweke(model, transition, chains=1000)
+    assert_passes_geweke(model, transition, sampled=sampled, chains=1000)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", NOISES)
+def test_sweep_passes_geweke(noise):
+    assert_sweep_passes_geweke(noise)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("noise", "wrong"),
+    [("diagonal", {"effect_scale": 0.5}), ("full", {"noise_df": 9})],
+    ids=["effect_scale", "noise_df"],
+)
+def test_geweke_fails_under_a_wrong_prior(noise, wrong):
+    with pytest.raises(GewekeFailure):
+        assert_sweep_passes_geweke(noise, **wrong)
 
 
 @pytest.mark.slow
 def test_gibbs_agrees_with_nuts():
-    assert_agrees_with_nuts(tiny("diagonal", signal=30.0), nuts_draws=1500, target_accept=0.9)
+    assert_agrees_with_nuts(
+        tiny("diagonal", signal=30.0), "fmri", nuts_draws=1500, target_accept=0.9
+    )

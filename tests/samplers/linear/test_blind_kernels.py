@@ -1,11 +1,14 @@
 """The kernels of blind separation, held to the graph, to dense algebra and to the general sweep."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
 
 import latentzoo as lz
 from harness import (
+    GewekeFailure,
     Graph,
     assert_agrees_with_nuts,
     assert_conditional,
@@ -33,7 +36,7 @@ FORMS = [
 ]
 
 
-def build(kind, noise="diagonal", form="by_channel", n=11, guided=True, m=2):
+def build(kind, noise="diagonal", form="by_channel", n=11, guided=True, m=2, **other_prior):
     """Three channels in two trials, with a covariate, an informative prior and some gaps."""
     rng, k = np.random.default_rng(1), 2 + m
     data = rng.normal(size=(n, 3))
@@ -48,6 +51,7 @@ def build(kind, noise="diagonal", form="by_channel", n=11, guided=True, m=2):
         student_df=6.0,
         ar_var=0.1,
     )
+    prior = replace(prior, **other_prior)
     mean = rng.normal(size=(n, m)) if guided else None
     trials, covariate = [data[:4], data[4:]], 2 + rng.normal(size=n)
     return lz.source_separation(trials, m, covariate, mean, noise, kind, prior=prior)
@@ -188,16 +192,10 @@ def test_em_climbs_with_the_right_gradient(kind, noise, form):
     np.testing.assert_allclose(gradient, slopes, atol=5e-3)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("kind", "form", "m"), [("student", 0, 2), ("autoregressive", 2, 2), ("student", 2, 4)]
-)
-def test_sweep_passes_geweke(kind, form, m):
-    model = build(kind, *FORMS[form], n=7, m=m)
-    metric, accepted = (
-        current_recipe(model).sampler("gibbs")._centre[1],
-        [],
-    )  # any fixed one is valid
+def assert_sweep_passes_geweke(kind, form, m, **wrong_prior):
+    model, sampled = (build(kind, *FORMS[form], n=7, m=m, **prior) for prior in ({}, wrong_prior))
+    metric = current_recipe(model).sampler("gibbs")._centre[1]  # any fixed one is valid
+    accepted = []
 
     def transition(spec, state, rng):
         chain = _BlindChain(spec.blind, state, rng, metric, 0)
@@ -206,11 +204,30 @@ def test_sweep_passes_geweke(kind, form, m):
         accepted.append(made["acceptance_rate"][0])
         return {name: made[name][0] for name in state}
 
-    assert_passes_geweke(model, transition, chains=600, rounds=2)
+    assert_passes_geweke(model, transition, sampled=sampled, chains=600, rounds=2)
     assert np.mean(accepted) > 0.1  # or the trajectories would have gone untested
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "form", "m"), [("student", 0, 2), ("autoregressive", 2, 2), ("student", 2, 4)]
+)
+def test_sweep_passes_geweke(kind, form, m):
+    assert_sweep_passes_geweke(kind, form, m)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "form", "wrong"),
+    [("student", 0, {"student_df": 2.5}), ("autoregressive", 2, {"ar_var": 0.2})],
+    ids=["student_df", "ar_var"],
+)
+def test_geweke_fails_under_a_wrong_prior(kind, form, wrong):
+    with pytest.raises(GewekeFailure):
+        assert_sweep_passes_geweke(kind, form, 2, **wrong)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_agrees_with_nuts(kind):
-    assert_agrees_with_nuts(build(kind), draws=1000, target_accept=0.95)
+    assert_agrees_with_nuts(build(kind), f"blind-{kind}", draws=1000, target_accept=0.95)

@@ -115,14 +115,14 @@ def test_move_passes_geweke_alone(move, case):
     ids=str,
 )
 def test_agrees_with_nuts(case):
-    assert_agrees_with_nuts(build(case), target_accept=0.9)
+    assert_agrees_with_nuts(build(case), f"linear-{case}", target_accept=0.9)
 
 
 @pytest.mark.slow
 def test_default_factor_analysis_agrees_with_nuts_after_alignment():
     data = simulate(50, 7, 2)
     data[np.random.default_rng(0).random(data.shape) < 0.1] = np.nan
-    assert_agrees_with_nuts(lz.factor_analysis(data, 2), target_accept=0.9)
+    assert_agrees_with_nuts(lz.factor_analysis(data, 2), "linear-default", target_accept=0.9)
 
 
 def test_loading_exchange_changes_no_answer_at_a_real_size():

@@ -6,6 +6,7 @@ from scipy import sparse, stats
 
 import latentzoo as lz
 from harness import (
+    GewekeFailure,
     Graph,
     assert_agrees_with_nuts,
     assert_climbs,
@@ -57,7 +58,7 @@ FORMS = [
 RNG = np.random.default_rng(0)
 
 
-def build(name, noise, form, isotropic=False):
+def build(name, noise, form, isotropic=False, **other_prior):
     """Three channels in two trials, with gaps, a covariate and an informative prior."""
     rng, options = np.random.default_rng(1), dict(OPTIONS[name])
     builder = options.pop("builder", lz.source_separation)
@@ -82,6 +83,7 @@ def build(name, noise, form, isotropic=False):
     if builder is lz.source_separation:
         options["source_mean"] = None if isotropic else rng.normal(size=(N, 2))
         fields |= {} if "sources" in options else {"source_df": 8.0, "source_scale": 5.0}
+    fields |= other_prior
     data = [data[:4], data[4:]] if options.pop("trials", True) else data
     options |= {"covariates": rng.normal(size=N), "noise": noise, "prior": lz.LinearPrior(**fields)}
     return builder(data, *[m] * bool(m), **options)
@@ -286,11 +288,35 @@ def test_sandwich_band_is_the_dense_product(density):
     )
 
 
+def assert_sweep_passes_geweke(name, **wrong_prior):
+    form = FORMS[list(OPTIONS).index(name) % 4]
+    model, sampled = build(name, *form), build(name, *form, **wrong_prior)
+    assert_passes_geweke(model, sweep_transition(sweeps=1), sampled=sampled, chains=500, rounds=2)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", OPTIONS)
 def test_sweep_passes_geweke(name):
-    form = FORMS[list(OPTIONS).index(name) % 4]
-    assert_passes_geweke(build(name, *form), sweep_transition(sweeps=1), chains=500, rounds=2)
+    assert_sweep_passes_geweke(name)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "wrong"),
+    [
+        ("delays", {"source_scale": 7.5}),
+        ("independent", {"noise_df": 11.0}),
+        ("walk", {"step_scale": 1.5}),
+        ("ar1", {"rho_beta": (3.0, 4.0)}),
+        ("intraclass", {"rho_beta": (3.0, 4.0)}),
+        ("student", {"student_df": 2.5}),
+        ("autoregressive", {"ar_var": 0.2}),
+    ],
+    ids=lambda value: value if isinstance(value, str) else next(iter(value)),
+)
+def test_geweke_fails_under_a_wrong_prior(name, wrong):
+    with pytest.raises(GewekeFailure):
+        assert_sweep_passes_geweke(name, **wrong)
 
 
 @pytest.mark.slow
@@ -308,4 +334,5 @@ def test_basis_moves_pass_geweke_alone(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["student-delays-ar1", "walk-intraclass"])
 def test_agrees_with_nuts(name):
-    assert_agrees_with_nuts(build(name, "diagonal", "by_channel"), draws=1000, target_accept=0.95)
+    model = build(name, "diagonal", "by_channel")
+    assert_agrees_with_nuts(model, f"serial-{name}", draws=1000, target_accept=0.95)

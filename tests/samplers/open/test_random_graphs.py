@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 
+import latentzoo as lz
 from harness.geweke import assert_plan_passes_geweke
 from harness.graph import assert_claims_hold
 from latentzoo.samplers.open.derived import Derived
@@ -156,3 +157,41 @@ def test_no_near_miss_is_taken_for_linear(miss):
     plan = Derived(model, check=False).plan
     assert plan.gaussian == ["level"]
     assert "`y`" in plan.left["x"]
+
+
+def _with_both_kinds_of_step(count):
+    """Seeds with one effect for Gibbs and a near miss for NUTS, which must see each other move."""
+    recipes = {seed: Recipe(seed) for seed in range(120)}
+    return [
+        seed
+        for seed, recipe in recipes.items()
+        if recipe.gaussian
+        and any(
+            last in NEAR_MISSES.keys() - {"round"} and prior != "truncated"
+            for prior, _, last in recipe.effects.values()
+        )
+    ][:count]
+
+
+@pytest.mark.filterwarnings("ignore::latentzoo.UpdateWarning", "ignore:.*fork.*:DeprecationWarning")
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(seed, marks=[pytest.mark.slow] * (place > 0))
+        for place, seed in enumerate(_with_both_kinds_of_step(10))
+    ],
+)
+def test_worker_processes_make_the_draws_of_one_process(seed):
+    recipe = Recipe(seed)
+    model = recipe(recipe.data)
+    options = {"tune": 5, "chains": 2, "random_seed": 0, "compute_convergence_checks": False}
+
+    def sample(cores):
+        steps = lz.gibbs_steps(model)
+        (nuts,) = (step for step in steps if isinstance(step, pm.NUTS))
+        nuts.max_treedepth = nuts.early_max_treedepth = 3
+        return pm.sample(10, step=steps, model=model, cores=cores, quiet=True, **options)
+
+    here, apart = sample(1).posterior, sample(2).posterior
+    for name in here:
+        np.testing.assert_array_equal(apart[name], here[name])

@@ -19,7 +19,7 @@ from latentzoo.samplers.poisson.paths import PathPosterior, PathPrior
 from latentzoo.samplers.poisson.poles import pole_terms
 from latentzoo.samplers.poisson.records import Paths
 from latentzoo.samplers.poisson.updates import present
-from poisson_cases import CASES, OPTIONS, PRIOR, build, joint_move
+from poisson_cases import CASES, OPTIONS, PRIOR, build, warmed_up
 
 RNG = np.random.default_rng(0)
 
@@ -241,7 +241,7 @@ def log_whitening(problem, evidence, parameters):
 
 
 def test_joint_move_has_the_graphs_density_and_its_gradient(graph):
-    problem, move = graph.spec.problem, joint_move(graph.spec)
+    problem, move = graph.spec.problem, warmed_up(graph.spec).move
     gauge, named = move.gauge, graph.draw_state()
     state, change = problem.parameters(named), gauge.change(problem.parameters(named))
     start, held = gauge.position(state, named["latents"])

@@ -2,27 +2,55 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from harness import GewekeFailure, assert_agrees_with_nuts, assert_passes_geweke
 from latentzoo.samplers.graph import current_recipe
+from latentzoo.samplers.poisson import sweeps
 from latentzoo.samplers.poisson.basis_moves import change_basis
+from latentzoo.samplers.poisson.joint_move import JointMove
 from latentzoo.samplers.poisson.records import Paths
-from poisson_cases import CASES, NOISES, build, joint_move
+from latentzoo.samplers.poisson.reference import Reference
+from poisson_cases import CASES, NOISES, build, warmed_up
 
 
-def alone(update, wrong_prior=None):
+@pytest.fixture
+def joint_chances(monkeypatch):
+    """The chance of accepting each joint move. Few counts would make its trajectories long."""
+    chances, move = [], JointMove.__call__
+
+    def recorded(*arguments):
+        outcome = move(*arguments)
+        chances.append(outcome[2])
+        return outcome
+
+    monkeypatch.setattr(JointMove, "__call__", recorded)
+    monkeypatch.setattr(sweeps, "_MOST_LEAPFROGS", 8)
+    return chances
+
+
+def assert_update_passes_geweke(update, case, chains, rounds=1, **wrong_prior):
+    """Update a chain that has warmed up on other counts, so that its tuning depends on no state."""
+    model = build(*CASES[case])
+    prior = current_recipe(model).prior._replace(**wrong_prior)
+    sampled = replace(current_recipe(model), prior=prior).build()
+    chain = warmed_up(current_recipe(sampled))
+    typical = chain.reference.state, chain.reference.x
+    # The step sizes of a new chain suit the prior's whole range of counts.
+    new = sweeps.ExactChain(chain.problem, chain.reference, chain.named(), chain.rng, 0)
+    for name in ("path_step", "dynamics_step", "input_step", "evoked_step", "curvature"):
+        setattr(chain, name, getattr(new, name))
+    chain.joint_step = chain.joint_step._replace(value=0.055)
+
     def transition(spec, state, rng):
-        spec = replace(spec, prior=spec.prior._replace(**wrong_prior or {}))
-        chain = spec.sampler("gibbs").chain(state, rng, 0)
+        problem = chain.problem = chain.move.problem = chain.move.gauge.problem = spec.problem
+        chain.rng, chain.reference = rng, Reference.at(problem, *typical)
+        chain.state, chain.x = problem.parameters(state), np.array(state["latents"], order="C")
         update(chain)
         return chain.named()
 
-    return transition
-
-
-def whole_sweep(chain):
-    chain.sweep(False)
+    assert_passes_geweke(model, transition, sampled=sampled, chains=chains, rounds=rounds)
 
 
 def only_basis(chain):
@@ -34,18 +62,50 @@ def only_basis(chain):
 
 def only_dynamics(chain):
     chain.dynamics_step = chain.dynamics_step._replace(value=0.35)
-    chain.update_jointly(False)
+    sweeps.ExactChain.update_jointly(chain, False)
 
 
 def only_options(chain):
     chain.update_options(False)
 
 
+def only_joint_move(chain):
+    chain.state, chain.x, _, _ = chain.move(chain.rng, chain.state, chain.x, 0.05, 8)
+
+
+def assert_sweep_passes_geweke(case, monkeypatch, **wrong_prior):
+    """A sweep takes one of two moves of the dynamics, and here each as often as the other."""
+    monkeypatch.setattr(sweeps, "_USUAL_SHARE", 0.5)
+    paths = []
+
+    def sweep(chain):
+        paths.append(chain.sweep(False)["path_acceptance"])
+
+    chains, rounds = (1200, 2) if case in NOISES else (800, 1)
+    assert_update_passes_geweke(sweep, case, chains, rounds, **wrong_prior)
+    assert np.mean(paths) > 0.4
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("case", [case for case in CASES if case != "all-block"])
-def test_sweep_passes_geweke(case):
-    chains, rounds = (1200, 3) if case in NOISES else (800, 1)
-    assert_passes_geweke(build(*CASES[case]), alone(whole_sweep), chains=chains, rounds=rounds)
+def test_sweep_passes_geweke(case, joint_chances, monkeypatch):
+    assert_sweep_passes_geweke(case, monkeypatch)
+    assert sum(joint_chances) > 150
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    [
+        {"evoked_df": 12.0},
+        pytest.param({"dispersion_median": 0.4}, marks=pytest.mark.slow),
+        pytest.param({"coef_var": 0.1}, marks=pytest.mark.slow),
+        pytest.param({"shared_loading_var": 0.2}, marks=pytest.mark.slow),
+    ],
+    ids=lambda wrong: next(iter(wrong)),
+)
+def test_geweke_fails_under_a_wrong_prior(wrong, joint_chances, monkeypatch):
+    with pytest.raises(GewekeFailure):
+        assert_sweep_passes_geweke("all-diagonal", monkeypatch, **wrong)
 
 
 @pytest.mark.slow
@@ -61,48 +121,37 @@ def test_sweep_passes_geweke(case):
         (only_options, "all-block"),
     ],
 )
-def test_move_passes_geweke_alone(update, case):
-    assert_passes_geweke(build(*CASES[case]), alone(update), chains=2000, rounds=1)
+def test_move_passes_geweke_alone(update, case, joint_chances):
+    assert_update_passes_geweke(update, case, chains=2000)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", ["diagonal", "block", "all-diagonal", "all-full"])
-def test_joint_move_passes_geweke_alone(case):
-    model = build(*CASES[case])
-    move, chances = joint_move(current_recipe(model)), []
-
-    def transition(spec, state, rng):
-        # The geometry stays that of the first counts, so it depends on no state.
-        problem = move.problem = move.gauge.problem = spec.problem
-        parameters, x, chance, _ = move(rng, problem.parameters(state), state["latents"], 0.05, 8)
-        chances.append(chance)
-        return problem.named(parameters) | {"latents": x}
-
-    assert_passes_geweke(model, transition, chains=1200, rounds=1)
-    assert sum(chances) > 0.4 * len(chances)
+def test_joint_move_passes_geweke_alone(case, joint_chances):
+    assert_update_passes_geweke(only_joint_move, case, chains=1200)
+    assert np.mean(joint_chances[-1200:]) > 0.4
 
 
-@pytest.mark.parametrize(
-    "wrong",
-    [
-        {"evoked_df": 12.0},
-        pytest.param({"dispersion_median": 0.4}, marks=pytest.mark.slow),
-        pytest.param({"coef_var": 0.1}, marks=pytest.mark.slow),
-        pytest.param({"shared_loading_var": 0.2}, marks=pytest.mark.slow),
-    ],
-    ids=lambda wrong: next(iter(wrong)),
-)
-def test_geweke_fails_under_a_wrong_prior(wrong):
+@pytest.mark.slow
+def test_the_joint_move_alone_fails_under_a_wrong_prior(joint_chances):
     with pytest.raises(GewekeFailure):
-        assert_passes_geweke(
-            build(*CASES["all-diagonal"]), alone(whole_sweep, wrong), chains=300, rounds=1
-        )
+        assert_update_passes_geweke(only_joint_move, "block", chains=1200, dynamics_mean=0.2)
+
+
+@pytest.mark.parametrize("noise", NOISES)
+def test_the_joint_move_stays_where_its_coordinates_are_singular(noise):
+    chain = warmed_up(current_recipe(build(noise)))
+    loading = chain.state.loading.copy()
+    loading[:, 1] = loading[:, 0] * (1 + 1e-12 * np.arange(len(loading)))
+    state = chain.state._replace(loading=loading)
+    after, x, chance, _ = chain.move(chain.rng, state, chain.x, 0.05, 2)
+    assert (after is state, x is chain.x, chance) == (True, True, 0.0)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", ["diagonal", "block", "full", "all-diagonal"])
-def test_agrees_with_nuts(case):
+def test_agrees_with_nuts(case, joint_chances):
     model = build(*CASES[case], lengths=(12, 1, 0, 7))
-    # A warm-up under 60 leaves out the joint move, which is dear on so few counts.
-    options = {"thin": 2, "tune": 100 if case == "all-diagonal" else 59}
-    assert_agrees_with_nuts(model, draws=1200, options=options, target_accept=0.9)
+    options = {"thin": 1, "tune": 150}
+    assert_agrees_with_nuts(model, f"poisson-{case}", 1500, options=options, target_accept=0.9)
+    assert sum(joint_chances) > 500
