@@ -8,10 +8,12 @@ from typing import Any
 
 import nutpie
 import pandas as pd
+import pymc as pm
 
 import latentzoo as lz
 import open_models
 from common import in_new_process, real_data, timed
+from latentzoo.comparison import compare_results
 
 CASES = (
     *("election88", "insteval", "questionnaire", "ability_tests", "uk_drivers"),
@@ -35,6 +37,17 @@ def against_nutpie(name: str, folder: Path, seed: int) -> dict[str, Any]:
     return row | {"largest z": largest, "set-up": set_up, "nutpie compiling": compiling}
 
 
+def against_pm_sample(name: str, folder: Path, seed: int) -> pd.DataFrame:
+    """Compare `fit` with the same updates in PyMC's own worker processes."""
+    model, options = getattr(open_models, name)(folder), {"random_seed": seed, "progressbar": False}
+    with warnings.catch_warnings(action="ignore"):
+        ours = lz.fit(model, align=False, **options)
+        steps = lz.gibbs_steps(model)
+        theirs = pm.sample(3000, step=steps, model=model, chains=4, cores=2, quiet=True, **options)
+    theirs.attrs["sampling_time"] = theirs["posterior"].attrs["sampling_time"]
+    return compare_results(model, {"pm.sample": theirs, "fit": ours})
+
+
 def growth(folder: Path, copies: int) -> dict[str, float]:
     """Time the set-up and a sweep on some copies of the ratings."""
     lz.gibbs_steps(open_models.uk_drivers(folder))  # load the kernels off the clock
@@ -47,7 +60,7 @@ def growth(folder: Path, copies: int) -> dict[str, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=[*CASES, "growth"])
+    parser.add_argument("cases", nargs="*", default=[*CASES, "growth", "workers"])
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     if (folder := real_data()) is None:
@@ -57,6 +70,9 @@ def main() -> None:
             for copies in (1, 10):
                 times, peak = in_new_process(growth, folder, copies)
                 print(f"insteval x {copies}", pd.Series(times | {"GB": peak}).round(2).to_dict())
+        elif name == "workers":
+            for case in ("election88", "ability_tests"):
+                print(case, against_pm_sample(case, folder, arguments.seed).T, sep="\n", flush=True)
         elif name.startswith("bambi") and find_spec("bambi") is None:
             print(f"Skipped {name}: install bambi.")
         else:

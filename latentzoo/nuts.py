@@ -47,7 +47,8 @@ def sample_nuts(model: pm.Model, **options: Any) -> xr.DataTree:
         optional_module("nutpie", "nuts", '`nuts_sampler="nutpie"`')
     with leave_to_nuts(), without_sparse_data(model):
         # PyMC's checks would complain about unaligned draws; ours follow alignment.
-        defaults = {"compute_convergence_checks": False, "quiet": not options["progressbar"]}
+        defaults: dict[str, Any] = {"compute_convergence_checks": False}
+        defaults["quiet"] = not options["progressbar"]
         inputs = graph_inputs(model.basic_RVs + model.potentials)
         if any(isinstance(x, SharedVariable) and _is_sparse(x) for x in inputs):
             defaults["nuts_sampler"] = "pymc"  # nutpie takes dense containers only

@@ -2,6 +2,7 @@
 
 import warnings
 
+import numpy as np
 import pymc as pm
 
 import latentzoo as lz
@@ -34,3 +35,9 @@ for data in (rabbits.data, rabbits.data.mask(rabbits.data > rabbits.data.quantil
         effect = pm.Normal("effect", 0, pm.HalfNormal("spread"), shape=3)
         pm.Normal("outcome", effect[[0, 1, 2] * 12], pm.HalfNormal("sd"), observed=[0, 1] * 18)
     lz.fit(edited, draws=8, tune=0, chains=1, progressbar=False)
+
+# A predictor far from zero is solved by rotations.
+with pm.Model() as trend:
+    mean = pm.Flat("level") + pm.Flat("slope") * (1e9 + np.arange(9.0))
+    pm.Normal("outcome", mean, observed=np.arange(9.0) % 2)
+lz.gibbs_steps(trend)

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -7,8 +8,15 @@ import pytest
 
 # PyTensor would spend a second of C++ on each operation of graphs that run for microseconds.
 pytensor.config.cxx = ""
+pytensor.config.traceback__limit = 0  # it would record the stack for each node of each graph
 matplotlib.use("Agg")
 pytest.register_assert_rewrite("harness")
+
+
+def pytest_collection_finish():
+    """Graphs are many small objects, which set off collections that walk every imported module."""
+    gc.freeze()
+    gc.set_threshold(50_000, 10, 10)
 
 
 @pytest.fixture(scope="session")

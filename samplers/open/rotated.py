@@ -85,8 +85,8 @@ class RotatedBlock:
         if not self._parts:
             raise Undetermined
         entries, bulk, residual, rest = zip(*(part(values) for part in self._parts), strict=True)
-        stacked = Rows(*map(np.concatenate, (entries, bulk, residual)), rest=sum(rest))
-        triangle = self.solver.reduce(stacked)
+        entries, bulk, residual = map(np.concatenate, (entries, bulk, residual))
+        triangle = self.solver.reduce(Rows(entries, bulk, residual, sum(rest)))
         pivots, errors = self.solver.pivots(triangle)
         if not ((errors <= _MOST_PIVOT_ERROR).all() and np.isfinite(triangle.rest)):
             raise Undetermined

@@ -63,7 +63,7 @@ def _telling_draws(structure: Structure, draws: State) -> list[int]:
     strands = [strand for term in terms for strand in (term.sd_strand, *term.polynomial.strands)]
     opaque = [f.atom for s in strands for f in s.factors if f.atom not in program.names]
     others = [d.needs - {d.name} for d in structure.densities.values() if d.terms is None]
-    hidden, extremes = program.needs(*opaque).union(*others), []
+    hidden, extremes = program.needs(*opaque).union(*others), list[list[int]]()
     for name in structure.unknowns:
         flat = draws[name].reshape(count, -1)
         if flat.dtype.kind != "f":
@@ -71,7 +71,8 @@ def _telling_draws(structure: Structure, draws: State) -> list[int]:
                 rare = np.flatnonzero(~np.isin(column, column[chosen]))
                 chosen += rare[np.unique(column[rare], return_index=True)[1]].tolist()
         elif name in hidden:  # it may act through a threshold
-            extremes.append(np.column_stack([flat.argmin(axis=0), flat.argmax(axis=0)]).ravel())
+            ends = np.column_stack([flat.argmin(axis=0), flat.argmax(axis=0)])
+            extremes.append(ends.ravel().tolist())
     smallest_first = chain.from_iterable(sorted(extremes, key=len))
     return list(dict.fromkeys([*chosen, *islice(smallest_first, _MOST_EXTREMES)]))
 

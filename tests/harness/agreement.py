@@ -46,4 +46,3 @@ def assert_agrees_with_nuts(model, label, draws=3000, nuts_draws=3000, options=N
     assert (table["min_ess_bulk"] >= 400).all(), table.T
     assert divergent_share <= 0.002
     assert table["agrees"].all(), table.T
-    print(table.T, ours.attrs)

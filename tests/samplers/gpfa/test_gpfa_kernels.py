@@ -450,9 +450,7 @@ def test_agrees_with_nuts():
     # Smooth latents make a funnel in which NUTS diverges, so these have much white noise.
     model = firm(build("double_gamma-rough", (12,)))
     # PyTensor runs part of a batched Cholesky's gradient in Python, which threads must not share.
-    assert_agrees_with_nuts(
-        model, "gpfa", 1000, 2000, options={"thin": 1}, cores=1, target_accept=0.95
-    )
+    assert_agrees_with_nuts(model, "gpfa", draws=1000, nuts_draws=2000, cores=1, target_accept=0.95)
 
 
 def test_gradient_stays_accurate_along_a_long_informative_run(rng):
