@@ -10,7 +10,7 @@ import numpy as np
 from latentzoo.models.common.specification import Specification
 from latentzoo.samplers.base import State
 from latentzoo.samplers.drivers.archive import AFRESH
-from latentzoo.samplers.drivers.checkpoint import Checkpoint
+from latentzoo.samplers.drivers.checkpoint import Checkpoint, read_identity
 from latentzoo.samplers.open.derived import Derived
 
 
@@ -55,6 +55,17 @@ def open_checkpoint(
             weights = 2.0 + np.sin(np.arange(len(values)))
             numbers += [float(part @ weights) for part in (np.abs(values), np.maximum(values, 0.0))]
     return Checkpoint(path, identity | settings, np.array(numbers), seed)
+
+
+def keep_to_saved_updates(derived: Derived, path: Path) -> None:
+    """Leave to NUTS what the saved run left to it, though a later release has an update for it."""
+    if path.exists():
+        updates = read_identity(path).get("updates", ())
+        saved = {name for kind, *names in updates if kind == "NUTS" for name in names}
+        if names := saved.intersection(derived.plan.claimed):
+            derived.leave(
+                dict.fromkeys(sorted(names), "the run in `checkpoint` had no update for it")
+            )
 
 
 def open_graph_checkpoint(

@@ -10,7 +10,7 @@ import pymc as pm
 import xarray as xr
 from pymc.backends import arviz as labelling
 
-from latentzoo.checkpoints import open_graph_checkpoint
+from latentzoo.checkpoints import keep_to_saved_updates, open_graph_checkpoint
 from latentzoo.diagnostics import ConvergenceWarning, check_chains, check_divergences
 from latentzoo.driving import Request, drive_ascent, drive_chains
 from latentzoo.models.common.checks import warn
@@ -114,6 +114,8 @@ def _leave_to_pymc(model: pm.Model, request: Request, target_accept: float | Non
 
 
 def _sample(derived: Derived, request: Request) -> xr.DataTree:
+    if request.checkpoint is not None:
+        keep_to_saved_updates(derived, request.checkpoint)
     for concern in derived.concerns():
         warn(concern, UpdateWarning)
     if not derived.plan.claimed and request.checkpoint is None and request.executor is None:

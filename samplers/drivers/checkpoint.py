@@ -17,6 +17,11 @@ _LEAST_SECONDS = 5.0
 _WORK_PER_WRITE = 20.0  # so that writing takes at most a twentieth of the time
 
 
+def read_identity(path: Path) -> dict[str, Any]:
+    """Return what a file says of its run."""
+    return archive.read_archive(path, _KIND, FORMAT_VERSION)[0]["identity"]
+
+
 @dataclass
 class Checkpoint:
     """A file, and the run that it must be of."""

@@ -143,6 +143,18 @@ def test_a_checkpoint_of_other_data_is_refused(tmp_path):
         lz.fit(line(X[::-1, 0]), **options)
 
 
+@unconverged
+@pytest.mark.filterwarnings("ignore::latentzoo.UpdateWarning")
+def test_a_checkpoint_goes_on_though_its_model_has_gained_an_update(monkeypatch, tmp_path):
+    options = {"tune": 10, "chains": 1, **QUIET}
+    with monkeypatch.context() as patch:
+        patch.delitem(forms._NORMAL, basic.NormalRV)
+        lz.fit(line(X[:, 0]), draws=10, checkpoint=tmp_path / "run.npz", **options)
+        whole = lz.fit(line(X[:, 0]), draws=20, checkpoint=tmp_path / "whole.npz", **options)
+    resumed = lz.fit(line(X[:, 0]), draws=20, checkpoint=tmp_path / "run.npz", **options)
+    assert resumed.posterior.equals(whole.posterior)
+
+
 @pytest.mark.slow
 @unconverged
 def test_other_processes_make_the_same_draws():

@@ -17,7 +17,11 @@ from poisson_cases import CASES, NOISES, build, warmed_up
 
 @pytest.fixture
 def joint_chances(monkeypatch):
-    """The chance of accepting each joint move. Few counts would make its trajectories long."""
+    """The chance of accepting each joint move.
+
+    A sweep takes this or the move of the dynamics, and here each as often as the other. On so few
+    counts the joint move would be rare, or its trajectories long.
+    """
     chances, move = [], JointMove.__call__
 
     def recorded(*arguments):
@@ -27,6 +31,7 @@ def joint_chances(monkeypatch):
 
     monkeypatch.setattr(JointMove, "__call__", recorded)
     monkeypatch.setattr(sweeps, "_MOST_LEAPFROGS", 8)
+    monkeypatch.setattr(sweeps, "_USUAL_SHARE", 0.5)
     return chances
 
 
@@ -73,9 +78,7 @@ def only_joint_move(chain):
     chain.state, chain.x, _, _ = chain.move(chain.rng, chain.state, chain.x, 0.05, 8)
 
 
-def assert_sweep_passes_geweke(case, monkeypatch, **wrong_prior):
-    """A sweep takes one of two moves of the dynamics, and here each as often as the other."""
-    monkeypatch.setattr(sweeps, "_USUAL_SHARE", 0.5)
+def assert_sweep_passes_geweke(case, **wrong_prior):
     paths = []
 
     def sweep(chain):
@@ -88,8 +91,8 @@ def assert_sweep_passes_geweke(case, monkeypatch, **wrong_prior):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", [case for case in CASES if case != "all-block"])
-def test_sweep_passes_geweke(case, joint_chances, monkeypatch):
-    assert_sweep_passes_geweke(case, monkeypatch)
+def test_sweep_passes_geweke(case, joint_chances):
+    assert_sweep_passes_geweke(case)
     assert sum(joint_chances) > 150
 
 
@@ -103,9 +106,9 @@ def test_sweep_passes_geweke(case, joint_chances, monkeypatch):
     ],
     ids=lambda wrong: next(iter(wrong)),
 )
-def test_geweke_fails_under_a_wrong_prior(wrong, joint_chances, monkeypatch):
+def test_geweke_fails_under_a_wrong_prior(wrong, joint_chances):
     with pytest.raises(GewekeFailure):
-        assert_sweep_passes_geweke("all-diagonal", monkeypatch, **wrong)
+        assert_sweep_passes_geweke("all-diagonal", **wrong)
 
 
 @pytest.mark.slow
