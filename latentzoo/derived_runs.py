@@ -139,7 +139,8 @@ def _optimise(derived: Derived, request: Request) -> xr.DataTree:
     if vanished := ascent.vanished(best):
         warn(
             f"The joint mode is degenerate: {vanished} went to zero, as the scales of effects "
-            'often do. Use `method="gibbs"`, or a prior that vanishes at zero.',
+            'often do. Use `method="gibbs"`, or a prior that vanishes at zero faster than any '
+            "power, such as `pm.LogNormal`.",
             ConvergenceWarning,
         )
     draws = {name: np.asarray(value)[None, None] for name, value in best.items()}

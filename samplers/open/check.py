@@ -13,14 +13,15 @@ from latentzoo.samplers.open.expressions import Values
 from latentzoo.samplers.open.moves import Move
 from latentzoo.samplers.open.plan import Plan
 from latentzoo.samplers.open.structure import Structure
+from latentzoo.samplers.open.terms import Term
 
 TOLERANCE = 1e-6
 """Relative to the terms' changes. PyTensor keeps some constants in single precision."""
 _POINTS = 2
 _ROUNDING_MARGIN = 10.0
-_HARMLESS = 0.01
-"""An error of the log density that passes, if the model's own has as much from rounding."""
-CENTRE = "Centre and rescale predictors that are far from zero, such as times and coordinates"
+_HARMLESS = 0.1
+"""A bound on one entry's rounding error, up to which the model's own density can be trusted."""
+CENTRE = "Centre and rescale data that are far from zero, such as times and coordinates"
 
 
 class Discrepancy(NamedTuple):
@@ -55,9 +56,18 @@ def _log_weights(plan: Plan, state: State) -> float:
     )
 
 
-def _rounding(plan: Plan, state: State, variables: tuple[str, ...]) -> float:
-    values = Values(plan.structure.program, state)
-    return sum(term.rounding(values) for term in plan.structure.terms_with(*variables))
+def _why_different(error: float, state: State, terms: list[Term]) -> str | None:
+    """Explain an error of a move's log density, unless it is harmless rounding."""
+    rows = [term.rounding(Values(term.program, state)) for term in terms]
+    rounding = np.concatenate([[0.0], *rows])
+    if error > _ROUNDING_MARGIN * rounding.sum():
+        return (
+            f"the rule for its distribution differs from the model's log density by {error:.2g}, "
+            "which is a fault of the rule and needs no change to the model"
+        )
+    if rounding.max() > _HARMLESS:
+        return f"the model's own log density has a rounding error of {error:.2g}. {CENTRE}"
+    return None
 
 
 def _compare(
@@ -79,15 +89,8 @@ def _compare(
         cause = None
     elif not np.array_equal(graph(before), first):
         cause = "the model's log density is random, so no update can be compared with it"
-    elif error > _ROUNDING_MARGIN * _rounding(plan, before, variables):
-        cause = (
-            f"the rule for its distribution differs from the model's log density by {error:.2g}, "
-            "which is a fault of the rule and needs no change to the model"
-        )
-    elif error > _HARMLESS:
-        cause = f"the model's own log density has a rounding error of {error:.2g}. {CENTRE}"
     else:
-        cause = None
+        cause = _why_different(error, before, plan.structure.terms_with(*variables))
     return Discrepancy(variables, error, allowed, cause)
 
 

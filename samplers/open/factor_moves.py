@@ -98,17 +98,19 @@ class FactorMove(Move):
             self.reduced,
         )
 
-        def height(coef: Array, u: Array) -> float:
+        def height(new: Array, u: Array) -> float:
             """Return the joint log density, with the latents at their mean."""
             log_densities(densities, powers, u, noise := np.empty(len(u)))
             shrink = np.exp(-reduced.sd_power * u[reduced.scale_of]) if len(u) else 1.0
-            white = weights_of(reduced, coef) * (np.sqrt(precision) * shrink)[:, None]
+            white = weights_of(reduced, new) * (np.sqrt(precision) * shrink)[:, None]
             known, loading = np.hsplit(white, [len(reduced.root)])
             residual = known @ reduced.root
             inner = np.eye(loading.shape[1]) + loading.T @ loading
             latents = -np.linalg.solve(inner, loading.T @ residual)
             squares = ((residual + loading @ latents) ** 2).sum() + (latents**2).sum()
-            return noise.sum() + coef @ (prior[1] - prior[0] * coef / 2) - squares / 2
+            # From the present value, since a prior mean far from zero would cancel.
+            log_prior = (new - coef) @ (prior[1] - prior[0] * (new + coef) / 2)
+            return noise.sum() + log_prior - squares / 2
 
         self.latents.to_mean(values)
         before, new = dict(values.state), coef + rng.uniform(-0.5, 0.5, len(coef))

@@ -3,12 +3,14 @@
 The weights are split so that a change of one standard deviation leaves every sum as it was.
 """
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
 import pytensor.tensor as pt
 from numpy.random import Generator
 from pytensor.graph.basic import Variable
+from scipy import special
 
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.open.expansion import Expander
@@ -21,9 +23,25 @@ from latentzoo.samplers.open.whitening import whiten
 
 ROWS_PER_FEATURE = 4.0
 """From here on a term works from its sums of products, and never reads its rows again."""
-_RESOLUTION = 1e-12
-"""Effects that differ from their mean by a smaller share of it have lost that difference."""
-_NO_ROWS = np.empty(0, dtype=np.intp)
+_EPSILON = float(np.finfo(float).eps)
+_COARSE = 1e-3
+"""The rounding error of a residual, in standard deviations, from which its scale would feel it."""
+
+
+def _sharpened(
+    standard: Array,
+    error: Array,
+    cdf: Callable[[Array], Array],
+    quantile: Callable[[Array], Array],
+    rng: Generator,
+) -> Array:
+    """Draw the sizes of residuals from their prior, within the `error` to which they are known.
+
+    An effect that equals its mean to the last digit would otherwise pull its scale to zero.
+    """
+    low, high = cdf(-np.abs(standard) - error), cdf(-np.abs(standard) + error)
+    drawn = quantile(low + (high - low) * rng.random(len(standard)))
+    return np.abs(np.where((error > _COARSE) & np.isfinite(drawn), drawn, standard))
 
 
 class Term:
@@ -64,6 +82,7 @@ class Term:
         """The product that makes each entry of `sd`; `sd_at` says which entry each row has."""
         self.uniform = all(np.ptp(factor.at) == 0 for factor in ordered.factors)
         """Whether the standard deviations keep their ratios."""
+        self._narrowest = int(np.argmin(np.abs(ordered.coef))) if spread.size else 0
 
         self.mixing: Mixing | None = None
         self.mixing_name, self.tilt = f"weights {number} of {owner}", None
@@ -97,29 +116,22 @@ class Term:
     def _products(self) -> Products:
         return Products(self.polynomial.strands)
 
-    def rounded_off(self, values: Values) -> Index:
-        """Return the rows whose standard deviation is too small to leave a mark on the effects.
-
-        Nothing else can depend on those residuals, so their conditional is their prior.
-        """
+    def _is_coarse(self, values: Values) -> bool:
+        """Whether effects lie so near their mean that rounding has blurred their residuals."""
         if not self._can_round_off:
-            return _NO_ROWS
-        sd = values[self.sd]
-        if sd.min() >= _RESOLUTION * np.abs(values.state[self.owner]).max():
-            return _NO_ROWS
-        return np.flatnonzero(_RESOLUTION * self._bulk(values) > 1.0)
+            return False
+        return _EPSILON * np.abs(values.state[self.owner]).max() > _COARSE * values[self.sd].min()
 
     def _bulk(self, values: Values) -> Array:
         """Return the size of what cancels in each residual, in standard deviations."""
         sizes = np.bincount(self._product_rows, np.abs(self._products(values)), self.size)
         return self.seen * sizes / np.ravel(values[self.sd])[self.sd_at]
 
-    def rounding(self, values: Values) -> float:
-        """Return about the most that rounding the residuals changes the log density by."""
+    def rounding(self, values: Values) -> Array:
+        """Return about the most that rounding each residual changes the log density by."""
         if not self.polynomial.strands:
-            return 0.0
-        slopes = 1.0 + np.abs(self.standardised(values))
-        return float(np.finfo(float).eps * self._bulk(values) @ slopes)
+            return np.zeros(self.size)
+        return _EPSILON * self._bulk(values) * (1.0 + np.abs(self.standardised(values)))
 
     @cached_property
     def features(self) -> Features:
@@ -149,7 +161,7 @@ class Term:
 
     def scalar(self, values: Values) -> float:
         """Return the multiple common to all weights."""
-        return values[self.sd].flat[0] ** -2.0 if self.uniform else 1.0
+        return values[self.sd].flat[self._narrowest] ** -2.0 if self.uniform else 1.0
 
     def weights(self, values: Values) -> Array:
         """Return each row's precision, over `scalar`."""
@@ -182,7 +194,10 @@ class Term:
 
     @cached_property
     def _fixed_weights(self) -> Array:
-        return self.seen * (self.sd_strand.coef[0] / self.sd_strand.coef)[self.sd_at] ** 2
+        return (
+            self.seen
+            * (self.sd_strand.coef[self._narrowest] / self.sd_strand.coef)[self.sd_at] ** 2
+        )
 
     def pull(self, values: Values) -> Array:
         """Return half the derivative of `squares` by each residual."""
@@ -213,12 +228,13 @@ class Term:
     def squares_by_sd(self, values: Values, rng: Generator | None = None) -> Array:
         """Return the sum of squared standardised residuals for each entry of `sd`.
 
-        With a generator, those that were rounded off are drawn anew.
+        With a generator, digits that were rounded off are drawn anew.
         """
         sd = values[self.sd]
-        if rng is not None and len(lost := self.rounded_off(values)):
-            squares = self.scalar(values) * self.weights(values) * self.rows(values) ** 2
-            squares[lost] = rng.standard_normal(len(lost)) ** 2
+        if rng is not None and self._is_coarse(values):
+            root = 1.0 if self.mixing is None else np.sqrt(values.state[self.mixing_name])
+            standard, error = root * self.standardised(values), root * _EPSILON * self._bulk(values)
+            squares = self.seen * _sharpened(standard, error, special.ndtr, special.ndtri, rng) ** 2
             return np.bincount(self.sd_at, squares, np.size(sd))
         if np.size(sd) == 1:
             return np.array([self.scalar(values) * self.squares(values)])
@@ -243,6 +259,8 @@ class Term:
         """Draw the random weights or, without a generator, set them to their means."""
         assert self.mixing is not None
         standard = self.standardised(values)
-        if rng is not None and len(lost := self.rounded_off(values)):  # so these are Student's
-            standard[lost] = rng.standard_t(values[self.mixing.parameters[0]].ravel()[lost])
+        if rng is not None and self._is_coarse(values):  # a prior, so the weights are Student's
+            df = values[self.mixing.parameters[0]].ravel()
+            law = partial(special.stdtr, df), partial(special.stdtrit, df)
+            standard = _sharpened(standard, _EPSILON * self._bulk(values), *law, rng)
         values.set(self.mixing_name, self.mixing.draw(values, standard, rng))

@@ -287,7 +287,7 @@ def test_scales_at_zero():
 
     cause = "went to zero"
     assert runs(model(pm.HalfNormal), **keywords(advice(cause, model(pm.HalfNormal), "icm")))
-    assert cures(cause, model(pm.InverseGamma, 2, 1), "icm")
+    assert cures(cause, model(pm.LogNormal), "icm")
     assert "pm.HalfNormal" in advice("floating point", model(pm.Gamma, 1e-3, 1e-3), tune=300)
     assert cures("floating point", model(pm.HalfNormal), tune=300)
 

@@ -47,6 +47,9 @@ def _entries(state, data):
     parts.append(data[~np.isnan(data)][:4])
     # Sums of squares see a change of scale that is spread thinly over many entries.
     parts.append([np.log(1e-12 + np.sum(np.square(state[name]))) for name in sorted(state)])
+    # Labels mean nothing as numbers; how many pairs share one does.
+    labels = [np.ravel(state[name]) for name in sorted(state) if name == "cluster"]
+    parts.append([np.equal.outer(each, each).sum() for each in labels])
     return np.concatenate(parts)
 
 

@@ -123,8 +123,14 @@ def evidence(labels, rng, draws=300_000):
     return np.exp(total).mean(), np.exp(total).std() / np.sqrt(draws)
 
 
+@pytest.fixture
+def mild_screen(monkeypatch):
+    """It lets more proposals through, and is as much a test of undoing it."""
+    monkeypatch.setattr(split_merge, "_log_screen", lambda gain: -0.4 * (gain < 0))
+
+
 @pytest.mark.slow
-def test_partitions_are_visited_as_enumeration_says(monkeypatch):
+def test_partitions_are_visited_as_enumeration_says(mild_screen):
     every = [
         z
         for z in itertools.product(range(3), repeat=4)
@@ -138,8 +144,6 @@ def test_partitions_are_visited_as_enumeration_says(monkeypatch):
     sampler = current_recipe(tiny(latents=1)).sampler("gibbs")
     chain = sampler.chain(sampler.start(rng), rng, 0)
     visits, accepted = [], 0
-    # A milder screen lets more proposals through, and is as much a test of undoing it.
-    monkeypatch.setattr(split_merge, "_log_screen", lambda gain: -0.4 * (gain < 0))
     for _ in range(2500):
         for _ in range(3):
             chain.now, changed = sampler.split_merge(rng, chain.now)
@@ -209,9 +213,9 @@ def rough_fits(monkeypatch):
     monkeypatch.setattr(sketch, "_STARTS", 1)
 
 
-def assert_moves_pass_geweke(update, options, **wrong_prior):
+def assert_moves_pass_geweke(update, options, latents=2, chains=None, **wrong_prior):
     model, sampled = (
-        tiny("block", ["a", "infer", "infer", "infer"], options=options, prior=prior)
+        tiny("block", ["a", "infer", "infer", "infer"], latents, options, prior)
         for prior in (FIRM, replace(FIRM, **wrong_prior))
     )
     first = current_recipe(sampled).sampler("gibbs")
@@ -229,7 +233,7 @@ def assert_moves_pass_geweke(update, options, **wrong_prior):
         update(chain)
         return chain.named()
 
-    chains = 800 if options else 1500
+    chains = chains or (800 if options else 1500)
     assert_passes_geweke(model, transition, sampled=sampled, chains=chains, rounds=1)
 
 
@@ -241,12 +245,33 @@ def test_moves_pass_geweke(update, options, rough_fits):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "wrong", [{"concentration": 0.3}, {"coupling_prob": 0.6}], ids=lambda wrong: next(iter(wrong))
-)
-def test_geweke_fails_under_a_wrong_prior(wrong, rough_fits):
+def test_geweke_fails_under_a_wrong_prior_on_couplings(rough_fits):
     with pytest.raises(GewekeFailure):
-        assert_moves_pass_geweke(whole_sweep, (), **wrong)
+        assert_moves_pass_geweke(whole_sweep, (), coupling_prob=0.6)
+
+
+def assert_splits_and_merges_pass_geweke(**wrong_prior):
+    """With two latents for each cluster, so few counts let hardly any of them through."""
+    accepted = []
+
+    def update(chain):
+        for _ in range(6):
+            chain.now, changed = chain.split_merge(chain.rng, chain.now)
+            accepted.append(changed)
+
+    assert_moves_pass_geweke(update, (), latents=1, chains=700, **wrong_prior)
+    assert sum(accepted) > 100
+
+
+@pytest.mark.slow
+def test_splits_and_merges_pass_geweke(rough_fits, mild_screen):
+    assert_splits_and_merges_pass_geweke()
+
+
+@pytest.mark.slow
+def test_geweke_fails_under_a_wrong_prior_on_partitions(rough_fits, mild_screen):
+    with pytest.raises(GewekeFailure):
+        assert_splits_and_merges_pass_geweke(concentration=0.3)
 
 
 def test_summaries_ignore_the_numbering():

@@ -4,11 +4,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from scipy import stats
 
 import latentzoo as lz
 from latentzoo.models.common.orientation import orient
 from latentzoo.samplers.open.derived import Derived
-from latentzoo.samplers.open.signs import sign_flips
 from latentzoo.samplers.open.symmetry import symmetries
 from linear_cases import quick_fit
 from open_cases import EDITS
@@ -102,6 +102,18 @@ def regressions_between_factors():
     return by_item(pt.stack([first, second, third], axis=1))
 
 
+@has(SIGNS)
+def correlations_from_betas():
+    a, b, c = 0.9 * pm.Beta("betas", 2, 2, shape=3) - 0.45
+    return by_item(correlated(cov=pt.stacklists([[1.0, a, b], [a, 1.0, c], [b, c, 1.0]])))
+
+
+@has([("rotation", 2)])
+def a_variable_for_each_factor():
+    first, second = (pm.Normal(f"score{k}", shape=(N, 1)) for k in (1, 2))
+    return first * pm.Normal("loading1", shape=8) + second * pm.Normal("loading2", shape=8)
+
+
 @has([("sign", 1)])
 def known_correlations():
     return by_item(correlated(cov=0.5 + 0.5 * np.eye(3)))
@@ -160,7 +172,7 @@ def flat_draws(posterior, model):
 
 
 def found_in(graph, draws):
-    found = symmetries(graph, sign_flips(graph.structure), draws)
+    found = symmetries(graph, {name: array[None] for name, array in draws.items()})
     return sorted((symmetry.kind, symmetry.size) for symmetry in found)
 
 
@@ -250,6 +262,18 @@ def test_chains_that_still_differ_are_not_called_aligned():
     for array in draws.values():
         array[1] = array[1, ..., ::-1]
     assert not orient(graph, draws).aligned
+
+
+def test_factors_that_wander_are_not_called_aligned():
+    graph, rng = Derived(MODELS["one_wider_factor"][0]()).graph, np.random.default_rng(0)
+    one = graph.random_state(rng)
+    draws = {k: a + 0.05 * rng.normal(size=(2, 100, *a.shape)) for k, a in one.items()}
+    assert orient(graph, draws).aligned
+    with pm.Model() as model:
+        scores = pm.Normal("scores", shape=(N, 3))
+        pm.Normal("y", freely(scores, np.array([1.0, 1.01, 1.02])), 0.3, observed=Y)
+    turns = stats.ortho_group.rvs(3, 200, random_state=rng).reshape(2, 100, 3, 3)
+    assert not orient(Derived(model).graph, {k: a @ turns for k, a in draws.items()}).aligned
 
 
 def test_a_model_with_no_symmetry_is_not_called_aligned():

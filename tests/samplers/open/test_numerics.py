@@ -183,6 +183,37 @@ def test_many_scales_fall_below_their_effects_last_digit_and_return(student):
     assert values.state["scale"].min() > 1e-30
 
 
+@pytest.mark.filterwarnings("ignore::latentzoo.ConvergenceWarning")  # one short chain
+@pytest.mark.parametrize("student", [False, True])
+def test_effects_that_keep_a_few_digits_still_inform_their_scales(student):
+    """Clocks that differ by milliseconds, read in Unix time."""
+    offsets = np.random.default_rng(1).normal(size=(30, 12))
+    with pm.Model() as model:
+        prior = {"mu": 1.7e12, "sigma": pm.HalfNormal("scale", 5, shape=12), "shape": (30, 12)}
+        clock = pm.StudentT("clock", nu=30, **prior) if student else pm.Normal("clock", **prior)
+        pm.Normal("y", clock, 0.1, observed=1.7e12 + offsets)
+    scale = quick_fit(model, draws=300, tune=50, thin=2, chains=1, cores=1).posterior["scale"]
+    np.testing.assert_allclose(
+        scale.mean("draw")[0], np.sqrt(np.mean(offsets**2, axis=0)), rtol=0.1
+    )
+
+
+def test_factors_of_a_table_far_from_zero_keep_their_updates():
+    y = 1.7e9 + np.outer(NOISE, np.ones(4)) + RNG.normal(size=(N, 4))
+    with pm.Model() as model:
+        signal = pm.Normal("score", shape=(N, 1)) * pm.Normal("loading", shape=4)
+        pm.Normal("y", pm.Normal("level", 1.7e9, 10, shape=4) + signal, 1.0, observed=y)
+    assert "factors" in lz.describe_updates(model).index
+
+
+def test_rows_that_a_vast_deviation_switches_off():
+    with pm.Model() as model:
+        sd = np.where(GROUP == 0, 1e200, 1.0)
+        pm.Normal("y", pm.Flat("level"), sd, observed=NOISE + 99 * (GROUP == 0))
+    level = quick_fit(model, **TWO_CHAINS).posterior["level"]
+    assert_moments(level, NOISE[GROUP > 0].mean(), (GROUP > 0).sum() ** -0.5)
+
+
 def test_a_posterior_beyond_floating_point_is_not_silent():
     with pm.Model() as model:
         effect = pm.Normal("effect", 9, pm.Gamma("scale", 1e-3, 1e-3), shape=6)
