@@ -28,10 +28,11 @@ def plankton() -> pm.Model:
     return lz.source_separation(core.data, 5, None, core.source_mean, "full", prior=core.prior)
 
 
-def factors() -> pm.Model:
-    """Five simulated factors of 1,000 x 30."""
+def factors(rows: int = 1000, channels: int = 30, count: int = 5) -> pm.Model:
+    """Simulated factors."""
     rng = np.random.default_rng(0)
-    return lz.factor_analysis(rng.normal(rng.normal(size=(1000, 5)) @ rng.normal(size=(5, 30))), 5)
+    signal = rng.normal(size=(rows, count)) @ rng.normal(size=(count, channels))
+    return lz.factor_analysis(rng.normal(signal), count)
 
 
 def sky() -> pm.Model:
@@ -41,7 +42,7 @@ def sky() -> pm.Model:
 
 
 # Each model, and its forms for NUTS that converge in reasonable time; None is its own graph.
-CASES: dict[str, tuple[Callable[[], pm.Model], dict[str, Any]]] = {
+CASES: dict[str, tuple[Callable[..., pm.Model], dict[str, Any]]] = {
     "plankton": (plankton, {"same graph": None, "expert form": expert_forms.integrated_linear}),
     "factors": (factors, {"expert form": expert_forms.integrated_linear}),
     "intercept": (sky, {"expert form": expert_forms.integrated_intercept}),
@@ -90,10 +91,10 @@ def with_intercepts(spec: Any, idata: xr.DataTree) -> None:
     ).assign_coords(group=spec.groups)
 
 
-def measure(name: str, seeds: int, draws: int) -> None:
+def measure(name: str, seeds: int, draws: int, *size: int) -> None:
     """Print the rate of `fit`, and its ratio to each other sampler's."""
     build, forms = CASES[name]
-    spec, options = current_recipe(model := build()), {"progressbar": False, "align": False}
+    spec, options = current_recipe(model := build(*size)), {"progressbar": False, "align": False}
     first = lz.fit(model, draws=1, tune=0, chains=1, thin=1, random_seed=0, **options)
     start = {name: a.to_numpy()[0, 0] for name, a in first["posterior"].items()}
     built = {
@@ -127,11 +128,11 @@ def measure(name: str, seeds: int, draws: int) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="case", help=f"any of {', '.join(CASES)}")
-    parser.add_argument("--quick", action="store_true", help="one short run")
+    parser.add_argument("--quick", action="store_true", help="one short run of a small table")
     parser.add_argument("--seeds", type=int, default=3)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")  # the table says what converged
     if arguments.quick:
-        measure("factors", 1, 200)
+        measure("factors", 1, 200, 200, 8, 2)
     for chosen in () if arguments.quick else arguments.cases or CASES:
         measure(chosen, arguments.seeds, 1000)

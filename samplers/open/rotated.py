@@ -84,9 +84,14 @@ class RotatedBlock:
         """Return the problem as a triangle, and half the log determinant of the precision."""
         if not self._parts:
             raise Undetermined
-        entries, bulk, residual, rest = zip(*(part(values) for part in self._parts), strict=True)
-        entries, bulk, residual = map(np.concatenate, (entries, bulk, residual))
-        triangle = self.solver.reduce(Rows(entries, bulk, residual, sum(rest)))
+        parts = [part(values) for part in self._parts]
+        stacked = Rows(
+            entries=np.concatenate([rows.entries for rows in parts]),
+            bulk=np.concatenate([rows.bulk for rows in parts]),
+            residual=np.concatenate([rows.residual for rows in parts]),
+            rest=sum(rows.rest for rows in parts),
+        )
+        triangle = self.solver.reduce(stacked)
         pivots, errors = self.solver.pivots(triangle)
         if not ((errors <= _MOST_PIVOT_ERROR).all() and np.isfinite(triangle.rest)):
             raise Undetermined

@@ -103,8 +103,8 @@ def _telling_draws(structure: Structure, columns: Columns, table: Array) -> list
         elif name in hidden:  # it may act through a threshold
             ends = np.column_stack([table[:, own].argmin(axis=0), table[:, own].argmax(axis=0)])
             extremes.append(ends.ravel().tolist())
-    smallest_first = chain.from_iterable(sorted(extremes, key=len))
-    return list(dict.fromkeys([*chosen, *islice(smallest_first, _MOST_EXTREMES)]))
+    extremes.sort(key=len)
+    return list(dict.fromkeys([*chosen, *islice(chain(*extremes), _MOST_EXTREMES)]))
 
 
 class _Proof:
@@ -186,7 +186,7 @@ def alike(factors: Sequence[Symmetry]) -> list[list[Symmetry]]:
     """Group single factors that have as many entries of each sort, and the same covariances."""
     groups: dict[tuple[tuple[int, ...], ...], list[Symmetry]] = {}
     for factor in factors:
-        covariances = tuple(whole.flat[0] for whole, _ in factor.matrices)
+        covariances = tuple(int(whole.flat[0]) for whole, _ in factor.matrices)
         groups.setdefault((tuple(map(len, factor.entries)), covariances), []).append(factor)
     return list(groups.values())
 

@@ -181,6 +181,7 @@ def test_an_optimiser_goes_on_from_where_it_stopped(name):
         assert runs(model, method, draws=2, tune=0, chains=1)
 
 
+@pytest.mark.slow
 def test_more_rounds_less_damping_or_fewer_sites():
     model, cause = model_of("varying_intercept"), "EP has not converged"
     message = advice(cause, model, "ep", sites=3, max_iterations=1)

@@ -132,6 +132,7 @@ def test_comparison_tells_a_different_posterior_from_the_same():
     ]
 
 
+@pytest.mark.slow
 def test_saved_results_work_in_a_new_process(tmp_path):
     labelled = pd.DataFrame(
         DATA, pd.date_range("2020", periods=60), ["a/b", "$x$", "é", "神", " ", "1"]

@@ -115,6 +115,7 @@ def test_a_killed_worker_leaves_the_draws_so_far_and_the_checkpoint(tmp_path):
         quick_fit(model, **options | {"tune": 400})
 
 
+@pytest.mark.slow
 def test_a_killed_process_is_resumed(tmp_path):
     path, options = tmp_path / "run.npz", {"draws": 4000, "tune": 20, "thin": 40, "chains": 2}
     script = (
@@ -186,6 +187,7 @@ def folds(**options):
     )
 
 
+@pytest.mark.slow
 def test_an_executor_gives_the_local_results(monkeypatch):
     monkeypatch.setattr(ExecutorChain, "batch_seconds", 0.05)
     model = model_of("poisson_options")

@@ -100,6 +100,7 @@ def test_linear_models_follow_the_units(seed, n, p, m, share, noise, name):
     np.testing.assert_allclose(scaled / scale, first, atol=1e-4)
 
 
+@pytest.mark.slow
 @settings(seeded, max_examples=30)
 @given(
     seeds,
@@ -122,6 +123,7 @@ def test_poisson_models_predict_finite_rates_or_say_why_not(
     assert finite or any("overflowed" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.slow
 @settings(seeded, max_examples=10)
 @given(
     seeds,
@@ -138,6 +140,7 @@ def test_gpfa_predicts_within_the_data(seed, n, p, share, power, hrf):
     assert abs(fitted - 100).max() < 10
 
 
+@pytest.mark.slow
 @settings(seeded, max_examples=25)
 @given(
     seeds,
@@ -245,6 +248,7 @@ def test_a_label_is_only_ever_text(family, tmp_path):
         draw(idata).savefig(io.BytesIO(), format="png", dpi=30)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*looks transposed")
 def test_requests_too_large_for_memory_are_refused_at_once():
     rng, size = np.random.default_rng(0), r"need.* [\d,.]+ GB"

@@ -59,7 +59,7 @@ def assert_passes_geweke(model, transition=None, *, sampled=None, chains=1500, r
 
     The transition is that of the model `sampled`, if one with a wrong prior is given.
     """
-    graph, rng = Graph(model, seed), np.random.default_rng(seed)
+    graph, rng = Graph(model, seed, INTERPRETED), np.random.default_rng(seed)
     spec, transition = current_recipe(sampled or model), transition or sweep_transition()
     inputs = {name: values for name, (_, values) in spec.row_inputs().items()}
 

@@ -12,30 +12,32 @@ from latentzoo.samplers.open.check import TOLERANCE, discrepancies
 
 # Tiny graphs run sooner interpreted than compiled.
 INTERPRETED = Mode(linker="py", optimizer="fast_compile")
+# For a few evaluations even folding the constants does not pay.
+AS_WRITTEN = Mode(linker="py", optimizer="minimum_compile")
 
 
 class Graph:
     """The log density and the forward simulator of a model, in its natural parameters."""
 
-    def __init__(self, model, seed=0):
-        self.model, self.seed = model, seed
+    def __init__(self, model, seed=0, mode=AS_WRITTEN):
+        self.model, self.seed, self.mode = model, seed, mode
         self.spec = current_recipe(model)
         self.names = [rv.name for rv in model.free_RVs]
 
     @cached_property
     def _logp(self):
         natural = remove_value_transforms(self.model)
-        return natural.compile_fn(natural.logp(), inputs=natural.value_vars, mode=INTERPRETED)
+        return natural.compile_fn(natural.logp(), inputs=natural.value_vars, mode=self.mode)
 
     @cached_property
     def _prior(self):
-        return pm.compile([], self.model.free_RVs, random_seed=self.seed, mode=INTERPRETED)
+        return pm.compile([], self.model.free_RVs, random_seed=self.seed, mode=self.mode)
 
     @cached_property
     def _likelihood(self):
         free, (observed,) = self.model.free_RVs, self.model.observed_RVs
         return pm.compile(
-            free, observed, random_seed=self.seed + 1, mode=INTERPRETED, on_unused_input="ignore"
+            free, observed, random_seed=self.seed + 1, mode=self.mode, on_unused_input="ignore"
         )
 
     def logp(self, state):

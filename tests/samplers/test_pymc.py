@@ -54,6 +54,7 @@ def test_registration_can_be_repeated():
     assert STEP_METHODS.count(lz.BlockedGibbs) == STEP_METHODS.count(lz.ICM) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 def test_draws_do_not_depend_on_cores_or_start_method():
     model = lz.factor_analysis(DATA, 1)

@@ -36,6 +36,7 @@ def test_maps_of_real_runs_agree(real_data):
     assert all(z.max() > 6 for z in maps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["real", "simulated"])
 def test_invented_designs_mark_few_voxels(source, request):
     rng, rates = np.random.default_rng(0), []
@@ -49,6 +50,7 @@ def test_invented_designs_mark_few_voxels(source, request):
     assert np.mean(rates) <= 0.004
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:`bold` was filtered")
 @pytest.mark.parametrize("name", ["cni", "hcp"])
 def test_z_is_standard_normal_at_rest(real_data, name):

@@ -99,6 +99,7 @@ def test_plankton_icm():
     assert_table(z, "plankton_z_icm", 2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", [0, 1])
 def test_plankton_gibbs_pins_the_degrees_of_freedom(error):
     values, z = fit_plankton("gibbs", 20 + error, 12 + error, draws=5000)

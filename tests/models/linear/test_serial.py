@@ -58,6 +58,7 @@ def test_serial_correlation_is_recovered_and_predicts():
     assert error < 0.5 * held_out_error(lz.regression, data, covariates=None)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("noise", "channels", "covariates", "mixed"),
     [("full", 20, 1, False), ("full", 20, 1, True), ("diagonal", 50, 8, False)],

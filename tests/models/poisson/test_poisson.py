@@ -57,6 +57,7 @@ def test_co_smoothing_of_the_reaching_task(real_data):
     assert lz.co_smoothing(idata, counts[test], np.arange(counts.shape[2]) % 4 == 3) > 0.19
 
 
+@pytest.mark.slow
 @short_chains
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 def test_draws_ignore_cores_start_method_and_dtype(monkeypatch):

@@ -43,6 +43,7 @@ def drawn():
     return quick_fit(model_of(TRAIN), draws=100, tune=100, thin=1, chains=2)
 
 
+@pytest.mark.xdist_group("drawn")
 @pytest.mark.slow
 def test_every_part_is_recovered(point, drawn):
     for name, truth in (("coef", SPIKES.coef), ("evoked", SPIKES.evoked), ("dispersion", 0.3)):
@@ -55,6 +56,8 @@ def test_every_part_is_recovered(point, drawn):
     assert abs(np.corrcoef(shared, SPIKES.latents[TRAIN, :, -1].ravel())[0, 1]) > 0.8
 
 
+@pytest.mark.slow
+@pytest.mark.xdist_group("drawn")
 def test_shares_are_those_of_the_simulation(point, drawn):
     own = SPIKES.latents[TRAIN][..., np.repeat([0, 1], 12)] * SPIKES.loading[:, 0]
     parts = [SPIKES.evoked[SPIKES.conditions[TRAIN]], SPIKES.covariates[TRAIN] @ SPIKES.coef.T]
@@ -120,6 +123,8 @@ def test_a_forecast_equals_prediction_into_a_gap(point):
         lz.forecast(point, steps=2)
 
 
+@pytest.mark.slow
+@pytest.mark.xdist_group("drawn")
 def test_plots_draw_the_fit(drawn):
     posterior = drawn.posterior.to_dataset().mean(("chain", "draw"))
     line = lz.plot.evoked(drawn, channels=[3]).axes[0].lines[1]

@@ -177,6 +177,7 @@ def alone():
     return idata
 
 
+@pytest.mark.xdist_group("alone")
 @pytest.mark.parametrize("pool", ["threads", pytest.param("processes", marks=pytest.mark.slow)])
 def test_executors_give_the_same_result(alone, pool):
     spawn = multiprocessing.get_context("spawn")
@@ -228,6 +229,7 @@ class Sealed:
         raise TypeError("the partition was asked to travel")
 
 
+@pytest.mark.xdist_group("alone")
 @pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_result_and_survives_a_lost_worker(alone, monkeypatch):
     from latentzoo.ep import run as propagation

@@ -10,6 +10,7 @@ import pytest
 
 import latentzoo as lz
 from harness import GewekeFailure, assert_agrees_with_nuts, assert_passes_geweke, sweep_transition
+from latentzoo.models.linear import specification
 from latentzoo.samplers.graph import current_recipe
 from latentzoo.samplers.linear import basis_moves, noise_moves, residual_moves
 from latentzoo.samplers.linear.records import DRAW
@@ -38,6 +39,20 @@ LONG = [
     Case("overcomplete", "diagonal", "by_channel", False),
     Case("overcomplete", "full", "conjugate", True),
 ]
+
+
+@pytest.fixture(autouse=True)
+def _symmetries_once(monkeypatch):
+    """They follow from the prior and the sources' mean, which the thousands of data sets share."""
+    found, find = {}, specification.symmetry_blocks
+
+    def remembered(prior, source_mean):
+        key = id(prior), source_mean.tobytes()
+        if key not in found:
+            found[key] = find(prior, source_mean), prior  # which keeps its id from being reused
+        return found[key][0]
+
+    monkeypatch.setattr(specification, "symmetry_blocks", remembered)
 
 
 @pytest.mark.parametrize(

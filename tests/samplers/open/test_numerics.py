@@ -120,6 +120,7 @@ def test_a_logistic_line_on_unix_time():
     assert_moments(draws, *moments(slope, special.log_expit(logits).sum(axis=-1)))
 
 
+@pytest.mark.slow
 def test_factors_beside_a_trend_in_unix_time():
     y = np.outer(UNIT, [1.0, -1.0, 0.0]) + np.outer(NOISE, np.ones(3)) + RNG.normal(size=(N, 3))
     with pm.Model() as model:
@@ -136,7 +137,13 @@ def test_factors_beside_a_trend_in_unix_time():
 SCHOOLS = np.array([12.0, 3.0, 9.0, 15.0, 7.0, 11.0])
 
 
-@pytest.mark.parametrize("form", ["centred", "not centred", "variance", "walk"])
+@pytest.mark.parametrize(
+    "form",
+    [
+        "centred",
+        *(pytest.param(f, marks=pytest.mark.slow) for f in ("not centred", "variance", "walk")),
+    ],
+)
 def test_a_scale_whose_prior_piles_up_at_zero(form):
     with pm.Model() as model:
         level, scale = pm.Normal("level", 0, 10), pm.Gamma("scale", 0.05, 0.1)
