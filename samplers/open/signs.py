@@ -50,7 +50,7 @@ def signed_entries(structure: Structure, atoms: Iterable[Variable]) -> dict[Vari
             for atom, seen in signs.items():
                 try:
                     seen.append(np.sign(np.ravel(values[atom]) * 1.0))
-                except np.linalg.LinAlgError:  # no covariance at this point
+                except (ValueError, AssertionError):  # as where a covariance is not positive
                     seen.append(np.zeros(np.prod(structure.program.shape(atom), dtype=int)))
     return {atom: np.equal(s, 1).any(0) & np.equal(s, -1).any(0) for atom, s in signs.items()}
 

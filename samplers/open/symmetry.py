@@ -10,7 +10,6 @@ from itertools import chain, combinations, islice, product
 from typing import Literal, NamedTuple
 
 import numpy as np
-from pymc.logprob.utils import ParameterValueError
 from scipy import stats
 
 from latentzoo.samplers.base import State
@@ -125,7 +124,7 @@ class _Proof:
             symmetry.turn(row[None], self._map(symmetry)[None])
             try:
                 turned = self._graph(self._columns.named(row))
-            except (np.linalg.LinAlgError, ParameterValueError):
+            except (ValueError, AssertionError):  # the turned values are not even valid
                 return False
             if not abs(np.sum(turned - density)) <= _TOLERANCE:
                 return False
