@@ -19,8 +19,8 @@ from latentzoo.models.gpfa.prior import GpfaPrior
 from latentzoo.models.gpfa.summary import hrf_summary
 from latentzoo.models.intercept.builder import varying_intercept
 from latentzoo.models.intercept.prior import InterceptPrior
-from latentzoo.models.io.reading import read_table
-from latentzoo.models.io.spikes import read_spikes
+from latentzoo.models.io.spikes.binning import read_spikes
+from latentzoo.models.io.tables.reading import read_table
 from latentzoo.models.linear.assessment import (
     prior_from_data,
     prior_from_expert,

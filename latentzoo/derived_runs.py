@@ -22,10 +22,10 @@ from latentzoo.samplers.base import State, Update
 from latentzoo.samplers.drivers.memory import latent_stride
 from latentzoo.samplers.drivers.threads import single_threaded_blas
 from latentzoo.samplers.open.ascent import OpenAscent
-from latentzoo.samplers.open.check import CENTRE
 from latentzoo.samplers.open.derived import Derived, Unreadable, UpdateWarning, left_to_pymc
 from latentzoo.samplers.open.remainder import TARGET_ACCEPT
-from latentzoo.samplers.open.scale_priors import LEAST_SCALE, MOST_SCALE
+from latentzoo.samplers.open.rules.check import CENTRE
+from latentzoo.samplers.open.rules.scale_priors import LEAST_SCALE, MOST_SCALE
 from latentzoo.samplers.open.sweeps import OpenSampler
 
 _NEAR_THE_END, _NEGLIGIBLE = 1e10, 0.002

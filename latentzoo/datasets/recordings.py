@@ -10,7 +10,7 @@ import xarray as xr
 
 from latentzoo.datasets.download import fetch
 from latentzoo.models.common.checks import whole_number
-from latentzoo.models.io.spikes import read_spikes
+from latentzoo.models.io.spikes.binning import read_spikes
 
 _HAXBY_RUNS = 6
 

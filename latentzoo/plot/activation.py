@@ -10,7 +10,7 @@ import xarray as xr
 from latentzoo.models.common.checks import whole_number
 from latentzoo.models.common.storage import latents_of, parameter_draws
 from latentzoo.models.fmri.activation import activation_map, activation_specification
-from latentzoo.models.io.images import imaging, load_image
+from latentzoo.models.io.images.grid import imaging, load_image
 from latentzoo.plot.common import MOST_LABELS, caption, panels, summarise, text, trial_rows
 
 if TYPE_CHECKING:

@@ -15,7 +15,7 @@ import xarray as xr
 
 from latentzoo.models.common.checks import recording
 from latentzoo.models.fmri.activation import activation_map, activation_specification
-from latentzoo.models.io.images import imaging
+from latentzoo.models.io.images.grid import imaging
 from latentzoo.plot.activation import (
     activation,
     brain_mask,

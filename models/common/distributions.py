@@ -15,7 +15,7 @@ from pytensor.tensor.linalg import cholesky, solve_triangular
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
-from latentzoo.samplers.open.forms import MatrixPrior, Normal, ScalePrior
+from latentzoo.samplers.open.read.forms import MatrixPrior, Normal, ScalePrior
 
 _LOG_TWO_PI = np.log(2.0 * np.pi)
 

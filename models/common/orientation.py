@@ -7,8 +7,8 @@ import numpy as np
 from latentzoo.models.common.symmetry import Block, aligning_rotations, signed_permutations
 from latentzoo.samplers.base import State
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.open.density import GraphDensity
-from latentzoo.samplers.open.symmetry import Columns, Symmetry, alike, side_by_side, symmetries
+from latentzoo.samplers.open.read.density import GraphDensity
+from latentzoo.samplers.open.read.symmetry import Columns, Symmetry, alike, side_by_side, symmetries
 
 _MOST_ROWS, _MOST_DRAWS = 200, 250
 _APART = 4.0

@@ -19,8 +19,8 @@ from latentzoo.models.io.containers import (
     split_trials,
     unit_of,
 )
-from latentzoo.models.io.labels import is_text_label
-from latentzoo.models.io.reading import read_frame
+from latentzoo.models.io.tables.labels import is_text_label
+from latentzoo.models.io.tables.reading import read_frame
 from latentzoo.samplers.kernels.dense import Array
 
 _FEW_ROWS = 4  # in so few, even categories may all differ

@@ -17,10 +17,15 @@ from latentzoo.models.fmri.nuisance import Trends, nuisance_table, require_estim
 from latentzoo.models.fmri.prior import FmriPrior, resolve_prior
 from latentzoo.models.fmri.specification import FmriSpecification
 from latentzoo.models.fmri.unconstrained import UnconstrainedSpecification, book_prior
-from latentzoo.models.io.confounds import read_confounds
-from latentzoo.models.io.images import load_runs
-from latentzoo.models.io.timing import START_OF_SCAN, repetition_time, sidecar_of, slice_reference
-from latentzoo.models.io.voxels import voxel_table
+from latentzoo.models.io.images.confounds import read_confounds
+from latentzoo.models.io.images.grid import load_runs
+from latentzoo.models.io.images.timing import (
+    START_OF_SCAN,
+    repetition_time,
+    sidecar_of,
+    slice_reference,
+)
+from latentzoo.models.io.images.voxels import voxel_table
 from latentzoo.models.linear.defaults import Defaults
 from latentzoo.models.linear.prior import LinearPrior
 from latentzoo.models.linear.resolve import resolve_prior as resolve_linear_prior

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from latentzoo.models.common.checks import listing, warn
-from latentzoo.models.io.events import for_each_run, read_events
+from latentzoo.models.io.images.events import for_each_run, read_events
 from latentzoo.samplers.fmri.response import lagged_stimulus
 from latentzoo.samplers.kernels.dense import Array
 

@@ -11,7 +11,7 @@ import numpy as np
 from latentzoo.models.common.design import with_intercept
 from latentzoo.models.common.table import Table
 from latentzoo.models.fmri.design import Paradigm
-from latentzoo.models.io.images import Geometry
+from latentzoo.models.io.images.grid import Geometry
 from latentzoo.samplers.base import State
 from latentzoo.samplers.fmri.response import DoubleGamma, Sampled, Shape
 from latentzoo.samplers.kernels.dense import Array

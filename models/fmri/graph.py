@@ -15,7 +15,7 @@ from latentzoo.samplers.base import LATENTS
 from latentzoo.samplers.fmri.noise import SerialNoise
 from latentzoo.samplers.fmri.problem import Problem
 from latentzoo.samplers.fmri.response import RESPONSE
-from latentzoo.samplers.open.forms import Normal
+from latentzoo.samplers.open.read.forms import Normal
 
 
 def _scaled_beta(name: str, low: float, high: float, alpha: float, beta: float) -> TensorVariable:

@@ -8,8 +8,8 @@ from scipy.fft import idct
 
 from latentzoo.models.common.checks import listing, warn
 from latentzoo.models.fmri.design import Paradigm
-from latentzoo.models.io.confounds import Confounds
-from latentzoo.models.io.images import imaging
+from latentzoo.models.io.images.confounds import Confounds
+from latentzoo.models.io.images.grid import imaging
 from latentzoo.samplers.fmri.filtering import emptied
 from latentzoo.samplers.kernels.dense import Array
 

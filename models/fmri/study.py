@@ -8,9 +8,9 @@ import pymc as pm
 
 from latentzoo.models.common.checks import positive_number, recording
 from latentzoo.models.fmri.builder import fmri_activation
-from latentzoo.models.io.bids import Run, brain_mask, chosen_confounds, find_runs
-from latentzoo.models.io.images import imaging, load_image
-from latentzoo.models.io.timing import sidecar_tr
+from latentzoo.models.io.images.bids import Run, brain_mask, chosen_confounds, find_runs
+from latentzoo.models.io.images.grid import imaging, load_image
+from latentzoo.models.io.images.timing import sidecar_tr
 
 
 def _image(run: Run, smoothing_fwhm: float | None) -> Any:

@@ -9,7 +9,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.linalg import cholesky, solve_triangular
 
 from latentzoo.models.common.distributions import SymbolicRV, standard_normal
-from latentzoo.samplers.open.forms import Normal
+from latentzoo.samplers.open.read.forms import Normal
 
 
 class ScaledLogitNormalRV(SymbolicRV):

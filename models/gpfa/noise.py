@@ -15,7 +15,7 @@ from latentzoo.models.common.distributions import (
     observed_residual,
     standard_normal,
 )
-from latentzoo.samplers.open.forms import Normal
+from latentzoo.samplers.open.read.forms import Normal
 
 
 def predictors(partial: Any, order: int) -> tuple[TensorVariable, TensorVariable]:

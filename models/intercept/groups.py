@@ -9,7 +9,7 @@ import pandas as pd
 from latentzoo.models.common.checks import listing
 from latentzoo.models.common.table import as_labels
 from latentzoo.models.io.containers import UNINDEXED, native
-from latentzoo.models.io.reading import read_frame
+from latentzoo.models.io.tables.reading import read_frame
 
 
 def encode_groups(group: Any, known: np.ndarray | None = None) -> tuple[Any, np.ndarray]:

@@ -15,7 +15,7 @@ from latentzoo.models.common.distributions import (
     observed_residual,
     standard_normal,
 )
-from latentzoo.samplers.open.forms import Normal
+from latentzoo.samplers.open.read.forms import Normal
 
 _LARGEST_LATENT = 1e100
 _LARGEST_LOG_RATE = 40.0

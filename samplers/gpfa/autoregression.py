@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from latentzoo.samplers.drivers.compiling import entry_point
+from latentzoo.samplers.kernels.compiling import entry_point
 from latentzoo.samplers.kernels.dense import Array
 
 _STEP = 1e-30

@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 
 from latentzoo.samplers.base import SmoothAscent, State
-from latentzoo.samplers.drivers.compiling import needs_compiling
 from latentzoo.samplers.gpfa.geometry import Geometry
 from latentzoo.samplers.gpfa.information import Information
 from latentzoo.samplers.gpfa.problem import Problem
 from latentzoo.samplers.gpfa.records import COEF_VAR, Parameters
 from latentzoo.samplers.gpfa.spectral import invert
+from latentzoo.samplers.kernels.compiling import needs_compiling
 from latentzoo.samplers.kernels.dense import Array
 
 type Metric = Callable[[Array], Array]

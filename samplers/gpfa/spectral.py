@@ -9,11 +9,11 @@ from typing import Self
 import numpy as np
 from scipy.special import expit
 
-from latentzoo.samplers.drivers.compiling import entry_point
 from latentzoo.samplers.gpfa.autoregression import polynomials, slopes
 from latentzoo.samplers.gpfa.problem import Problem
 from latentzoo.samplers.gpfa.process import covariances, filter_length
 from latentzoo.samplers.gpfa.records import Parameters
+from latentzoo.samplers.kernels.compiling import entry_point
 
 type Waves = np.ndarray
 

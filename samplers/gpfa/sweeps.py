@@ -6,7 +6,6 @@ import numpy as np
 from numpy.random import Generator
 
 from latentzoo.samplers.base import LATENTS, Chain, PythonChain, Sampler, State, Update
-from latentzoo.samplers.drivers.compiling import needs_compiling
 from latentzoo.samplers.gpfa.circle import Circle, circle_size, suits_circles
 from latentzoo.samplers.gpfa.conjugate import draw_conjugate
 from latentzoo.samplers.gpfa.geometry import Geometry
@@ -17,6 +16,7 @@ from latentzoo.samplers.gpfa.records import Parameters
 from latentzoo.samplers.gpfa.seam import log_seam
 from latentzoo.samplers.gpfa.spectral import invert
 from latentzoo.samplers.gpfa.start import first_guess, rough_optimum
+from latentzoo.samplers.kernels.compiling import needs_compiling
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.kernels.hamiltonian import StepSize, acceptance
 

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.random import Generator
 
-from latentzoo.samplers.drivers.compiling import entry_point, leaf
 from latentzoo.samplers.intercept.records import Prior, Sums
+from latentzoo.samplers.kernels.compiling import entry_point, leaf
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.kernels.draws import normal, uniform
 

@@ -5,9 +5,9 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from latentzoo.samplers.base import Ascent, Chain, Sampler, State, Update
-from latentzoo.samplers.drivers.compiling import needs_compiling
 from latentzoo.samplers.intercept.kernels import line_conditional, run_chain
 from latentzoo.samplers.intercept.problem import Problem, intercept_conditional
+from latentzoo.samplers.kernels.compiling import needs_compiling
 from latentzoo.samplers.kernels.dense import Array
 
 SHARED = ("slope", "sigma", "intercept_mean", "intercept_sd")

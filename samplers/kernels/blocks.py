@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from latentzoo.samplers.drivers.compiling import entry_point
+from latentzoo.samplers.kernels.compiling import entry_point
 from latentzoo.samplers.kernels.dense import Array, factorise, solve_lower, solve_upper
 
 

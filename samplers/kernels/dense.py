@@ -7,7 +7,7 @@ into LAPACK. Arrays are C-contiguous float64 throughout, so that each kernel com
 import numpy as np
 from numpy.typing import NDArray
 
-from latentzoo.samplers.drivers.compiling import kernel, leaf
+from latentzoo.samplers.kernels.compiling import kernel, leaf
 
 type Array = NDArray[np.float64]
 

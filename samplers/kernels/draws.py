@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.random import Generator
 
-from latentzoo.samplers.drivers.compiling import kernel, leaf
+from latentzoo.samplers.kernels.compiling import kernel, leaf
 from latentzoo.samplers.kernels.dense import (
     Array,
     add,

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from latentzoo.samplers.drivers.compiling import entry_point, kernel, leaf
+from latentzoo.samplers.kernels.compiling import entry_point, kernel, leaf
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.kernels.lanes import WIDTH, filled, load, repeat, store
 

@@ -5,7 +5,7 @@ Coefficients are flattened one response after another, so entry ``(j, c)`` is at
 
 import numpy as np
 
-from latentzoo.samplers.drivers.compiling import kernel
+from latentzoo.samplers.kernels.compiling import kernel
 from latentzoo.samplers.kernels.dense import Array, apply, cholesky, product
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.random import Generator
 
-from latentzoo.samplers.drivers.compiling import entry_point
+from latentzoo.samplers.kernels.compiling import entry_point
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.kernels.draws import gaussian, inverse_chi_square, inverse_wishart
 from latentzoo.samplers.kernels.regression import response_conditional

@@ -7,7 +7,7 @@ Each is written in the move's own coordinate ``x``, which is zero at the current
 import numpy as np
 from numpy.random import Generator
 
-from latentzoo.samplers.drivers.compiling import leaf
+from latentzoo.samplers.kernels.compiling import leaf
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.kernels.draws import uniform
 

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from latentzoo.samplers.drivers.compiling import entry_point
+from latentzoo.samplers.kernels.compiling import entry_point
 from latentzoo.samplers.kernels.dense import Array
 
 type Index = NDArray[np.intp]

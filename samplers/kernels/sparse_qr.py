@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from latentzoo.samplers.drivers.compiling import entry_point
+from latentzoo.samplers.kernels.compiling import entry_point
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.kernels.sparse_cholesky import (
     Index,

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from latentzoo.samplers.drivers.compiling import entry_point, kernel
+from latentzoo.samplers.kernels.compiling import entry_point, kernel
 from latentzoo.samplers.kernels.dense import Array, assign
 from latentzoo.samplers.linear.basis_moves import change_basis
 from latentzoo.samplers.linear.latents import noise_precision, update_latents

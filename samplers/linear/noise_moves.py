@@ -6,7 +6,7 @@ They leave the latents stale, so a sweep draws those next.
 import numpy as np
 from numpy.random import Generator
 
-from latentzoo.samplers.drivers.compiling import kernel, leaf
+from latentzoo.samplers.kernels.compiling import kernel, leaf
 from latentzoo.samplers.kernels.dense import (
     Array,
     add,

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.random import Generator
 
-from latentzoo.samplers.drivers.compiling import entry_point, kernel
+from latentzoo.samplers.kernels.compiling import entry_point, kernel
 from latentzoo.samplers.kernels.dense import (
     Array,
     add,

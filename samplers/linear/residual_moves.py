@@ -9,7 +9,7 @@ These maps form a group of unit Jacobian, along which the posterior is Gaussian.
 import numpy as np
 from numpy.random import Generator
 
-from latentzoo.samplers.drivers.compiling import kernel, leaf
+from latentzoo.samplers.kernels.compiling import kernel, leaf
 from latentzoo.samplers.kernels.dense import (
     Array,
     add,

@@ -7,7 +7,7 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from latentzoo.samplers.base import LATENTS, Ascent, Chain, Sampler, State, Update
-from latentzoo.samplers.drivers.compiling import needs_compiling
+from latentzoo.samplers.kernels.compiling import needs_compiling
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.kernels.transforms import constrain, unconstrain
 from latentzoo.samplers.linear.cycle import generality, run_chain

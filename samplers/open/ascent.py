@@ -6,9 +6,9 @@ from numpy.random import Generator
 from latentzoo.samplers.base import Ascent, State
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.open.derived import Derived
-from latentzoo.samplers.open.expressions import Values
-from latentzoo.samplers.open.gaussians import coupled_pairs
-from latentzoo.samplers.open.moves import NoMode
+from latentzoo.samplers.open.read.expressions import Values
+from latentzoo.samplers.open.rules.gaussians import coupled_pairs
+from latentzoo.samplers.open.rules.moves import NoMode
 
 _FIRST_SWEEPS = 3
 _FLOOR, _FLOOR_OF_NOISE = 1e-5, 1e-12

@@ -10,11 +10,11 @@ import pymc as pm
 
 from latentzoo.samplers.base import Update
 from latentzoo.samplers.drivers.threads import single_threaded_blas
-from latentzoo.samplers.open.check import checked_plan
-from latentzoo.samplers.open.density import GraphDensity, NoDensity
-from latentzoo.samplers.open.plan import Plan
+from latentzoo.samplers.open.read.density import GraphDensity, NoDensity
+from latentzoo.samplers.open.read.structure import Structure
 from latentzoo.samplers.open.remainder import Remainder
-from latentzoo.samplers.open.structure import Structure
+from latentzoo.samplers.open.rules.check import checked_plan
+from latentzoo.samplers.open.rules.plan import Plan
 
 
 class UpdateWarning(UserWarning):

@@ -13,7 +13,7 @@ from latentzoo.samplers.base import State
 from latentzoo.samplers.drivers.threads import single_threaded_blas
 from latentzoo.samplers.graph import EditedModelError, mark_of, unedited
 from latentzoo.samplers.open.derived import Derived, Unreadable, UpdateWarning
-from latentzoo.samplers.open.expressions import Values
+from latentzoo.samplers.open.read.expressions import Values
 from latentzoo.samplers.open.remainder import pymc_steps, require_acceptance_rate
 from latentzoo.samplers.steps import BlockedGibbs, SweepState, describe_step
 

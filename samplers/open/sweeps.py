@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from latentzoo.samplers.base import Chain, PythonChain, Sampler, State
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.open.derived import Derived
-from latentzoo.samplers.open.expressions import Values
-from latentzoo.samplers.open.gaussians import coupled_pairs
+from latentzoo.samplers.open.read.expressions import Values
+from latentzoo.samplers.open.rules.gaussians import coupled_pairs
 
 DIVERGING = "diverging"
 _MOST_MONITORED = 30  # entries of each variable

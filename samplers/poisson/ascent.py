@@ -6,7 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 from latentzoo.samplers.base import LATENTS, SmoothAscent, State, Update
-from latentzoo.samplers.drivers.compiling import needs_compiling
+from latentzoo.samplers.kernels.compiling import needs_compiling
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.poisson import effects
 from latentzoo.samplers.poisson.basis_moves import change_basis

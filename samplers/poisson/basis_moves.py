@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from latentzoo.samplers.drivers.compiling import entry_point, leaf
+from latentzoo.samplers.kernels.compiling import entry_point, leaf
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.kernels.draws import normal, uniform
 from latentzoo.samplers.poisson.problem import Problem

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from latentzoo.samplers.drivers.compiling import entry_point, kernel
+from latentzoo.samplers.kernels.compiling import entry_point, kernel
 from latentzoo.samplers.kernels.dense import Array, cross, product, transpose
 from latentzoo.samplers.poisson.records import Indices
 

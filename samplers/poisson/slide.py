@@ -7,7 +7,7 @@ the priors notice, so the amounts are Gaussian.
 import numpy as np
 from numpy.random import Generator
 
-from latentzoo.samplers.drivers.compiling import entry_point
+from latentzoo.samplers.kernels.compiling import entry_point
 from latentzoo.samplers.kernels.dense import Array, add, cholesky
 from latentzoo.samplers.kernels.draws import gaussian
 from latentzoo.samplers.poisson.effects import Effects

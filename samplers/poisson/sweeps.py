@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from latentzoo.samplers.base import LATENTS, Chain, PythonChain, Sampler, State, Update
-from latentzoo.samplers.drivers.compiling import needs_compiling
+from latentzoo.samplers.kernels.compiling import needs_compiling
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.kernels.hamiltonian import StepSize
 from latentzoo.samplers.poisson import effects

@@ -22,8 +22,8 @@ from harness.geweke import FALSE_ALARM
 from harness.graph import assert_claims_hold
 from latentzoo.comparison import compare_results
 from latentzoo.samplers.graph import current_recipe
-from latentzoo.samplers.open import forms
 from latentzoo.samplers.open.derived import Derived
+from latentzoo.samplers.open.read import forms
 from linear_cases import simulate
 from open_cases import DATA, EDITS, X, with_simulated_data
 

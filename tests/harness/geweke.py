@@ -17,9 +17,9 @@ from scipy import stats
 from harness.graph import INTERPRETED, Graph
 from latentzoo.samplers.drivers.threads import single_threaded_blas
 from latentzoo.samplers.graph import current_recipe
-from latentzoo.samplers.open import structure
 from latentzoo.samplers.open.derived import Derived
-from latentzoo.samplers.open.expressions import Values
+from latentzoo.samplers.open.read import structure
+from latentzoo.samplers.open.read.expressions import Values
 
 FALSE_ALARM = 1e-3
 _LOOK_EVERY, _FALSE_ALARM_OF_A_LOOK = 100, 1e-6

@@ -8,7 +8,7 @@ from pymc.model.transform.conditioning import remove_value_transforms
 from pytensor.compile.mode import Mode
 
 from latentzoo.samplers.graph import current_recipe
-from latentzoo.samplers.open.check import TOLERANCE, discrepancies
+from latentzoo.samplers.open.rules.check import TOLERANCE, discrepancies
 
 # Tiny graphs run sooner interpreted than compiled.
 INTERPRETED = Mode(linker="py", optimizer="fast_compile")

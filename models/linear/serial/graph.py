@@ -17,7 +17,7 @@ from latentzoo.models.linear.resolve import ResolvedPrior
 from latentzoo.samplers.base import LATENTS
 from latentzoo.samplers.linear.serial.correlation import Correlation, Trials
 from latentzoo.samplers.linear.serial.problem import SerialProblem
-from latentzoo.samplers.open.forms import Normal
+from latentzoo.samplers.open.read.forms import Normal
 
 type Map = Callable[[Any, Any], Any]
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from latentzoo.samplers.base import LATENTS, SmoothAscent, State, Update
-from latentzoo.samplers.drivers.compiling import needs_compiling
+from latentzoo.samplers.kernels.compiling import needs_compiling
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.linear.blind.coordinates import MOST_COORDINATES, Coordinates
 from latentzoo.samplers.linear.blind.moments import (

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from latentzoo.samplers.drivers.compiling import entry_point, kernel, leaf
+from latentzoo.samplers.kernels.compiling import entry_point, kernel, leaf
 from latentzoo.samplers.kernels.dense import Array, factorise, solve_lower, solve_upper
 from latentzoo.samplers.kernels.lanes import WIDTH, filled, load, repeat, store
 from latentzoo.samplers.kernels.padded import pad

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from latentzoo.samplers.drivers.compiling import entry_point, leaf
+from latentzoo.samplers.kernels.compiling import entry_point, leaf
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.kernels.draws import chi_square, normal
 from latentzoo.samplers.kernels.lanes import WIDTH, filled, load, log, store, total

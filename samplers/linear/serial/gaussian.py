@@ -11,8 +11,8 @@ from scipy import linalg
 from latentzoo.samplers.kernels.banded import BandFactor
 from latentzoo.samplers.kernels.blocks import block_diagonal
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.kernels.sparse_band import sandwich_band
 from latentzoo.samplers.linear.serial.correlation import RowPrecision
+from latentzoo.samplers.linear.serial.sparse_band import sandwich_band
 
 
 class Term(NamedTuple):

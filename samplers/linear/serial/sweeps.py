@@ -6,7 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 from latentzoo.samplers.base import LATENTS, Ascent, Chain, PythonChain, Sampler, State, Update
-from latentzoo.samplers.drivers.compiling import needs_compiling
+from latentzoo.samplers.kernels.compiling import needs_compiling
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.kernels.transforms import Description, constrain, unconstrain
 from latentzoo.samplers.linear.cycle import run_chain

@@ -15,7 +15,7 @@ from nilearn.interfaces.fmriprep import load_confounds
 
 import latentzoo as lz
 from fmri_cases import AFFINE, EVENTS, icm, image, scans, serial_noise, volume
-from latentzoo.models.io.events import read_events
+from latentzoo.models.io.images.events import read_events
 from latentzoo.samplers.graph import current_recipe
 
 MOTION = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]

@@ -15,9 +15,9 @@ from harness import (
     sweep_transition,
 )
 from latentzoo.samplers.kernels.banded import from_band
-from latentzoo.samplers.kernels.sparse_band import sandwich_band
 from latentzoo.samplers.linear.serial import basis_moves, coefficients, sources
 from latentzoo.samplers.linear.serial.latents import Hidden, student_conditional
+from latentzoo.samplers.linear.serial.sparse_band import sandwich_band
 from linear_cases import quick_fit, random_cov
 
 # One prior serves every option here.

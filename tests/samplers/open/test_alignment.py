@@ -9,7 +9,7 @@ from scipy import stats
 import latentzoo as lz
 from latentzoo.models.common.orientation import orient
 from latentzoo.samplers.open.derived import Derived
-from latentzoo.samplers.open.symmetry import symmetries
+from latentzoo.samplers.open.read.symmetry import symmetries
 from linear_cases import quick_fit
 from open_cases import EDITS
 

@@ -10,10 +10,10 @@ import latentzoo as lz
 from harness.agreement import assert_moments
 from harness.geweke import assert_plan_passes_geweke
 from harness.graph import assert_claims_hold
-from latentzoo.samplers.open import blocks
 from latentzoo.samplers.open.derived import Derived
-from latentzoo.samplers.open.expressions import Values
-from latentzoo.samplers.open.mixing import PolyaGamma
+from latentzoo.samplers.open.read.expressions import Values
+from latentzoo.samplers.open.read.mixing import PolyaGamma
+from latentzoo.samplers.open.rules import blocks
 from linear_cases import quick_fit
 from open_cases import RULES, with_simulated_data
 

@@ -8,8 +8,9 @@ import latentzoo as lz
 import open_cases
 from harness.geweke import GewekeFailure, assert_plan_passes_geweke
 from harness.graph import assert_claims_hold
-from latentzoo.samplers.open import gaussians, plan, terms
 from latentzoo.samplers.open.derived import Derived
+from latentzoo.samplers.open.read import terms
+from latentzoo.samplers.open.rules import gaussians, plan
 from open_cases import FIRST, NEEDS_FIXED_DATA, RULES, with_simulated_data
 
 pytestmark = pytest.mark.interpreted

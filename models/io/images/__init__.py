@@ -1,0 +1,1 @@
+"""Brain images, with their events, confounds and timing."""

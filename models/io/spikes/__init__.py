@@ -1,0 +1,1 @@
+"""Spike times from files and other libraries, and their binning."""

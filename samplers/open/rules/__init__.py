@@ -1,0 +1,1 @@
+"""Turn the arrays of a graph into a list of moves."""
