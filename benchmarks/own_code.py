@@ -23,7 +23,7 @@ def optimisers(name: str, model: Any) -> None:
     """Print how far below our optimum SciPy ends, from the same start with the same gradient."""
     ascent = current_recipe(model).ascent("em")
     start, settings = ascent.start(None), {"tolerance": 0.01, "max_iterations": 2000}
-    ours, seconds = timed(lambda: maximise(ascent, start, **settings, report=lambda _: None))
+    ours, seconds = timed(lambda: maximise(ascent, start, **settings))
 
     def cost(vector: np.ndarray) -> tuple[float, np.ndarray]:
         return -ascent.objective(vector), -ascent.gradient(vector)

@@ -111,7 +111,7 @@ def scaling() -> None:
         print(
             f"{bins} bins, {3 * neurons} neurons: "
             f"{1e3 * seconds:.0f} ms ({seconds / base[0]:.1f} x), "
-            f"{peak / 1e6:.0f} MB ({peak / base[1]:.1f} x), step {chain.joint_step.value:.2f}",
+            f"{peak / 1e6:.0f} MB ({peak / base[1]:.1f} x), step {chain.joint_move.step.value:.2f}",
             flush=True,
         )
 

@@ -13,14 +13,15 @@ import pymc as pm
 import xarray as xr
 from scipy import stats
 
-from latentzoo.derived_runs import labelled_result
 from latentzoo.diagnostics import RHAT_LIMIT, ConvergenceWarning
+from latentzoo.extras import with_deterministics
 from latentzoo.fitting import family_of, fit
 from latentzoo.models.common.checks import checked_seed, choice, whole_number
 from latentzoo.models.common.orientation import orient
 from latentzoo.models.common.specification import Specification
 from latentzoo.models.common.storage import chain_draws
 from latentzoo.results import posterior_groups
+from latentzoo.runs.graphs import graph_groups
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.open.derived import Derived, Unreadable
 
@@ -45,7 +46,8 @@ def _identified_draws(
     else:
         with suppress(Unreadable):  # and then `fit` has not aligned them either
             pooled = orient(Derived(source).graph, pooled).draws
-        identified = posterior = labelled_result(source, pooled)["posterior"].to_dataset()
+        posterior = graph_groups(source, pooled)["posterior"]
+        identified = posterior = with_deterministics(posterior, source)[0]
     if names is not None:
         identified = posterior[list(names)]
     flat = np.hstack([v.to_numpy()[0].reshape(v.shape[1], -1) for v in identified.values()])
@@ -169,6 +171,8 @@ def compare_samplers(
             results[method] = fit(
                 model, method, draws, chains=chains, progressbar=progressbar, **options
             )
+            if results[method].attrs.get("interrupted"):
+                raise KeyboardInterrupt
             overhead[method] = time.perf_counter() - began - results[method].attrs["sampling_time"]
     table = compare_results(spec or model, results, var_names=var_names)
     return table.assign(overhead_seconds=pd.Series(overhead))

@@ -12,15 +12,69 @@ from latentzoo.samplers.kernels.dense import Array
 RHAT_LIMIT = 1.01
 _ESS_PER_CHAIN = 100
 _SUSPECTS = 6
+_LEAST_DRAWS = 8
+_RHAT_APART, _RHAT_SETTLED, _ERRORS_APART = 1.1, 1.05, 20.0
+"""Chains are in different modes if they disagree by this R-hat, though each has settled by that
+one, and their means are so many of their own standard errors apart."""
+_BATCHES = 5
 
 
-class Worst(NamedTuple):
+class Diagnosis(NamedTuple):
     """The largest R-hat and smallest bulk effective sample size, and where each occurs."""
 
-    rhat: float
-    rhat_at: str
-    ess: float
-    ess_at: str
+    chains: int
+    draws: int
+    rhat: float = np.inf
+    rhat_at: str = "every variable"
+    ess: float = 0.0
+    ess_at: str = "every variable"
+    modes_at: str | None = None  # what differs between the modes that chains sit in
+
+    @property
+    def fault(self) -> str | None:
+        """What keeps the chains from having converged, if anything does."""
+        if not self.rhat <= RHAT_LIMIT:
+            return f"R-hat is {self.rhat:.3f} for {self.rhat_at}"
+        if not self.ess >= _ESS_PER_CHAIN * self.chains:
+            return f"{self.ess_at} has {self.ess:.0f} effective draws"
+        return None
+
+    @property
+    def time_may_help(self) -> bool:
+        """Whether a longer run with as many draws could mend a fault."""
+        return self.fault is not None and self.modes_at is None and self.draws > _ESS_PER_CHAIN
+
+    @property
+    def figures(self) -> dict[str, Any]:
+        """The attributes of a result."""
+        return (
+            {} if self.draws < _LEAST_DRAWS else {"max_rhat": self.rhat, "min_ess_bulk": self.ess}
+        )
+
+    def warn(self, longer: str) -> None:
+        """Warn of any fault, with `longer` as the way to a longer run."""
+        disagree = f"The chains disagree: {self.fault}, and should be below {RHAT_LIMIT}."
+        simpler = "smaller model, as with fewer latents, or a more informative prior."
+        if self.draws < _LEAST_DRAWS:
+            message = f"{self.draws} draws are too few to check convergence. Raise `draws`."
+        elif self.modes_at is not None:
+            message = (
+                f"{disagree} They sit in different modes: each has settled, at its own "
+                f"{self.modes_at}. A longer run would not help, so this one was stopped, and the "
+                f"shares of the modes mean nothing. Look at each chain by itself. Try a {simpler}"
+            )
+        elif not self.rhat <= RHAT_LIMIT:
+            message = (
+                f"{disagree} {longer}. If that does not help, the posterior has several modes: "
+                f"try a {simpler}"
+            )
+        else:
+            message = (
+                f"The draws of {self.ess_at} are worth only {self.ess:.0f} independent ones, too "
+                f"few for reliable intervals. {longer}."
+            )
+        if self.fault is not None:
+            warn(message, ConvergenceWarning)
 
 
 def _suspects(draws: Array) -> np.ndarray:
@@ -41,8 +95,24 @@ def _suspects(draws: Array) -> np.ndarray:
     return np.flatnonzero(moving)[np.unique(ranked)]
 
 
-def worst_diagnostics(posterior: xr.Dataset) -> Worst:
+def _in_different_modes(draws: Array) -> np.ndarray:
+    """Whether, in each column of (chain, draw, column) draws, settled chains lie far apart."""
+    chains, count, size = draws.shape
+    batches = draws[:, count % _BATCHES :].reshape(chains, _BATCHES, -1, size).mean(axis=2)
+    error = np.sqrt(batches.var(axis=1, ddof=1).mean(axis=0) / _BATCHES)
+    apart = batches.mean(axis=1).std(axis=0, ddof=1) > _ERRORS_APART * error
+    # Modes may differ in width too, so each chain's halves are compared with each other alone.
+    halves = draws[:, count % 2 :].reshape(chains, 2, -1, size)
+    drift = np.diff(halves.mean(axis=2), axis=1)[:, 0] ** 2 / 2
+    settled = drift <= (_RHAT_SETTLED**2 - 1.0) * halves.var(axis=2).mean(axis=1)
+    return apart & settled.all(axis=0)
+
+
+def diagnose(posterior: xr.Dataset) -> Diagnosis:
     """Screen every entry of every variable, and run ArviZ's diagnostics on the suspects."""
+    chains, count = posterior.sizes["chain"], posterior.sizes["draw"]
+    if count < _LEAST_DRAWS:
+        return Diagnosis(chains, count)
     columns, places = [], []
     for name, variable in posterior.items():
         if not variable.size:
@@ -56,49 +126,34 @@ def worst_diagnostics(posterior: xr.Dataset) -> Worst:
             columns.append(values[:, :, column])
             places.append(f"{name}[{', '.join(map(str, labels))}]" if labels else str(name))
     if not columns:
-        return Worst(np.inf, "every variable", 0.0, "every variable")
+        return Diagnosis(chains, count)
     draws = np.stack(columns, axis=-1)
     ess = az.ess(draws, chain_axis=0, draw_axis=1)
-    if len(draws) == 1:  # compare the halves of a single chain
-        draws = draws[0, : draws.shape[1] // 2 * 2].reshape(2, -1, len(columns))
+    if chains == 1:  # compare its halves
+        draws = draws[0, : count // 2 * 2].reshape(2, -1, len(columns))
     rhat = az.rhat(draws, chain_axis=0, draw_axis=1)
-    high, low = int(np.argmax(rhat)), int(np.argmin(ess))
-    return Worst(float(rhat[high]), places[high], float(ess[low]), places[low])
+    high, low, modes_at = int(np.argmax(rhat)), int(np.argmin(ess)), None
+    if chains > 1 and count > _ESS_PER_CHAIN and rhat[high] > _RHAT_APART:
+        apart = np.flatnonzero((rhat > _RHAT_APART) & _in_different_modes(draws))
+        modes_at = places[apart[np.argmax(rhat[apart])]] if len(apart) else None
+    worst = float(rhat[high]), places[high], float(ess[low]), places[low]
+    return Diagnosis(chains, count, *worst, modes_at)
 
 
-def check_chains(posterior: xr.Dataset, longer: str) -> dict[str, float]:
-    """Warn of poor mixing, with `longer` as the remedy; return figures for the attributes."""
-    chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
-    if draws < 8:
-        warn(f"{draws} draws are too few to check convergence. Raise `draws`.", ConvergenceWarning)
-        return {"converged": 0}
-    worst = worst_diagnostics(posterior)
-    message = None
-    if not worst.rhat <= RHAT_LIMIT:
-        message = (
-            f"The chains disagree: R-hat is {worst.rhat:.3f} for {worst.rhat_at}, and should be "
-            f"below {RHAT_LIMIT}. {longer}. If that does not help, the posterior has several "
-            "modes: try a smaller model, as with fewer latents, or a more informative prior."
-        )
-    elif not worst.ess >= _ESS_PER_CHAIN * chains:
-        message = (
-            f"The draws of {worst.ess_at} are worth only {worst.ess:.0f} independent ones, too "
-            f"few for reliable intervals. {longer}."
-        )
-    if message:
-        warn(message, ConvergenceWarning)
-    return {"max_rhat": worst.rhat, "min_ess_bulk": worst.ess, "converged": int(message is None)}
-
-
-def check_divergences(idata: xr.DataTree, target_accept: float, checkpointed: bool = False) -> None:
-    """Warn if NUTS, aiming at this acceptance rate, diverged; mark the result as not converged."""
-    stats: Any = idata["sample_stats"] if "sample_stats" in idata.children else {}
-    if "diverging" in stats and (divergences := int(stats["diverging"].sum())):
-        idata.attrs["converged"] = 0
-        higher = max(0.95, 1 - (1 - target_accept) / 5)
+def check_divergences(
+    diverging: Array, tolerated: float, target_accept: float | None, checkpointed: bool
+) -> bool:
+    """Warn of divergent trajectories; return whether their share of the draws is `tolerated`."""
+    count = int(diverging.sum())
+    few = count <= tolerated * diverging.size
+    if count:
+        higher = 0.95 if target_accept is None else max(0.95, 1 - (1 - target_accept) / 5)
+        meaning = "which is too seldom to matter much" if few else "so they may be biased"
         warn(
-            f"NUTS diverged {divergences} times, so its draws may be biased. Pass "
-            f"`target_accept={higher:.10g}`{' with a new `checkpoint`' * checkpointed}, or give "
-            "hierarchical effects a non-centred form.",
-            ConvergenceWarning,
+            f"A trajectory diverged in {count} of {diverging.size} draws, {meaning}. For shorter "
+            f"steps, pass `target_accept={higher:.10g}`{' with a new `checkpoint`' * checkpointed}."
+            + " Or give hierarchical effects a non-centred form."
+            * (not tolerated),
+            UserWarning if few else ConvergenceWarning,
         )
+    return few

@@ -1,6 +1,5 @@
 """`fit`: one entry to every method, for every model."""
 
-import json
 from os import PathLike
 from typing import Any
 
@@ -9,24 +8,21 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from latentzoo.derived_runs import derived_updates, run_derived
-from latentzoo.driving import MAX_ITERATIONS, Request
-from latentzoo.models.common.checks import (
-    checked_seed,
-    checkpoint_path,
-    choice,
-    positive_number,
-    recording,
-    whole_number,
-)
+from latentzoo.ep.run import run_partitioned
+from latentzoo.models.common.checks import choice, recording, warn
 from latentzoo.models.common.specification import Specification
-from latentzoo.nuts import pointwise_log_likelihood
-from latentzoo.prediction import add_log_likelihood
-from latentzoo.results import add_user_deterministics
-from latentzoo.runs import run_nuts, run_optimiser, run_partitioned, run_sampler
-from latentzoo.samplers.drivers.executors import require_executor
-from latentzoo.samplers.drivers.threads import available_cores, single_threaded_blas
+from latentzoo.runs.engines import run_chains, run_optimiser
+from latentzoo.runs.families import FamilyTarget
+from latentzoo.runs.graphs import GraphTarget
+from latentzoo.runs.nuts import run_nuts
+from latentzoo.runs.pipeline import run
+from latentzoo.runs.request import MAX_ITERATIONS, Request
+from latentzoo.runs.target import Engine, Target
+from latentzoo.samplers.base import DIVERGING
+from latentzoo.samplers.drivers.interrupts import guarding
 from latentzoo.samplers.graph import EditedModelError, current_recipe, mark_of, unedited
+from latentzoo.samplers.open.ascent import OpenAscent
+from latentzoo.samplers.open.derived import Derived, Unreadable, UpdateWarning, left_to_pymc
 from latentzoo.samplers.open.remainder import require_acceptance_rate
 
 _FOR_ANY_GRAPH = ("gibbs", "icm", "nuts")
@@ -51,29 +47,68 @@ def family_of(model: pm.Model, method: str) -> Specification | None:
     return None
 
 
-def _run(
-    model: pm.Model,
-    spec: Specification | None,
-    request: Request,
-    options: dict[str, Any],
-    check: bool,
-) -> xr.DataTree:
-    if request.method == "nuts":
-        return run_nuts(model, spec, request, options)
-    if spec is None:
-        return run_derived(model, request, check, **options)
-    if request.method in spec.partitioned_methods:
-        return run_partitioned(spec, request, options)
-    run = run_sampler if request.method in spec.sampling_methods else run_optimiser
-    with single_threaded_blas():
-        try:
-            return run(spec, request)
-        except np.linalg.LinAlgError as error:
-            raise FloatingPointError(
-                "A covariance became singular to rounding error. Look in `data` and "
-                "`covariates` for near-copies of columns, or use a stronger `prior`. "
-                "After `pm.set_data` with data on another scale, build a new model."
+def _engine_of(spec: Specification | None, method: str) -> Engine:
+    if method == "nuts":
+        return run_nuts
+    if spec is not None and method in spec.partitioned_methods:
+        return run_partitioned
+    return run_chains if method in (spec.sampling_methods if spec else ["gibbs"]) else run_optimiser
+
+
+def _refuse_unused(request: Request, spec: Specification | None, engine: Engine) -> None:
+    """Refuse the arguments that an engine would ignore."""
+    known = set()
+    if engine is run_chains and request.options:
+        has_trajectories = spec is None or DIVERGING in spec.sampler(request.method).statistics
+        known = {"target_accept"} if has_trajectories else known
+    if (unknown := sorted(request.options.keys() - known)) and engine in (
+        run_chains,
+        run_optimiser,
+    ):
+        raise TypeError(
+            f"`fit` has no argument {unknown} with `method={request.method!r}` on this model. "
+            'Check the spelling; only `method="nuts"` passes its extra arguments to `pm.sample`.'
+        )
+    require_acceptance_rate(request.options.get("target_accept"))
+    for name in ("checkpoint", "executor"):
+        if getattr(request, name) is not None and engine not in (run_chains, run_partitioned):
+            raise TypeError(
+                f'`{name}` is for Gibbs and "ep", not `method={request.method!r}`. Leave it out; '
+                "`start=` continues from an earlier result."
+            )
+    if request.extend and engine not in (run_chains, run_nuts):
+        raise TypeError(
+            f"`extend` is for Gibbs and NUTS, not `method={request.method!r}`. Leave it out, and "
+            "raise `max_iterations`."
+        )
+
+
+def _require_gibbs(error: Unreadable, method: str) -> None:
+    if method != "gibbs":
+        raise ValueError(
+            f'`method="icm"` has no updates, because {error}. Use `pm.find_MAP`, or sample.'
+        ) from error
+
+
+def _derive(model: pm.Model, request: Request, check: bool) -> Derived | None:
+    """Return the updates of any model, or None if PyMC had better sample all of it."""
+    needs_own_chains = request.checkpoint is not None or request.executor is not None
+    try:
+        derived = Derived(model, check=check, target_accept=request.options.get("target_accept"))
+    except Unreadable as error:
+        _require_gibbs(error, request.method)
+        if needs_own_chains:
+            raise ValueError(
+                f"`checkpoint` and `executor` need latentzoo's own chains, and {error}. Leave "
+                "them out, and PyMC will sample it."
             ) from error
+        warn(error.concern(), UpdateWarning)
+        return None
+    if request.method != "gibbs":
+        return derived
+    for concern in derived.concerns():
+        warn(concern, UpdateWarning)
+    return derived if derived.plan.claimed or needs_own_chains else None
 
 
 def fit(
@@ -97,6 +132,7 @@ def fit(
     checkpoint: str | PathLike[str] | None = None,
     executor: Any = None,
     check: bool = True,
+    extend: int | None = None,
     **options: Any,
 ) -> xr.DataTree:
     """Sample a model's posterior, or find its mode.
@@ -146,22 +182,27 @@ def fit(
         Where the chains of Gibbs, or the sites of "ep", run. The draws do not depend on it.
     check : bool
         Whether updates derived from a graph are first compared with its log density.
+    extend : int, optional
+        The most times that a run which has not converged is doubled, and thinned back to `draws`.
+        By default 3; but 0 if `thin` is given, `draws` is under 1,000 or the method is "nuts".
+        Chains that sit in different modes are not extended.
     **options
-        "nuts" passes these to `pm.sample`, for example `target_accept`. "gibbs" on an edited or
-        hand-written model takes `target_accept`, for the variables that it leaves to NUTS. "ep"
-        takes the number of `sites`, and `schedule` and `damping` as in `expectation_propagation`.
+        "nuts" passes these to `pm.sample`. "gibbs" takes `target_accept`, for its Hamiltonian
+        moves. "ep" takes the number of `sites`, and `schedule` and `damping` as in
+        `expectation_propagation`.
 
     Returns
     -------
     DataTree
         ArviZ InferenceData. A point estimate is one chain of one draw, with ``objective`` for
-        each iteration and ``converged`` in ``sample_stats``. Ctrl-C, or the loss of a worker,
-        returns the draws so far.
+        each iteration and ``converged`` in ``sample_stats``; chains have ``diverging`` there.
+        Ctrl-C, or the loss of a worker, returns the draws so far.
 
     Warns
     -----
     ConvergenceWarning
-        If chains disagree or are too short, or an optimiser stops early or at a degenerate mode.
+        If chains disagree, diverge or are too short, or an optimiser stops early or at a
+        degenerate mode.
     UpdateWarning
         As in `gibbs_steps`.
 
@@ -173,61 +214,38 @@ def fit(
     >>> idata.posterior["loading"].dims
     ('chain', 'draw', 'channel', 'latent')
     """
-
-    def optional(value: Any, argument: str, least: int = 1) -> int | None:
-        return None if value is None else whole_number(value, argument, least)
-
-    def positive(value: Any, argument: str) -> float | None:
-        return None if value is None else positive_number(value, argument)
-
     spec = family_of(model, method)
-    partitioned = () if spec is None else spec.partitioned_methods
-    sampling = ("gibbs",) if spec is None else spec.sampling_methods
-    known = {"target_accept"} if spec is None and method == "gibbs" else set()
-    if (unknown := sorted(options.keys() - known)) and method not in ("nuts", *partitioned):
-        raise TypeError(
-            f"`fit` has no argument {unknown} with `method={method!r}` on this model. Check the "
-            'spelling; only `method="nuts"` passes its extra arguments to `pm.sample`.'
-        )
-    require_acceptance_rate(options.get("target_accept"))
-    for name, value in {"checkpoint": checkpoint, "executor": executor}.items():
-        if value is not None and method not in (*sampling, *partitioned):
-            raise TypeError(
-                f'`{name}` is for Gibbs and "ep", not `method={method!r}`. Leave it out; `start=` '
-                "continues from an earlier result."
-            )
-    if executor is not None:
-        require_executor(executor)
+    if options.get("target_accept") is None:
+        options.pop("target_accept", None)
     request = Request(
         method=method,
-        draws=whole_number(draws, "draws"),
-        tune=optional(tune, "tune", least=0),
-        chains=whole_number(chains, "chains"),
-        cores=optional(cores, "cores") or available_cores(),
-        seed=checked_seed(random_seed),
-        seed_given=random_seed is not None,
+        draws=draws,
+        tune=tune,
+        chains=chains,
+        random_seed=random_seed,
         progressbar=bool(progressbar),
         start=start,
+        cores=cores,
+        thin=thin,
+        extend=extend,
         align=bool(align),
-        thin=optional(thin, "thin"),
-        latent_budget=positive(latent_budget, "latent_budget"),
-        starts=optional(n_starts, "n_starts"),
-        tolerance=positive(tolerance, "tolerance"),
-        max_iterations=whole_number(max_iterations, "max_iterations"),
-        checkpoint=checkpoint_path(checkpoint),
+        log_likelihood=bool(log_likelihood),
+        latent_budget=latent_budget,
+        n_starts=n_starts,
+        tolerance=tolerance,
+        max_iterations=max_iterations,
+        checkpoint=checkpoint,
         executor=executor,
+        options=options,
     )
-    with recording() as warnings:
-        idata = _run(model, spec, request, options, bool(check))
-    if warnings:
-        idata.attrs["warnings"] = json.dumps(warnings)
-    idata.attrs["method"] = method
-    idata.attrs.setdefault("aligned", int(request.align and spec is not None))
-    idata.attrs.setdefault("random_seed", str(request.seed))
-    add_user_deterministics(idata, model)
-    if log_likelihood and spec is None:
-        return pointwise_log_likelihood(idata, model)
-    return add_log_likelihood(idata) if log_likelihood else idata
+    engine = _engine_of(spec, method)
+    _refuse_unused(request, spec, engine)
+    with recording(), guarding():
+        if spec is not None:
+            return run(FamilyTarget(model, spec), engine, request)
+        if engine is not run_nuts and (derived := _derive(model, request, bool(check))):
+            return run(GraphTarget(derived), engine, request)
+        return run(Target(model), run_nuts, request)
 
 
 def describe_updates(model: pm.Model, method: str = "gibbs") -> pd.DataFrame:
@@ -255,7 +273,13 @@ def describe_updates(model: pm.Model, method: str = "gibbs") -> pd.DataFrame:
     spec = family_of(model, method)
     if spec is None:
         choice(method, "method", ["gibbs", "icm"])
-        updates = derived_updates(model, method)
+        try:
+            derived = Derived(model)
+        except Unreadable as error:
+            _require_gibbs(error, method)
+            updates: Any = left_to_pymc(model, {rv.name: str(error) for rv in model.free_RVs})
+        else:
+            updates = derived.updates if method == "gibbs" else OpenAscent(derived).updates
     else:
         choice(method, "method", [*spec.sampling_methods, *spec.optimising_methods])
         sweep = spec.sampler(method) if method in spec.sampling_methods else spec.ascent(method)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pytensor.graph.traversal import ancestors
 
+from latentzoo.extras import add_user_deterministics
 from latentzoo.models.common.checks import warn
 from latentzoo.models.common.specification import Specification
 from latentzoo.models.common.storage import (
@@ -54,30 +54,6 @@ def assemble(
     if "latent" in idata["posterior"].coords:  # where `az.thin`, which drops all others, keeps it
         idata["posterior"]["latent"].attrs["aligned"] = int(attrs.get("aligned", 0))
     return idata
-
-
-def add_user_deterministics(idata: xr.DataTree, model: pm.Model) -> None:
-    """Evaluate deterministics that the user added to the graph, on the draws as returned."""
-    posterior = idata["posterior"].to_dataset()
-    absent = {rv for rv in model.free_RVs if rv.name not in posterior}
-    wanted = [v for v in model.deterministics if v.name not in posterior]
-    names = [v.name for v in wanted if not absent.intersection(ancestors([v], model.basic_RVs))]
-    if len(names) < len(wanted):
-        warn(
-            f"{[v.name for v in wanted if v.name not in names]} depend on variables that were "
-            "thinned, and are left out. Raise `latent_budget` to get them.",
-            UserWarning,
-        )
-    if names:
-        # PyMC wants every variable present, although these ones are never read.
-        sizes = {"chain": posterior.sizes["chain"], "draw": posterior.sizes["draw"]}
-        sizes |= {dim: len(labels) for dim, labels in model.coords.items() if labels is not None}
-        dims = {rv.name: ("chain", "draw", *model.named_vars_to_dims[rv.name]) for rv in absent}
-        blank = {k: (d, np.broadcast_to(0.0, [sizes[i] for i in d])) for k, d in dims.items()}
-        added = pm.compute_deterministics(
-            posterior.assign(blank), var_names=names, model=model, progressbar=False
-        )
-        idata["posterior"] = posterior.assign(added.data_vars)
 
 
 def align(idata: xr.DataTree, model: pm.Model | None = None) -> xr.DataTree:

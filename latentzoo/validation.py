@@ -24,6 +24,7 @@ from latentzoo.models.common.specification import Specification
 from latentzoo.prediction import score
 from latentzoo.progress import progress
 from latentzoo.samplers.drivers.executors import outcome, require_executor, submit
+from latentzoo.samplers.drivers.interrupts import guarding
 from latentzoo.samplers.graph import current_recipe
 
 
@@ -75,6 +76,8 @@ def _held_out_score(
         with explained():
             model = build()
         idata = fit(model, method, **options)
+        if idata.attrs.get("interrupted"):
+            raise KeyboardInterrupt
         with explained():
             return score(idata, test[0], **test[1]), bool(idata.attrs["converged"])
 
@@ -126,7 +129,8 @@ def cross_validate(
     pandas.DataFrame
         For each candidate: ``score``, the held-out log density per row, and its standard error
         over folds ``score_se``; ``difference`` from the best, with its paired
-        ``difference_se``; ``best``; and whether every fit ``converged``.
+        ``difference_se``; ``best``; and whether every fit ``converged``. After Ctrl-C,
+        the candidates that were not finished have NaN.
 
     Examples
     --------
@@ -155,7 +159,7 @@ def cross_validate(
         )
     method = method or ("em" if all("em" in spec.optimising_methods for spec in specs) else "gibbs")
     fold = _assign_folds(specs[0], folds, rng if shuffle else None)
-    totals, converged = np.empty((len(specs), folds)), np.ones(len(specs), dtype=bool)
+    totals, converged = np.full((len(specs), folds), np.nan), np.ones(len(specs), dtype=bool)
     if executor is not None:
         require_executor(executor)
     settings: dict[str, Any] = {"progressbar": False} | ({} if executor is None else {"cores": 1})
@@ -176,6 +180,7 @@ def cross_validate(
     # Threads that change the warning filters at once could leave them changed.
     with (
         warnings.catch_warnings(),
+        guarding(),
         progress("cross-validation, fits", len(places), progressbar) as report,
     ):
         try:
@@ -183,9 +188,14 @@ def cross_validate(
                 totals[i, f] = total
                 converged[i] &= settled
                 report(1)
+        except KeyboardInterrupt:
+            if np.isnan(totals[0]).any():
+                raise
         finally:
             for future in futures:
                 future.cancel()
+    if np.isnan(totals[-1, -1]):
+        warn("Interrupted. The candidates that were not finished have no score.", UserWarning)
     if not converged.all():
         warn(
             f"Some fits did not converge for n_latents {np.array(candidates)[~converged].tolist()}."
@@ -193,13 +203,13 @@ def cross_validate(
             ConvergenceWarning,
         )
     mean, per_row = totals.sum(axis=1) / len(fold), totals / np.bincount(fold)
-    best = int(np.argmax(mean))
+    best = int(np.nanargmax(mean))
     columns = {
         "score": mean,
         "score_se": per_row.std(axis=1, ddof=1) / np.sqrt(folds),
         "difference": mean - mean[best],
         "difference_se": (per_row - per_row[best]).std(axis=1, ddof=1) / np.sqrt(folds),
         "best": np.arange(len(mean)) == best,
-        "converged": converged,
+        "converged": converged & ~np.isnan(mean),
     }
     return pd.DataFrame(columns, index=pd.Index(list(counts), name="n_latents"))

@@ -16,6 +16,9 @@ type State = dict[str, Array]
 LATENTS = "latents"
 """The variable that grows with the rows of the data."""
 
+DIVERGING = "diverging"
+"""The statistic that says whether any trajectory since the last draw has diverged."""
+
 
 class Update(NamedTuple):
     """One step of a sweep, described for the user."""
@@ -25,6 +28,28 @@ class Update(NamedTuple):
     kind: str
 
 
+def as_record(kind: Any, saved: Any) -> Any:
+    """Rebuild a named tuple from a snapshot, by the names of its fields if it has them."""
+    if hasattr(saved, "_fields"):
+        return kind(**dict(zip(saved._fields, saved, strict=True)))
+    return kind(*saved)
+
+
+def _snapshot(part: Any) -> Any:
+    if not hasattr(part, "saved"):
+        return part
+    return {name: _snapshot(getattr(part, name)) for name in part.saved}
+
+
+def _restore(owner: Any, saved: dict[str, Any]) -> None:
+    for name in owner.saved or ():
+        like, value = getattr(owner, name), saved[name]
+        if hasattr(like, "saved"):
+            _restore(like, value)
+        else:
+            setattr(owner, name, as_record(type(like), value) if hasattr(like, "_make") else value)
+
+
 class Chain(ABC):
     """One Markov chain. Its draws must not depend on how they are split between calls."""
 
@@ -32,7 +57,8 @@ class Chain(ABC):
     saved: tuple[str, ...] | None = None
     """The attributes that, with `rng`, hold all that changes. Checkpoints and executors need them.
 
-    They may hold arrays, numbers, None, and lists, dicts or named tuples of those.
+    They may hold arrays, numbers, None, and lists, dicts or named tuples of those; or a move that
+    lists its own.
     """
     batch_seconds: float = 0.1
     """About how long a call of `advance` should last."""
@@ -44,15 +70,15 @@ class Chain(ABC):
                 f"`checkpoint` and `executor` need chains that can be saved, and a "
                 f"{type(self).__name__} does not list its `saved` attributes. Leave them out."
             )
-        own = {name: getattr(self, name) for name in self.saved}
-        return own | {"rng": self.rng.bit_generator.state}
+        return _snapshot(self) | {"rng": self.rng.bit_generator.state}
 
     def restore(self, saved: dict[str, Any]) -> None:
         """Make a chain that was begun in the same way go on as that of a snapshot would."""
         self.rng.bit_generator.state = saved["rng"]
-        for name in self.saved or ():
-            like, value = getattr(self, name), saved[name]
-            setattr(self, name, like._make(value) if hasattr(like, "_make") else value)
+        _restore(self, saved)
+
+    def aim_at(self, target_accept: float) -> None:  # noqa: B027
+        """Have warm-up tune any Hamiltonian moves for this acceptance rate."""
 
     @abstractmethod
     def advance(self, keep: NDArray[np.bool_], thin: int, tuning: bool) -> State:
@@ -74,8 +100,11 @@ class PythonChain(Chain):
     def advance(self, keep: NDArray[np.bool_], thin: int, tuning: bool) -> State:
         stacks: dict[str, list[Array]] = {}
         for kept in keep:
-            for _ in range(thin):
-                record = self.sweep(tuning)
+            record = self.sweep(tuning)
+            for _ in range(thin - 1):
+                diverged, record = record.get(DIVERGING), self.sweep(tuning)
+                if diverged:
+                    record[DIVERGING] = diverged
             for name, value in record.items():
                 stack = stacks.setdefault(name, [])
                 if kept or name not in self.bulky:
@@ -101,6 +130,8 @@ class Sampler(ABC):
     default_budget: float = 1e9
     holds_gil: bool = False
     """Whether so much of a sweep is Python that chains need processes to run side by side."""
+    revision: int | str = 0
+    """Changes with the meaning of a chain's snapshot. An older checkpoint then warms up again."""
     default_tune: int = 500
     default_thin: int = 1
     """Sweeps per draw during warm-up, and the fewest afterwards."""
@@ -117,9 +148,10 @@ class Sampler(ABC):
     def chain(self, state: State, rng: Generator, tune: int) -> Chain:
         """Begin a chain that will tune for `tune` draws."""
 
-    @abstractmethod
     def monitored(self, draws: State) -> Array:
         """Return (draw, quantity) summaries that need no alignment and reveal slow mixing."""
+        arrays = [draws[name] for name in self.shapes if name not in self.bulky]
+        return np.hstack([array.reshape(len(array), -1) for array in arrays])
 
     def is_placeholder(self, state: State) -> bool:
         """Whether this is the graph's default initial point, which `start` improves on."""
@@ -128,6 +160,9 @@ class Sampler(ABC):
     def needs_compiling(self) -> bool:
         """Whether the first sweep will wait for Numba."""
         return False
+
+    def load_kernels(self) -> None:  # noqa: B027
+        """Compile what a sweep needs and a start does not, so that forked workers inherit it."""
 
 
 class Ascent(ABC):

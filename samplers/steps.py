@@ -18,7 +18,8 @@ from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from pytensor.graph.basic import Variable
 
-from latentzoo.samplers.base import Chain, State, Update
+from latentzoo.samplers.base import DIVERGING, Chain, State, Update
+from latentzoo.samplers.drivers.interrupts import guarding
 from latentzoo.samplers.drivers.thinning import WarmUp, choose_thin
 from latentzoo.samplers.drivers.threads import single_threaded_blas
 from latentzoo.samplers.graph import current_recipe, find_edit, mark_of
@@ -167,10 +168,9 @@ class BlockedGibbs(_SweepStep):
         self._fixed_thin = None if thin is None else int(thin)
         self._begin(tune=0)
         self.default_tune_steps = self._sampler.default_tune
-        self.stats_dtypes_shapes: dict[str, Any] = {
-            name: (float, []) for name in self._sampler.statistics
-        }
-        self.stats_dtypes = [dict.fromkeys(self._sampler.statistics, float)]
+        kinds = {name: bool if name == DIVERGING else float for name in self._sampler.statistics}
+        self.stats_dtypes_shapes: dict[str, Any] = {name: (kinds[name], []) for name in kinds}
+        self.stats_dtypes = [kinds]
         if self._sampler.needs_compiling():
             _log.info("Compiling latentzoo's kernels; they are cached for later runs.")
         # Forked workers then inherit the kernels instead of each loading or compiling them.
@@ -249,7 +249,7 @@ class BlockedGibbs(_SweepStep):
         )
         if moved or self._chain is None or not self._ahead:
             tuning = self.tune and self._tuning_left > 0
-            with single_threaded_blas():
+            with single_threaded_blas(), guarding():
                 if moved or self._chain is None:
                     state = self._state(point)
                     if tuning and self._sampler.is_placeholder(state):
@@ -320,7 +320,7 @@ class ICM(_SweepStep):
     def step(self, point: State) -> tuple[State, list[dict[str, float]]]:
         """Make one sweep uphill."""
         ascent, state = self._ascent, self._state(point)
-        with single_threaded_blas():
+        with single_threaded_blas(), guarding():
             if self._sampler.is_placeholder(state):  # zero loadings are a saddle
                 state = ascent.start(None)
             vector = ascent.step(ascent.pack(state))

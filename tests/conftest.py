@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 from pathlib import Path
 
 import matplotlib
@@ -10,6 +11,7 @@ import pytest
 pytensor.config.cxx = ""
 pytensor.config.traceback__limit = 0  # it would record the stack for each node of each graph
 matplotlib.use("Agg")
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job would ignore Ctrl-C
 pytest.register_assert_rewrite("harness")
 
 

@@ -59,5 +59,5 @@ def warmed_up(spec, tune=60):
     rng, sampler = np.random.default_rng(0), spec.sampler("gibbs")
     chain = sampler.chain(sampler.start(rng), rng, tune)
     chain.advance(np.zeros(tune, dtype=bool), 1, True)
-    assert chain.move is not None
+    assert chain.metric is not None
     return chain

@@ -10,11 +10,13 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from latentzoo.ep.run import Run, propagate
+from latentzoo.ep.run import propagate
 from latentzoo.models.common.checks import choice, probability, whole_number
 from latentzoo.models.common.partitioned import PartitionedModel
 from latentzoo.models.common.storage import FORMAT_VERSION
-from latentzoo.results import library_attrs
+from latentzoo.runs.pipeline import run
+from latentzoo.runs.request import Request
+from latentzoo.runs.target import Target
 
 
 def _labelled_partitions(partitions: Any) -> dict[Any, Any]:
@@ -128,7 +130,8 @@ def expectation_propagation(
         whole_number(site_draws, "site_draws", 100),
         probability(target_accept, "target_accept"),
     )
-    run = Run(
+    request = Request(
+        method="ep",
         draws=draws,
         chains=chains,
         random_seed=random_seed,
@@ -136,15 +139,9 @@ def expectation_propagation(
         tolerance=tolerance,
         max_iterations=max_iterations,
         executor=executor,
-        schedule=schedule,
-        damping=damping,
         checkpoint=checkpoint,
+        options={"schedule": schedule, "damping": damping},
     )
-    posterior, groups, attrs = propagate(problem, run)
-    idata = xr.DataTree.from_dict({"posterior": posterior.assign_attrs(library_attrs())} | groups)
-    idata.attrs = (
-        library_attrs()
-        | attrs
-        | {"format_version": FORMAT_VERSION, "shared": json.dumps(names), "tilted": tilted}
-    )
+    idata = run(Target(), lambda _, *rest: propagate(problem, *rest), request)
+    idata.attrs |= {"format_version": FORMAT_VERSION, "shared": json.dumps(names), "tilted": tilted}
     return idata

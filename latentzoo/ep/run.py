@@ -1,72 +1,49 @@
-"""One run of expectation propagation, from building the sites to the groups of the result."""
+"""The engine of expectation propagation, from building the sites to the groups of the result."""
 
 import time
-from dataclasses import dataclass
-from os import PathLike
-from typing import Any, NamedTuple
+from contextlib import ExitStack
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from latentzoo.diagnostics import ConvergenceWarning
 from latentzoo.models.common.checks import (
-    checked_seed,
-    checkpoint_path,
+    ConvergenceWarning,
     choice,
     listing,
     positive_number,
     warn,
-    whole_number,
 )
 from latentzoo.models.common.table import as_labels
 from latentzoo.progress import progress
+from latentzoo.results import library_attrs
+from latentzoo.runs.engines import open_checkpoint
+from latentzoo.runs.families import FamilyTarget
+from latentzoo.runs.request import MAX_ITERATIONS, Request
+from latentzoo.runs.target import Outcome
+from latentzoo.samplers.drivers.checkpoint import Identity
+from latentzoo.samplers.drivers.interrupts import holding
+from latentzoo.samplers.drivers.memory import latent_stride
 from latentzoo.samplers.drivers.threads import single_threaded_blas
-from latentzoo.samplers.ep import checkpoint as saving
 from latentzoo.samplers.ep import gaussian
 from latentzoo.samplers.ep.coordinator import Coordinator
 from latentzoo.samplers.ep.problem import Partitioned, Setup
 from latentzoo.samplers.ep.rounds import Progress, Settings, one_round
 
 HISTORY, APPROXIMATION = "ep_history", "ep_approximation"
+_ROUNDS_OF_A_FAMILY = 200
 
 
-@dataclass(frozen=True, kw_only=True)
-class Run:
-    """The arguments of `expectation_propagation` that do not depend on the model."""
-
-    draws: int
-    chains: int
-    random_seed: Any
-    progressbar: bool
-    tolerance: float | None
-    max_iterations: int
-    executor: Any = None
-    schedule: str = "parallel"
-    damping: float = 1.0
-    checkpoint: str | PathLike[str] | None = None
-
-    def settings(self, default_tolerance: float) -> Settings:
-        """Check the arguments that steer the rounds."""
-        if positive_number(self.damping, "damping") > 1:
-            raise ValueError(
-                f"`damping` is {self.damping}. Pass the share of a step to take, up to 1."
-            )
-        return Settings(
-            choice(self.schedule, "schedule", ["parallel", "serial"]) == "serial",
-            float(self.damping),
-            positive_number(
-                default_tolerance if self.tolerance is None else self.tolerance, "tolerance"
-            ),
-            whole_number(self.max_iterations, "max_iterations"),
-        )
-
-
-class Outcome(NamedTuple):
-    """A finished run."""
-
-    posterior: Any
-    groups: dict[str, xr.Dataset]
-    attrs: dict[str, Any]
+def _settings(request: Request, default_tolerance: float) -> Settings:
+    """Check the arguments that steer the rounds."""
+    damping = positive_number(request.options.get("damping", 1.0), "damping")
+    if damping > 1:
+        raise ValueError(f"`damping` is {damping:g}. Pass the share of a step to take, up to 1.")
+    schedule = choice(
+        request.options.get("schedule", "parallel"), "schedule", ["parallel", "serial"]
+    )
+    tolerance = request.tolerance or default_tolerance
+    return Settings(schedule == "serial", damping, tolerance, request.max_iterations)
 
 
 def _groups(state: Progress, parameters: list[str], problem: Partitioned) -> dict[str, xr.Dataset]:
@@ -150,48 +127,35 @@ def _review(history: xr.Dataset, converged: bool, settings: Settings) -> bool:
 
 
 def _iterate(
-    problem: Partitioned, sites: Coordinator, setup: Setup, run: Run, settings: Settings
+    problem: Partitioned, sites: Coordinator, setup: Setup, request: Request, stack: ExitStack
 ) -> Progress:
     """Continue from the checkpoint, if there is one, and write it after every round."""
-    path, state, sites.seed = (
-        checkpoint_path(run.checkpoint),
-        Progress(setup.factors),
-        checked_seed(run.random_seed),
-    )
-    identity = {
-        "sites": list(map(str, sites.labels)),
-        "shared variables": setup.parameters,
-        "tilted moments": problem.moments,
-    }
-    if path is not None and path.exists():
-        saved = saving.load(path)
-        saving.require_same(
-            saved, identity, setup.fingerprint, None if run.random_seed is None else sites.seed
+    settings = _settings(request, problem.default_tolerance)
+    state, checkpoint, sites.seed = Progress(setup.factors), None, request.seed
+    if request.checkpoint is not None:
+        exact = {"sites": list(map(str, sites.labels)), "shared variables": setup.parameters}
+        identity = Identity(
+            exact | {"tilted moments": problem.moments}, setup.fingerprint, "data or prior"
         )
-        state, sites.seed, sites.states = saved.progress, saved.seed, saved.states
-        sites.rounds = [len(state.history)] * len(sites.labels)
+        checkpoint = open_checkpoint(request, "ep", identity, stack)
+        if saved := checkpoint.read(request.random_seed is not None):
+            state = Progress(saved["factors"], saved["history"])
+            sites.seed, sites.states = checkpoint.seed, saved["sites"]
+            sites.rounds = [len(state.history)] * len(sites.labels)
     try:
-        with progress("ep, rounds", None, run.progressbar) as report:
+        with progress("ep, rounds", None, request.progressbar) as report:
             report(len(state.history))
-            while len(state.history) < settings.max_iterations and not state.converged(
-                settings.tolerance
-            ):
+            for _ in range(len(state.history), settings.max_iterations):
+                if state.converged(settings.tolerance):
+                    break
                 following = one_round(state, sites.tilted, setup.log_prior, settings)
-                following.history[-1]["failures"], sites.failures = (
-                    sites.failures,
-                    0 * sites.failures,
-                )
-                state = following
-                if path is not None:
-                    saving.save(
-                        path,
-                        saving.Checkpoint(
-                            identity, setup.fingerprint, sites.seed, state, sites.states
-                        ),
-                    )
+                following.history[-1]["failures"] = sites.failures
+                state, sites.failures = following, 0 * sites.failures
+                if checkpoint is not None:
+                    checkpoint.write(vars(state) | {"sites": sites.states})
                 report(1)
     except KeyboardInterrupt:
-        if path is not None or not state.history:
+        if checkpoint is not None or not state.history:
             raise
         warn("Interrupted: drawing from the approximation so far.", UserWarning)
     except np.linalg.LinAlgError as error:
@@ -202,38 +166,43 @@ def _iterate(
     return state
 
 
-def propagate(problem: Partitioned, run: Run) -> Outcome:
+def propagate(problem: Partitioned, request: Request, stack: ExitStack) -> Outcome:
     """Run the rounds, then draw the shared parameters and each site's local ones."""
-    settings, began = run.settings(problem.default_tolerance), time.perf_counter()
-    shape = whole_number(run.chains, "chains"), whole_number(run.draws, "draws")
-    with (
-        single_threaded_blas(),
-        Coordinator(
-            problem.factory,
-            problem.partitions,
-            run.executor,
-            checkpoint_path(run.checkpoint) is not None,
-        ) as sites,
-    ):
-        with progress("ep, building the sites", 1, run.progressbar) as report:
+    settings, began = _settings(request, problem.default_tolerance), time.perf_counter()
+    stack.enter_context(single_threaded_blas())
+    saves = request.checkpoint is not None
+    with Coordinator(problem.factory, problem.partitions, request.executor, saves) as sites:
+        with progress("ep, building the sites", 1, request.progressbar) as report:
             setup = problem.setup(sites.describe())
             report(1)
         built = time.perf_counter()
-        state = _iterate(problem, sites, setup, run, settings)
+        state = _iterate(problem, sites, setup, request, stack)
+        stack.enter_context(holding())
         mean, root = gaussian.mean_and_root(state.approximation)
-        shared = (
-            mean + np.random.default_rng(sites.seed).standard_normal((*shape, len(mean))) @ root.T
-        )
+        shape = request.chains, request.draws, len(mean)
+        shared = mean + np.random.default_rng(sites.seed).standard_normal(shape) @ root.T
         local = sites.local_draws(state.approximation - state.factors[:-1], shared)
     groups = _groups(state, setup.parameters, problem)
-    converged = _review(groups[HISTORY], state.converged(settings.tolerance), settings)
     attrs = {
-        "method": "ep",
         "random_seed": str(sites.seed),
-        "converged": int(converged),
+        "converged": int(_review(groups[HISTORY], state.converged(settings.tolerance), settings)),
         "tolerance": settings.tolerance,
         "indefinite_sites": int(groups[HISTORY]["indefinite"].any("round").sum()),
         "setup_time": built - began,
         "sampling_time": time.perf_counter() - built,
     }
-    return Outcome(problem.named(shared, local), groups, attrs)
+    draws = problem.named(shared, local)
+    if isinstance(draws, xr.Dataset):
+        draws, groups = {}, {"posterior": draws.assign_attrs(library_attrs())} | groups
+    return Outcome("independent", draws, groups, attrs)
+
+
+def run_partitioned(target: FamilyTarget, request: Request, stack: ExitStack) -> Outcome:
+    """Run expectation propagation on a family's own sites."""
+    known = ["sites", "executor", "schedule", "damping", "checkpoint"]
+    if unknown := sorted(request.options.keys() - known) + ["start"] * (request.start is not None):
+        raise TypeError(f'`fit` has no argument {unknown} with `method="ep"`, which takes {known}.')
+    latent_stride(target.sampler("gibbs"), request.chains, request.draws, np.inf, target.optimisers)
+    if request.max_iterations == MAX_ITERATIONS:
+        request.max_iterations = _ROUNDS_OF_A_FAMILY
+    return propagate(target.spec.partitioned(request.options.get("sites")), request, stack)

@@ -5,11 +5,11 @@ import numpy as np
 from latentzoo.models.common.specification import Inference
 from latentzoo.samplers.base import LATENTS, State
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.linear.latents import log_likelihood
 from latentzoo.samplers.linear.parameters import expected_grams
 from latentzoo.samplers.linear.problem import Problem
-from latentzoo.samplers.linear.records import CONJUGATE, DENSE, EXPECT, MODE
-from latentzoo.samplers.linear.rows import compress, private_copy
+from latentzoo.samplers.linear.records import CONJUGATE, DENSE
+from latentzoo.samplers.moves.factor_table.latents import log_likelihood
+from latentzoo.samplers.moves.factor_table.rows import EXPECT, MODE, compress, private_copy
 
 
 def infer_rows(problem: Problem, draws: State) -> Inference:

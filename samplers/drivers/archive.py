@@ -16,11 +16,14 @@ AFRESH = "Choose another path, or delete the file to start afresh."
 def write_archive(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     """Replace the file in one step, so that a crash leaves the last one whole."""
     partial = path.with_name(path.name + ".partial")
-    with partial.open("wb") as file:
-        np.savez(file, allow_pickle=False, header=np.array(json.dumps(header)), **arrays)
-        file.flush()
-        os.fsync(file.fileno())
-    partial.replace(path)
+    try:
+        with partial.open("wb") as file:
+            np.savez(file, allow_pickle=False, header=np.array(json.dumps(header)), **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 def read_archive(path: Path, kind: str, version: int) -> tuple[dict[str, Any], State]:
@@ -43,10 +46,12 @@ def read_archive(path: Path, kind: str, version: int) -> tuple[dict[str, Any], S
     return header, arrays
 
 
-def refuse_other_run(differing: list[str]) -> None:
-    """Refuse to continue another problem's run, or to overwrite it."""
-    if differing:
-        raise ValueError(f"`checkpoint` is of a run with other {' and '.join(differing)}. {AFRESH}")
+class Record(list[Any]):
+    """A saved named tuple, which no class is needed to read."""
+
+    def __init__(self, fields: dict[str, Any]) -> None:
+        super().__init__(fields.values())
+        self._fields = tuple(fields)
 
 
 def flatten(tree: Any, arrays: State) -> Any:
@@ -57,6 +62,8 @@ def flatten(tree: Any, arrays: State) -> Any:
         return {"array": key}
     if isinstance(tree, dict):
         return {"dict": {name: flatten(value, arrays) for name, value in tree.items()}}
+    if hasattr(tree, "_fields"):
+        return {"record": flatten(dict(zip(tree._fields, tree, strict=True)), arrays)}
     if isinstance(tree, list | tuple):
         return [flatten(value, arrays) for value in tree]
     return tree.item() if isinstance(tree, np.generic) else tree
@@ -68,6 +75,8 @@ def unflatten(tree: Any, arrays: State) -> Any:
         return [unflatten(value, arrays) for value in tree]
     if not isinstance(tree, dict):
         return tree
+    if "record" in tree:
+        return Record(unflatten(tree["record"], arrays))
     if "array" in tree:
         return arrays[tree["array"]]
     return {name: unflatten(value, arrays) for name, value in tree["dict"].items()}

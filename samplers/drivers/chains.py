@@ -1,172 +1,175 @@
-"""Run chains side by side in threads, in batches short enough to interrupt."""
+"""Run chains side by side in threads: from their start or a checkpoint, and then for longer."""
 
-import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from dataclasses import dataclass
-from typing import Any
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from latentzoo.samplers.base import Chain, Sampler, State
+from latentzoo.samplers.base import Sampler, State
+from latentzoo.samplers.drivers.archive import AFRESH
 from latentzoo.samplers.drivers.checkpoint import Checkpoint
+from latentzoo.samplers.drivers.interrupts import pressed
+from latentzoo.samplers.drivers.records import Recorder, Store
 from latentzoo.samplers.drivers.thinning import WarmUp, choose_thin
-from latentzoo.samplers.drivers.threads import single_threaded_blas
-from latentzoo.samplers.drivers.workers import WorkerLost
+
+_DRAWING = 2  # the stage after the two halves of the warm-up
 
 
-@dataclass(frozen=True)
-class Trace:
-    """Draws as (chain, draw, ...) arrays; bulky ones hold every `latent_stride`-th draw."""
+class Settings(NamedTuple):
+    """How to run. Without `thin`, warm-up decides it."""
 
-    draws: State
-    statistics: State
-    thin: int
-    stopped: BaseException | None  # what ended the run early
-
-
-class _Recorder:
-    """Advance one chain and write its draws into its row of the shared arrays."""
-
-    def __init__(self, chain: Chain, warm_up: WarmUp, out: State, stride: int) -> None:
-        self.chain, self.warm_up, self.out, self.stride = chain, warm_up, out, stride
-        self.position, self.sweeps = -warm_up.tune, 1
-
-    def rows(self, name: str, count: int) -> int:
-        """Return how many rows of a variable so many draws fill."""
-        count = max(count, 0)
-        return -(-count // self.stride) if name in self.warm_up.sampler.bulky else count
-
-    def advance(self, end: int, thin: int) -> int:
-        first, tuning = self.position, self.position < 0
-        index = np.arange(first, min(first + max(self.sweeps // thin, 1), end))
-        began = time.perf_counter()
-        made = self.chain.advance((index >= 0) & (index % self.stride == 0), thin, tuning)
-        each = max(time.perf_counter() - began, 1e-6) / (len(index) * thin)
-        if tuning:
-            self.warm_up.record(made)
-        else:
-            for name, array in self.out.items():
-                offset = self.rows(name, first)
-                array[offset : offset + len(made[name])] = made[name]
-        self.position += len(index)
-        self.sweeps = int(np.clip(self.chain.batch_seconds / each, 1, 8 * self.sweeps))
-        return len(index)
-
-    def snapshot(self) -> dict[str, Any]:
-        batches = self.warm_up.batches
-        return {
-            "position": self.position,
-            "chain": self.chain.snapshot(),
-            "monitored": [np.concatenate(batches)] if batches else [],
-            "draws": {name: a[: self.rows(name, self.position)] for name, a in self.out.items()},
-        }
-
-    def restore(self, saved: dict[str, Any]) -> None:
-        self.position, self.warm_up.batches = saved["position"], saved["monitored"]
-        self.chain.restore(saved["chain"])
-        for name, array in saved["draws"].items():
-            self.out[name][: len(array)] = array
+    chains: int
+    tune: int
+    draws: int
+    thin: int | None
+    stride: int
+    target_accept: float | None
 
 
-class _Run:
+class Run:
     """The chains go through three stages together: each half of the warm-up, then the draws."""
 
-    def __init__(
-        self,
-        recorders: Sequence[_Recorder],
-        thin: int,
-        checkpoint: Checkpoint | None,
-        report: Callable[[int], None],
-    ) -> None:
-        self.recorders, self.thin, self.stage = recorders, thin, 0
-        self.checkpoint, self.report = checkpoint, report
-        self.running: dict[Future[int], _Recorder] = {}
-        if checkpoint is not None and (saved := checkpoint.progress):
-            self.thin, self.stage = saved["thin"], saved["stage"]
-            for recorder, own in zip(recorders, saved["chains"], strict=True):
-                recorder.restore(own)
-                report(recorder.position + recorder.warm_up.tune)
-            checkpoint.progress = None
+    def __init__(self, sampler: Sampler, settings: Settings, checkpoint: Checkpoint | None) -> None:
+        self.sampler, self.settings, self.checkpoint = sampler, settings, checkpoint
+        self.thin, self.stage, self.doublings = settings.thin or sampler.default_thin, 0, 0
+        self.store = Store(sampler, settings.chains, settings.draws, settings.stride)
+        self._before_doubling: Store | None = None
+        self.recorders: list[Recorder] = []
+        updates = [[update.name, *update.variables] for update in sampler.updates]
+        self.sweep = {"revision": sampler.revision, "updates": updates}
 
-    def save(self) -> None:
+    def begin(self, starts: Sequence[State] | None, seed: Any) -> None:
+        """Make the chains, each from its own generator."""
+        sampler, settings, self.recorders = self.sampler, self.settings, []
+        for index, rng in enumerate(np.random.default_rng(seed).spawn(settings.chains)):
+            start = starts[index] if starts else sampler.start(rng)
+            chain = sampler.chain(start, rng, settings.tune)
+            if settings.target_accept is not None:
+                chain.aim_at(settings.target_accept)
+            self.recorders.append(Recorder(index, chain, start, WarmUp(sampler, settings.tune)))
+
+    def resume(self, saved: dict[str, Any], seed: int) -> bool:
+        """Go on from a checkpoint; return whether the chains must warm up again for that."""
+        chains, settings = saved["chains"], self.settings
+        drawn = [chain["drawn"] for chain in chains]
+        if max(drawn) > settings.draws:
+            raise ValueError(
+                f"`checkpoint` already has {max(drawn)} draws, and `draws` is {settings.draws}. "
+                f"Raise it. {AFRESH}"
+            )
+        sparser = -(-settings.stride // saved["stride"])  # more draws must fit in the same budget
+        self.store = Store(self.sampler, len(chains), settings.draws, sparser * saved["stride"])
+        for index, chain in enumerate(chains):
+            bulky = {k: a[::sparser] for k, a in chain["draws"].items() if k in self.sampler.bulky}
+            self.store.write(index, 0, chain["draws"] | bulky)
+        if restored := self._restore(saved, seed):
+            self.stage = saved["stage"]
+        else:
+            self.begin([self._last_state(each, saved["stride"]) for each in chains], [seed, *drawn])
+        if restored or max(drawn):
+            self.thin, self.doublings = saved["thin"], saved["doublings"]
+        for recorder, count in zip(self.recorders, drawn, strict=True):
+            recorder.drawn = count
+        return not restored
+
+    def _restore(self, saved: dict[str, Any], seed: int) -> bool:
+        """Take up the chains' own state and tuning, if those still mean what they meant."""
+        if saved["sweep"].items() <= self.sweep.items():
+            self.begin([chain["start"] for chain in saved["chains"]], seed)
+            with suppress(LookupError, TypeError, ValueError):
+                for recorder, own in zip(self.recorders, saved["chains"], strict=True):
+                    recorder.chain.restore(own["chain"])
+                    recorder.warming, recorder.warm_up.batches = own["warming"], own["monitored"]
+                return True
+        return False
+
+    def _last_state(self, saved: dict[str, Any], stride: int) -> State:
+        """Return a saved chain's last draw that has every variable."""
+        if not saved["drawn"]:
+            return saved["start"]
+        row, bulky = (saved["drawn"] - 1) // stride, self.sampler.bulky
+        return {
+            k: saved["draws"][k][row if k in bulky else row * stride] for k in self.sampler.shapes
+        }
+
+    @property
+    def to_make(self) -> int:
+        """The draws that all the chains still need, with their warm-up."""
+        left = [(each.warming, self.settings.draws - each.drawn) for each in self.recorders]
+        return int(np.sum(left)) if any(draws for _, draws in left) else 0
+
+    def _left(self, recorder: Recorder) -> int:
+        """Return the draws that a chain has still to make in this stage."""
+        if self.stage == _DRAWING:
+            return self.settings.draws - recorder.drawn
+        return recorder.warming - (self.settings.tune // 2 if self.stage == 0 else 0)
+
+    def _save(self) -> None:
         """Write the checkpoint; no chain may be running."""
         if self.checkpoint is not None:
-            chains = [recorder.snapshot() for recorder in self.recorders]
-            self.checkpoint.write({"thin": self.thin, "stage": self.stage, "chains": chains})
+            run = {"sweep": self.sweep, "stage": self.stage, "thin": self.thin}
+            run |= {"stride": self.store.stride, "doublings": self.doublings}
+            chains = [recorder.snapshot(self.store) for recorder in self.recorders]
+            self.checkpoint.write(run | {"chains": chains})
 
-    def until(self, pool: ThreadPoolExecutor, end: int) -> None:
-        """Let the chains take turns, so that an interrupt finds them about equally far along."""
-        running = self.running
-        while waiting := [r for r in self.recorders if r.position < end]:
-            if self.checkpoint is not None and self.checkpoint.due:
-                self.save()
-            running.update({pool.submit(r.advance, end, self.thin): r for r in waiting})
-            while running:
-                for future in wait(running, timeout=0.5, return_when=FIRST_COMPLETED).done:
-                    recorder = running.pop(future)
-                    self.report(future.result())
-                    pausing = self.checkpoint is not None and self.checkpoint.due
-                    if recorder.position < end and not pausing:
-                        running[pool.submit(recorder.advance, end, self.thin)] = recorder
+    def _pausing(self) -> bool:
+        return pressed() or (self.checkpoint is not None and self.checkpoint.due)
 
-    def failure(self) -> BaseException | None:
-        """Return what went wrong in a batch that was still running, once all have ended."""
-        errors = (future.exception() for future in self.running if not future.cancelled())
-        return next((error for error in errors if error is not None), None)
+    def _take_turns(self, pool: ThreadPoolExecutor, report: Callable[[int], None]) -> None:
+        """Run until the stage ends or a pause is due. Turns keep the chains about equally far."""
 
+        def submit(recorder: Recorder) -> Future[int]:
+            return pool.submit(recorder.advance, self.store, self._left(recorder), self.thin)
 
-def run_chains(
-    sampler: Sampler,
-    chains: Sequence[Chain],
-    *,
-    tune: int,
-    draws: int,
-    thin: int | None,
-    latent_stride: int,
-    cores: int,
-    report: Callable[[int], None],
-    checkpoint: Checkpoint | None = None,
-) -> Trace:
-    """Run every chain to its end, or as far as all have come at Ctrl-C or the loss of a worker.
+        running = {submit(each): each for each in self.recorders if self._left(each)}
+        while running:
+            for future in wait(running, timeout=0.5, return_when=FIRST_COMPLETED).done:
+                recorder = running.pop(future)
+                report(future.result())
+                if self._left(recorder) and not self._pausing():
+                    running[submit(recorder)] = recorder
 
-    Without `thin`, warm-up decides it. `report` receives the size of each finished batch.
-    """
-    out = {
-        name: np.empty(
-            (len(chains), -(-draws // latent_stride) if name in sampler.bulky else draws, *shape),
-            int if name in sampler.discrete else float,
-        )
-        for name, shape in (sampler.shapes | dict.fromkeys(sampler.statistics, ())).items()
-    }
-    recorders = [
-        _Recorder(chain, WarmUp(sampler, tune), {name: out[name][i] for name in out}, latent_stride)
-        for i, chain in enumerate(chains)
-    ]
-    stopped: BaseException | None = None
-    with single_threaded_blas(), ThreadPoolExecutor(min(cores, len(chains))) as pool:
-        run = _Run(recorders, thin or sampler.default_thin, checkpoint, report)
+    def _end_stage(self) -> None:
+        if self.settings.thin is None and not any(each.drawn for each in self.recorders):
+            warm_ups = [recorder.warm_up for recorder in self.recorders]
+            self.thin = choose_thin(self.sampler, warm_ups, self.thin)
+        self.stage += 1
+
+    def advance(self, cores: int, report: Callable[[int], None]) -> BaseException | None:
+        """Run to the end, or return what stopped the chains. `report` gets each batch's size."""
+        if not self.to_make:
+            return None
+        pool = ThreadPoolExecutor(min(cores, len(self.recorders)))
         try:
-            for end in (-(tune // 2), 0)[run.stage :]:
-                run.until(pool, end)
-                warm_ups = [recorder.warm_up for recorder in recorders]
-                run.thin, run.stage = (
-                    thin or choose_thin(sampler, warm_ups, run.thin),
-                    run.stage + 1,
-                )
-            run.until(pool, draws)
-        except (KeyboardInterrupt, WorkerLost) as error:
-            stopped = error
+            while self.to_make and not pressed():
+                if self._pausing():
+                    self._save()
+                if any(map(self._left, self.recorders)):
+                    self._take_turns(pool, report)
+                else:
+                    self._end_stage()
+            self._save()
+        except Warning:
+            raise
+        except (KeyboardInterrupt, Exception) as error:
+            return error  # a chain's state is now unknown, so the last checkpoint has to do
         finally:
-            pool.shutdown(cancel_futures=True)
-        # A lost chain's state is unknown, so then the last checkpoint has to do.
-        if not isinstance(stopped, WorkerLost) and run.failure() is None:
-            run.save()
-    done = min(recorder.position for recorder in recorders)
-    if done <= 0:
-        if isinstance(stopped, WorkerLost):
-            raise stopped
-        raise KeyboardInterrupt("Interrupted during warm-up, before there were draws to return.")
-    out = {name: array[:, : recorders[0].rows(name, done)] for name, array in out.items()}
-    statistics = {name: out.pop(name) for name in sampler.statistics}
-    return Trace(out, statistics, run.thin, stopped)
+            pool.shutdown(wait=not pressed(), cancel_futures=True)
+        return KeyboardInterrupt() if self.to_make else None
+
+    def double(self) -> None:
+        """Keep every second draw, so that as many sweeps again fill the rest."""
+        self._before_doubling, self.store = self.store, self.store.halved()
+        self.thin, self.doublings = 2 * self.thin, self.doublings + 1
+        for recorder in self.recorders:
+            recorder.drawn = -(-recorder.drawn // 2)
+
+    def trace(self) -> State | None:
+        """Return the draws that all chains have made, with their statistics."""
+        done = min(recorder.drawn for recorder in self.recorders)
+        before, self._before_doubling = self._before_doubling, None
+        if before is not None and done < self.settings.draws:
+            return before.continued(self.store, done)
+        return self.store.first(done) if done else None

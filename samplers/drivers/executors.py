@@ -12,7 +12,7 @@ from latentzoo.samplers.base import Chain, Sampler, State
 from latentzoo.samplers.drivers.threads import single_threaded_blas
 from latentzoo.samplers.drivers.workers import WorkerLost
 
-_PATIENCE = 60.0  # seconds for which a cluster may have no workers
+PATIENCE = 60.0  # seconds for which a cluster may have no workers
 
 
 def is_dask(thing: Any, *names: str) -> bool:
@@ -57,7 +57,7 @@ def outcome(executor: Any, future: Any) -> Any:
                 future.exception(timeout=1.0)
             except TimeoutError:
                 deserted = 0.0 if executor.nthreads() else deserted + 1.0
-            if deserted > _PATIENCE:
+            if deserted > PATIENCE:
                 raise WorkerLost("`executor` has lost all its workers.")
         return future.result()
     except Exception as error:
@@ -106,6 +106,3 @@ class ExecutorChain(Chain):
 
     def snapshot(self) -> dict[str, Any]:
         return self.last
-
-    def restore(self, saved: dict[str, Any]) -> None:
-        self.last = saved

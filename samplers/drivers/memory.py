@@ -2,15 +2,46 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 
 import psutil
 
 from latentzoo.samplers.base import Sampler
 
+_CGROUPS = Path("/sys/fs/cgroup")
+_LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}  # by controller: v2 and v1
+
+
+@cache
+def _group_limit(listing: Path = Path("/proc/self/cgroup"), root: Path = _CGROUPS) -> float:
+    """Return the memory that a container or a cluster's scheduler allows this process."""
+    limits = [math.inf]
+    for line in listing.read_text().splitlines() if listing.exists() else ():
+        _, controller, group = line.split(":", 2)
+        for folder in (Path(group), *Path(group).parents):
+            with suppress(KeyError, OSError, ValueError):  # "max" is no limit
+                file = root / controller / folder.relative_to("/") / _LIMIT_FILES[controller]
+                limits.append(int(file.read_text()))
+    return min(limits)
+
+
+def free_memory() -> float:
+    """Return the bytes that this process can still have, under every limit that applies to it."""
+    process = psutil.Process()
+    used = process.memory_info()
+    free = [psutil.virtual_memory().available, _group_limit() - used.rss]
+    if psutil.LINUX:
+        for kind, size in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                free.append(limit - size)
+    return max(min(free), 0.0)
+
 
 def require_memory(needed: float, what: str, remedy: str) -> None:
     """Refuse at once what cannot fit in the memory that is free."""
-    available = psutil.virtual_memory().available
+    available = free_memory()
     if needed > available:
         raise MemoryError(
             f"{what} would need {needed / 1e9:,.1f} GB and {available / 1e9:.1f} GB is free. "
@@ -40,7 +71,7 @@ def latent_stride(
         method = "em" if "em" in optimisers else optimisers[0]
         remedy += f', or find a point estimate with `method="{method}"`'
     require_memory(
-        2 * sum(totals.values()),  # aligning makes a copy
+        2 * sum(totals.values()),  # aligning makes a copy, and so does extending
         f"{chains} chains of {draws} draws",
         f"`{largest}` alone takes {totals[largest] / 1e9:.1f} GB. {remedy}.",
     )

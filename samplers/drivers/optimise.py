@@ -21,7 +21,6 @@ class Optimum:
     objective: Array  # after each iteration
     distance: float  # estimated, to the optimum
     converged: bool
-    interrupted: bool
 
 
 def _plain(ascent: Ascent, point: Array) -> Iterator[tuple[Array, float, float]]:
@@ -39,24 +38,21 @@ def maximise(
     *,
     tolerance: float,
     max_iterations: int,
-    report: Callable[[int], None],
+    go_on: Callable[[], bool] = lambda: True,
 ) -> Optimum:
-    """Climb until the estimated distance to the optimum stays below `tolerance`."""
+    """Climb until the estimated distance to the optimum stays below `tolerance`.
+
+    `go_on` is asked before each further iteration.
+    """
     point = ascent.pack(start)
     if isinstance(ascent, SmoothAscent):
         iterations = quasi_newton(ascent, point)
     else:
         iterations = (_plain if ascent.superlinear else anderson)(ascent, point)
     best, value, distance = next(iterations)
-    history, close, interrupted = [value], 0, False
-    try:
-        while close < _PATIENCE and len(history) < max_iterations:
-            best, value, distance = next(iterations)
-            history.append(value)
-            close = close + 1 if distance <= tolerance else 0
-            report(1)
-    except KeyboardInterrupt:
-        interrupted = True
-    return Optimum(
-        ascent.unpack(best), np.array(history), distance, close >= _PATIENCE, interrupted
-    )
+    history, close = [value], 0
+    while close < _PATIENCE and len(history) < max_iterations and go_on():
+        best, value, distance = next(iterations)
+        history.append(value)
+        close = close + 1 if distance <= tolerance else 0
+    return Optimum(ascent.unpack(best), np.array(history), distance, close >= _PATIENCE)

@@ -14,6 +14,7 @@ import numpy as np
 
 from latentzoo.samplers.base import SmoothAscent
 from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.moves.newton import newton_step
 
 _MEMORY = 40
 
@@ -33,25 +34,6 @@ def _direction(
     for (move, change, _), weight in zip(pairs, reversed(weights), strict=True):
         sweep = sweep + (weight - change @ sweep / (move @ change)) * move
     return sweep
-
-
-def _search(
-    ascent: SmoothAscent, point: Array, value: float, direction: Array, slope: float
-) -> tuple[Array, float] | None:
-    """Backtrack until the objective rises enough."""
-    length = min(1.0, 1.0 / np.abs(direction).max())
-    slack = ascent.objective_error * max(1.0, abs(value))
-    for _ in range(6):
-        moved = point + length * direction
-        try:
-            with np.errstate(all="ignore"):
-                reached = ascent.objective(moved)
-        except np.linalg.LinAlgError:
-            reached = -np.inf
-        if reached >= value + 1e-4 * length * slope - slack:
-            return moved, reached
-        length *= 0.3
-    return None
 
 
 def _survey(
@@ -77,13 +59,14 @@ def quasi_newton(ascent: SmoothAscent, point: Array) -> Iterator[tuple[Array, fl
         recent.append(value)
         left = max(abs(slope), 2.0 * (value - recent[0]))
         yield point, value, np.sqrt(left / len(point))
-        found = _search(ascent, point, value, direction, slope) if slope > 0 else None
-        if found is None:
+        moved, limits = point, {"longest": 1.0, "error": ascent.objective_error}
+        if slope > 0:
+            moved, value = newton_step(ascent.objective, point, value, direction, tries=9, **limits)
+        if moved is point:
             for _ in range(len(pairs) - len(pairs) // 2):
                 pairs.popleft()
             moved = ascent.step(point)
-            found = moved, ascent.objective(moved)
-        moved, value = found
+            value = ascent.objective(moved)
         new_gradient, new_sweep, metric = _survey(ascent, moved)
         if (moved - point) @ (gradient - new_gradient) > 0:
             pairs.append((moved - point, gradient - new_gradient, sweep - new_sweep))

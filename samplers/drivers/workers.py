@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from multiprocessing.connection import Connection
 from typing import Any
 
+import cloudpickle
 import numpy as np
 from numpy.typing import NDArray
 
@@ -22,7 +23,7 @@ class WorkerLost(RuntimeError):
     """The process that ran a chain has ended."""
 
 
-def _serve(chain: Chain, connection: Connection, parent_end: Connection) -> None:
+def _serve(chain: Chain | None, connection: Connection, parent_end: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
     parent_end.close()
     with single_threaded_blas():
@@ -31,6 +32,10 @@ def _serve(chain: Chain, connection: Connection, parent_end: Connection) -> None
                 method, arguments = connection.recv()
             except EOFError:
                 return
+            if chain is None:
+                chain = cloudpickle.loads(*arguments)
+                connection.send(None)
+                continue
             try:
                 connection.send(getattr(chain, method)(*arguments))
             except Exception as error:
@@ -41,22 +46,20 @@ class _RemoteChain(Chain):
     def __init__(self, chain: Chain) -> None:
         context: Any = multiprocessing.get_context(START_METHOD)
         self.connection, theirs = context.Pipe()
-        self.process = context.Process(
-            target=_serve, args=(chain, theirs, self.connection), daemon=True
-        )
+        # Starting would wait for ever on large arguments if a spawned worker died before reading.
+        self.inherits = START_METHOD == "fork"
+        arguments = chain if self.inherits else None, theirs, self.connection
+        self.process = context.Process(target=_serve, args=arguments, daemon=True)
         self.process.start()
         theirs.close()
 
     def advance(self, keep: NDArray[np.bool_], thin: int, tuning: bool) -> State:
-        return self._call("advance", keep, thin, tuning)
+        return self.call("advance", keep, thin, tuning)
 
     def snapshot(self) -> dict[str, Any]:
-        return self._call("snapshot")
+        return self.call("snapshot")
 
-    def restore(self, saved: dict[str, Any]) -> None:
-        self._call("restore", saved)
-
-    def _call(self, method: str, *arguments: Any) -> Any:
+    def call(self, method: str, *arguments: Any) -> Any:
         try:
             self.connection.send((method, arguments))
             reply = self.connection.recv()
@@ -71,17 +74,20 @@ class _RemoteChain(Chain):
 
 
 @contextmanager
-def in_processes(chains: Sequence[Chain], wanted: bool) -> Iterator[Sequence[Chain]]:
+def in_processes(chains: Sequence[Chain]) -> Iterator[Sequence[Chain]]:
     """Yield stand-ins that make the same draws elsewhere, or the chains if that cannot help."""
-    if not wanted or len(chains) < 2 or multiprocessing.current_process().daemon:
+    if len(chains) < 2 or multiprocessing.current_process().daemon:
         yield chains
         return
     remote: list[_RemoteChain] = []
     try:
         remote.extend(_RemoteChain(chain) for chain in chains)
+        for stand_in, chain in zip(remote, chains, strict=True):
+            if not stand_in.inherits:
+                stand_in.call("load", cloudpickle.dumps(chain))
         yield remote
     finally:
-        for chain in remote:
-            chain.process.kill()
-            chain.process.join()
-            chain.connection.close()
+        for stand_in in remote:
+            stand_in.process.kill()
+            stand_in.process.join()
+            stand_in.connection.close()

@@ -9,8 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import cho_solve
 
-from latentzoo.samplers.ep.nuts import Density
 from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.moves.newton import newton_step
+
+type Density = Callable[[Array], tuple[float, Array]]
 
 
 def _colours(pattern: NDArray[np.bool_]) -> NDArray[np.int64]:
@@ -90,11 +92,8 @@ class Marginal:
             move = self.scale * cho_solve((factor, True), self.scale * gradient)
             if move @ gradient < 1e-14 and concave:
                 return value - np.log(np.diag(factor) / self.scale).sum(), local + move, factor
-            for length in 0.5 ** np.arange(40.0):
-                reached = self._given(shared, local + length * move)
-                if reached[0] >= value - 1e-12 * abs(value):
-                    local, (value, gradient) = local + length * move, reached
-                    break
+            local = newton_step(lambda at: self._given(shared, at)[0], local, value, move)[0]
+            value, gradient = self._given(shared, local)
         return -np.inf, local, np.eye(len(local))
 
     def recentre(self, shared: Array) -> float:
@@ -136,11 +135,10 @@ def marginal_mode(marginal: Marginal, point: Array, root: Array) -> tuple[Array,
         if concave and even and white @ white < 1e-8:
             return point + root @ white, root
         # Near the mode the differences' own error could exceed the gain, so steps are trusted.
-        for length in 0.5 ** np.arange(40.0):
-            near = concave and white @ white < 1e-3
-            if near or marginal(point + length * root @ white) > value:
-                point = point + length * root @ white
-                break
+        if concave and white @ white < 1e-3:
+            point = point + root @ white
+        else:
+            point = newton_step(marginal, point, value, root @ white, error=0.0)[0]
         value = marginal.recentre(point)
     raise FloatingPointError(
         'Laplace\'s method found no mode of the tilted distribution. Use `tilted="nuts"`, or give '

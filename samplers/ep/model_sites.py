@@ -11,14 +11,19 @@ from scipy.spatial.distance import cdist
 
 from latentzoo.samplers.base import State
 from latentzoo.samplers.drivers.thinning import autocorrelation_time
-from latentzoo.samplers.ep import gaussian, nuts
-from latentzoo.samplers.ep.laplace import Marginal, marginal_mode
+from latentzoo.samplers.ep import gaussian
+from latentzoo.samplers.ep.laplace import Density, Marginal, marginal_mode
 from latentzoo.samplers.ep.moments import matched_gaussian
 from latentzoo.samplers.ep.site import Site, Tilted
 from latentzoo.samplers.ep.site_graph import Description, SiteGraph, Variable
 from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.moves.hamiltonian import Function, VectorMove, Windows
+from latentzoo.samplers.moves.hamiltonian.adaptation import fitted_root
+from latentzoo.samplers.moves.hamiltonian.move import Draws
 
 _PAIRED_AT_ONCE = 500
+_FIRST_WINDOWS, _LATER_WINDOWS = (20, 40, 70, 130, 250, 500), (30, 90, 240)
+_SETTLING = 60  # draws that tune the step size alone
 
 
 class Locals(NamedTuple):
@@ -37,7 +42,7 @@ class _ModelSite(Site):
     def describe(self) -> Description:
         return self.graph.describe()
 
-    def _density(self, cavity: Array, state: State) -> tuple[nuts.Density, Array]:
+    def _density(self, cavity: Array, state: State) -> tuple[Density, Array]:
         position = state.get("position", self.graph.start)
         return self.graph.tilted_density(cavity, position[: self.graph.d]), position
 
@@ -67,21 +72,28 @@ class NutsSite(_ModelSite):
         super().__init__(*args)
         self.draws, self.target_accept = draws, target_accept
 
-    def _tuned(self, cavity: Array, state: State, rng: Generator) -> tuple[nuts.Density, State]:
+    def _sample(
+        self, cavity: Array, state: State, rng: Generator, count: int
+    ) -> tuple[Draws, VectorMove]:
+        """Tune for as long as the change in the cavity needs, and then draw."""
         density, position = self._density(cavity, state)
         if not state:
-            scale = 1.0 / np.sqrt(1.0 + np.abs(density(position)[1]))
-            state = {"position": position, "root": scale, "step": np.array(0.1)}
-            windows: tuple[int, ...] = (20, 20, 30, 60, 120, 250, 60)
+            state = {
+                "root": 1.0 / np.sqrt(1.0 + np.abs(density(position)[1])),
+                "step": np.array(0.1),
+            }
+            ends: tuple[int, ...] = _FIRST_WINDOWS
         else:
             moved = np.abs(gaussian.effect_on(cavity - state["cavity"], state["tilted"])).max()
-            windows = (30, 60, 150, 60) if moved > 1.0 else (60,)
-        return density, nuts.warm_up(density, state, rng, windows, self.target_accept)
+            ends = _LATER_WINDOWS if moved > 1.0 else ()
+        step, tune = float(state["step"]), max(ends, default=0) + _SETTLING
+        move = VectorMove(state["root"], Windows(ends), step, target=self.target_accept)
+        position = move.draws(rng, Function(density), position, tune, True).positions[-1]
+        return move.draws(rng, Function(density), position, count, False), move
 
     def tilted(self, cavity: Array, state: State, rng: Generator) -> tuple[Tilted, State]:
         with np.errstate(all="ignore"):
-            density, state = self._tuned(cavity, state, rng)
-            draws, state = nuts.sample(density, state, rng, self.draws)
+            draws, move = self._sample(cavity, state, rng, self.draws)
         shared = draws.positions[:, : self.graph.d]
         try:
             factor, errors = matched_gaussian(draws.positions, draws.gradients, self.graph.d)
@@ -91,16 +103,17 @@ class NutsSite(_ModelSite):
                 "NUTS hardly moved in the tilted distribution. Give local variables a non-centred "
                 "form, or raise `site_draws`."
             ) from None
-        state |= {"root": nuts.fitted_root(draws, state["root"]), "cavity": cavity, "tilted": plain}
-        return Tilted(factor, errors, draws.divergent), state
+        root = fitted_root(draws.positions, draws.gradients, move.root)
+        state = {"position": draws.positions[-1], "root": root, "step": np.array(move.step.value)}
+        tilted = Tilted(factor, errors, draws.divergences / self.draws)
+        return tilted, state | {"cavity": cavity, "tilted": plain}
 
     def local_draws(self, cavity: Array, shared: Array, state: State, rng: Generator) -> Locals:
         if not self.graph.local:
             return Locals(self.graph.named_locals(shared))
         flat = shared.reshape(-1, self.graph.d)
         with np.errstate(all="ignore"):
-            density, state = self._tuned(cavity, state, rng)
-            draws = nuts.sample(density, state, rng, max(len(flat), 200))[0]
+            draws = self._sample(cavity, state, rng, max(len(flat), 200))[0]
         spare = draws.positions[len(flat) :, : self.graph.d]
         positions = _paired(draws.positions, np.vstack([flat, spare]))[: len(flat)]
         variables = self.graph.named_locals(positions.reshape(*shared.shape[:2], -1))

@@ -8,7 +8,9 @@ from copy import copy
 from itertools import repeat
 from typing import Any
 
+from latentzoo.samplers.drivers import executors
 from latentzoo.samplers.drivers.executors import is_dask, require_executor
+from latentzoo.samplers.drivers.workers import WorkerLost
 from latentzoo.samplers.ep.worker import Factory, Message, forget, work
 
 
@@ -122,8 +124,12 @@ class _Cluster(Transport):
         self.homes: dict[int, str] = {}
 
     def _home(self, site: int) -> str:
-        partition = self.partitions[site]
+        partition, staffed_at = self.partitions[site], time.monotonic()
         while not (holders := self.client.who_has([partition]).get(partition.key)):
+            if self.client.nthreads():
+                staffed_at = time.monotonic()
+            elif time.monotonic() - staffed_at > executors.PATIENCE:
+                raise WorkerLost("`executor` has lost all its workers")
             if partition.status in {"error", "cancelled", "lost"}:
                 with suppress(TimeoutError):  # a lost task is being run again
                     partition.exception(timeout=0.5)

@@ -1,5 +1,6 @@
 """Search the response's three parameters for modes, in logit coordinates."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -7,18 +8,19 @@ from scipy.special import expit, logit
 
 from latentzoo.samplers.fmri.problem import Problem
 from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.moves.newton import inverse_root, newton_step
 
 _DIFFERENCE = 2e-3
+_NEGLIGIBLE = 1e-6  # the square of a step, in standard deviations
 _PEAK_STEP = 1.5  # seconds between the delays that are tried
 
 
 class Mode(NamedTuple):
-    """A local maximum, with the size of the curvature along each principal axis."""
+    """A local maximum, with a root of the covariance there."""
 
     point: Array
     height: float
-    curvature: Array
-    axes: Array
+    root: Array
 
 
 def to_response(bounds: Array, point: Array) -> Array:
@@ -52,7 +54,7 @@ def height(problem: Problem, point: Array) -> float:
     return float(heights(problem, point[None])[0])
 
 
-def newton_step(problem: Problem, point: Array, value: float) -> Mode:
+def climb(problem: Problem, point: Array, value: float) -> Mode:
     """Take one step uphill, with differences for derivatives."""
     steps, (a, b) = _DIFFERENCE * np.eye(3), np.triu_indices(3, 1)
     around = heights(problem, point + np.vstack([steps, -steps, steps[a] + steps[b]]))
@@ -61,16 +63,14 @@ def newton_step(problem: Problem, point: Array, value: float) -> Mode:
         hessian = np.diag(up + down)
         hessian[a, b] = hessian[b, a] = corners - up[a] - up[b]
     if not np.isfinite(hessian).all():
-        return Mode(point, value, np.ones(len(point)), np.eye(len(point)))
-    curvature, axes = np.linalg.eigh(hessian / _DIFFERENCE**2)
-    curvature = np.maximum(np.abs(curvature), 0.25)
-    move = axes @ (axes.T @ (up - down) / (2.0 * _DIFFERENCE) / curvature)
-    move /= max(1.0, np.abs(move).max() / 1.5)
-    while move @ axes @ (curvature * (axes.T @ move)) > 1e-6:
-        if (reached := height(problem, point + move)) > value:
-            return Mode(point + move, reached, curvature, axes)
-        move *= 0.25
-    return Mode(point, value, curvature, axes)
+        return Mode(point, value, np.eye(len(point)))
+    root = inverse_root(hessian / _DIFFERENCE**2, least=0.25)
+    white = root.T @ (up - down) / (2.0 * _DIFFERENCE)
+    if white @ white > _NEGLIGIBLE:  # and no halving goes below that
+        tries = 1 + int(0.5 * np.log2(white @ white / _NEGLIGIBLE))
+        density, step = partial(height, problem), root @ white
+        point, value = newton_step(density, point, value, step, longest=1.5, tries=tries, error=0.0)
+    return Mode(point, value, root)
 
 
 def promising_points(problem: Problem) -> list[Array]:
@@ -90,7 +90,7 @@ def find_modes(problem: Problem) -> list[Mode]:
     for point in promising_points(problem):
         value = height(problem, point)
         for _ in range(30):
-            mode = newton_step(problem, point, value)
+            mode = climb(problem, point, value)
             if not mode.height > value + 0.01:
                 break
             point, value = mode.point, mode.height

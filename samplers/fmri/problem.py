@@ -13,7 +13,7 @@ from latentzoo.samplers.base import State
 from latentzoo.samplers.fmri.noise import SerialNoise
 from latentzoo.samplers.fmri.response import RESPONSE, Shape
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.kernels.responses import update_covariance
+from latentzoo.samplers.moves.covariances import update_covariance
 
 
 class Prior(NamedTuple):

@@ -10,9 +10,9 @@ from scipy.special import log_expit
 from latentzoo.samplers.base import Ascent, Chain, Sampler, State, Update
 from latentzoo.samplers.fmri.modes import (
     Mode,
+    climb,
     find_modes,
     height,
-    newton_step,
     promising_points,
     to_point,
     to_response,
@@ -45,7 +45,7 @@ class _Proposal:
     def __init__(self, modes: list[Mode]) -> None:
         modes = [mode for mode in modes if mode.height > modes[0].height - 20.0]
         self.centres = np.array([*(mode.point for mode in modes), np.zeros(3)])
-        roots = [mode.axes * np.sqrt(1.2 / mode.curvature) for mode in modes]
+        roots = [np.sqrt(1.2) * mode.root for mode in modes]
         self.roots = np.array([*roots, np.eye(3)])
         self.inverses, volumes = np.linalg.inv(self.roots), np.abs(np.linalg.det(self.roots))
         mass = volumes[:-1] * np.exp([mode.height - modes[0].height for mode in modes])
@@ -187,7 +187,7 @@ class FmriAscent(Ascent):
         return _state_at(self.problem, vector)
 
     def step(self, vector: Array) -> Array:
-        mode = newton_step(self.problem, vector, self.objective(vector))
+        mode = climb(self.problem, vector, self.objective(vector))
         self._reached = {mode.point.tobytes(): mode.height}
         return mode.point
 

@@ -11,7 +11,8 @@ from latentzoo.samplers.gpfa.autoregression import log_innovation_share
 from latentzoo.samplers.gpfa.problem import Problem
 from latentzoo.samplers.gpfa.records import COEF_VAR, Parameters
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.kernels.responses import update_responses, update_variances
+from latentzoo.samplers.moves.covariances import update_variances
+from latentzoo.samplers.moves.gaussian import update_responses
 
 
 def coefficient_precision(problem: Problem) -> Array:

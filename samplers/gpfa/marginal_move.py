@@ -10,53 +10,40 @@ from latentzoo.samplers.gpfa.density import log_prior
 from latentzoo.samplers.gpfa.geometry import Geometry
 from latentzoo.samplers.gpfa.records import Density, Parameters
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.kernels.hamiltonian import acceptance, cayley
+from latentzoo.samplers.moves.hamiltonian import Hamiltonian, Point, System
+from latentzoo.samplers.moves.hamiltonian.integrators import cayley
 
 
-def trajectory(
-    rng: Generator,
-    geometry: Geometry,
-    likelihood: Density,
-    state: Parameters,
-    step_size: float,
-    steps: int,
-) -> tuple[Parameters, float]:
-    """Return the end of a Hamiltonian trajectory, and the log ratio with which to accept it.
+class MarginalSystem(System):
+    """A position is the flat parameters with ``S`` for the loadings, and ``O``."""
 
-    An end that has turned away from the reference is replaced by the beginning. The ratio stays,
-    since a shorter step would not have helped.
-    """
-    problem, (straight, turn) = geometry.problem, geometry.split(state)
-    position = problem.flatten(straight)
+    def __init__(self, geometry: Geometry, likelihood: Density) -> None:
+        self.geometry, self.likelihood, self.problem = geometry, likelihood, geometry.problem
 
-    def evaluate() -> tuple[Parameters, float, Array]:
-        straight = problem.unflatten(position.copy())
-        here, (volume, d_volume) = geometry.join(straight, turn), geometry.log_volume(straight)
-        (fit, pull), (value, slope) = (
-            likelihood.with_gradient(here),
-            log_prior(problem, here, False),
-        )
+    def position(self, state: Parameters) -> tuple[Array, Array]:
+        """Return the position of some parameters."""
+        straight, turn = self.geometry.split(state)
+        return self.problem.flatten(straight), turn
+
+    def evaluate(self, position: tuple[Array, Array]) -> tuple[float, Array, Parameters]:
+        problem, geometry, (vector, turn) = self.problem, self.geometry, position
+        straight = problem.unflatten(vector)
+        state = geometry.join(straight, turn)
+        volume, d_volume = geometry.log_volume(straight)
+        fit, pull = self.likelihood.with_gradient(state)
+        value, slope = log_prior(problem, state, False)
         gradient = problem.flatten(pull) + problem.flatten(slope)
-        return here, fit + value + volume, geometry.force(gradient, here, turn, d_volume)
+        return fit + value + volume, geometry.force(gradient, state, turn, d_volume), state
 
-    moved, value, force = evaluate()
-    momentum = rng.standard_normal(force.shape)
-    before = 0.5 * momentum @ momentum - value
-    with np.errstate(all="ignore"):
-        try:
-            for _ in range(steps):
-                momentum += 0.5 * step_size * force
-                shift, spin = geometry.velocity(step_size * momentum)
-                position += shift
-                turn = turn @ cayley(spin)
-                moved, value, force = evaluate()
-                momentum += 0.5 * step_size * force
-                if not np.isfinite(momentum @ momentum):
-                    return state, -np.inf
-        except np.linalg.LinAlgError:
-            return state, -np.inf
-    end = moved if geometry.faces(problem.unflatten(position)) else state
-    return end, float(before - 0.5 * momentum @ momentum + value)
+    def drift(
+        self, position: tuple[Array, Array], momentum: Array, time: float
+    ) -> tuple[tuple[Array, Array], Array]:
+        shift, spin = self.geometry.velocity(time * momentum)
+        return (position[0] + shift, position[1] @ cayley(spin)), momentum
+
+    def correction(self, start: Point, end: Point) -> float:
+        """Refuse an end that has turned away from the reference, which has no way back."""
+        return 0.0 if self.geometry.faces(self.problem.unflatten(end.position[0])) else -np.inf
 
 
 def _jump_timescales(
@@ -87,15 +74,15 @@ def marginal_move(
     geometry: Geometry,
     likelihood: Density,
     state: Parameters,
-    step_size: float,
-    steps: int,
+    move: Hamiltonian,
+    tuning: bool,
 ) -> tuple[Parameters, float]:
     """Make a reversible transition; return the state, and the trajectory's chance."""
-    jump_first = rng.random() < 0.5
+    system, jump_first = MarginalSystem(geometry, likelihood), rng.random() < 0.5
     if jump_first:
         state = _jump_timescales(rng, geometry, likelihood, state)
-    moved, log_ratio = trajectory(rng, geometry, likelihood, state, step_size, steps)
-    chance = float(acceptance(log_ratio))
-    if rng.random() < chance:
-        state = moved
-    return state if jump_first else _jump_timescales(rng, geometry, likelihood, state), chance
+    made = move(rng, system, system.position(state), tuning)
+    state = made.end.found if made.accepted else state
+    if not jump_first:
+        state = _jump_timescales(rng, geometry, likelihood, state)
+    return state, made.acceptance

@@ -12,6 +12,7 @@ from latentzoo.samplers.gpfa.records import COEF_VAR, Parameters
 from latentzoo.samplers.gpfa.spectral import invert
 from latentzoo.samplers.kernels.compiling import needs_compiling
 from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.moves.newton import newton_step
 
 type Metric = Callable[[Array], Array]
 
@@ -74,16 +75,7 @@ class Scoring(SmoothAscent):
 
     def step(self, vector: Array) -> Array:
         value, step = self.objective(vector), self.preconditioner(vector)(self.gradient(vector))
-        step /= max(1.0, np.abs(step).max())
-        for _ in range(30):
-            try:
-                with np.errstate(all="ignore"):
-                    if self.objective(vector + step) >= value:
-                        return vector + step
-            except np.linalg.LinAlgError:
-                pass
-            step *= 0.5
-        return vector
+        return newton_step(self.objective, vector, value, step, longest=1.0, tries=30, error=0.0)[0]
 
     def needs_compiling(self) -> bool:
         return needs_compiling(invert)

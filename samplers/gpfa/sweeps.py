@@ -5,38 +5,38 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from latentzoo.samplers.base import LATENTS, Chain, PythonChain, Sampler, State, Update
+from latentzoo.samplers.base import DIVERGING, LATENTS, Chain, Sampler, State, Update
 from latentzoo.samplers.gpfa.circle import Circle, circle_size, suits_circles
 from latentzoo.samplers.gpfa.conjugate import draw_conjugate
 from latentzoo.samplers.gpfa.geometry import Geometry
 from latentzoo.samplers.gpfa.likelihood import Likelihood, banded_density
 from latentzoo.samplers.gpfa.marginal_move import marginal_move
 from latentzoo.samplers.gpfa.problem import FACTORS, Problem
-from latentzoo.samplers.gpfa.records import Parameters
+from latentzoo.samplers.gpfa.records import Density, Parameters
 from latentzoo.samplers.gpfa.seam import log_seam
 from latentzoo.samplers.gpfa.spectral import invert
 from latentzoo.samplers.gpfa.start import first_guess, rough_optimum
 from latentzoo.samplers.kernels.compiling import needs_compiling
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.kernels.hamiltonian import StepSize, acceptance
+from latentzoo.samplers.kernels.draws import acceptance
+from latentzoo.samplers.moves.hamiltonian import Hamiltonian, Windows
+from latentzoo.samplers.moves.sweeps import Move, MoveChain, Statistics
 
-_MOST_LEAPFROGS = 30
-_DURATION = (1.0, 3.0)  # of a trajectory; at pi, a Gaussian would keep its distance from the mean
 _RENEWALS = (0.15, 0.5)  # the shares of the warm-up after which the geometry is measured again
 
 
-class _GpfaChain(PythonChain):
+class _GpfaChain(MoveChain):
     """A chain on the banded likelihood."""
 
-    saved: tuple[str, ...] = ("state", "step_size", "recent", "tuned", "measured_at")
+    saved: tuple[str, ...] = ("state", "hamiltonian", "windows", "measured_at")
     bulky = (LATENTS, FACTORS)
 
     def __init__(self, problem: Problem, state: Parameters, rng: Generator, tune: int) -> None:
         self.problem, self.state, self.rng = problem, state, rng
         self.measured_at: Any = state if state.loading.any() else first_guess(problem, 2.5)
         self._geometry: Geometry | None = None
-        self.step_size, self.recent = StepSize(0.25, target=0.75, largest=1.0), list[Array]()
-        self.tuned, self.renewals = 0, {int(share * tune) for share in _RENEWALS}
+        self.hamiltonian = Hamiltonian(0.25, duration=(1.0, 3.0), most_steps=30)
+        self.windows = Windows([share * tune for share in _RENEWALS])
 
     @property
     def geometry(self) -> Geometry:
@@ -45,40 +45,36 @@ class _GpfaChain(PythonChain):
             self._geometry = Geometry(self.problem, self.measured_at)
         return self._geometry
 
-    def _adapt(self, chance: float) -> None:
-        problem, self.tuned = self.problem, self.tuned + 1
-        self.step_size = self.step_size.adapted(chance)
-        if self.tuned <= max(self.renewals):
-            straight, turn = self.geometry.split(self.state)
-            self.recent.append(problem.flatten(straight))
-            if self.tuned in self.renewals:
-                self._renew(turn)
-                self.recent = []
+    def moves(self) -> list[Move]:
+        return [self.update_parameters, self.update_conjugate, self.measure]
 
-    def _renew(self, turn: Array) -> None:
-        mean = self.problem.unflatten(np.mean(self.recent, axis=0))
-        self.measured_at = self.geometry.join(mean, turn)
+    def _glide(self, density: Density, tuning: bool) -> tuple[Parameters, float]:
+        return marginal_move(self.rng, self.geometry, density, self.state, self.hamiltonian, tuning)
 
-    def _trajectory(self) -> tuple[float, int]:
-        size = self.step_size.value * self.rng.uniform(0.6, 1.2)
-        return size, min(int(self.rng.uniform(*_DURATION) / size) + 1, _MOST_LEAPFROGS)
+    def update_parameters(self, tuning: bool) -> Statistics:
+        """Move them with the latents integrated out."""
+        self.state, chance = self._glide(banded_density(self.problem), tuning)
+        return {"acceptance": chance}
 
-    def update(self) -> tuple[float, State]:
-        """Move the parameters; return the chance of accepting that move, and the latents."""
-        self.state, chance = marginal_move(
-            self.rng, self.geometry, banded_density(self.problem), self.state, *self._trajectory()
-        )
+    def update_conjugate(self, tuning: bool) -> None:
+        """Draw the latents, and what is conjugate given them."""
         likelihood = Likelihood(self.problem, self.state)
-        latents, counts = likelihood.latents(self.rng), self.problem.counts.astype(float)
-        grams = likelihood.grams(latents)
+        self._latents, counts = likelihood.latents(self.rng), self.problem.counts.astype(float)
+        grams = likelihood.grams(self._latents)
         self.state = draw_conjugate(self.rng, self.problem, self.state, grams, counts)
-        return chance, latents
 
-    def sweep(self, tuning: bool) -> State:
-        chance, latents = self.update()
-        if tuning:
-            self._adapt(chance)
-        return self.problem.named(self.state) | latents | {"acceptance": np.asarray(chance)}
+    def measure(self, tuning: bool) -> None:
+        """Keep the present state, and at the end of a window centre the geometry on those kept."""
+        if tuning and self.windows.left:
+            straight, turn = self.geometry.split(self.state)
+            if seen := self.windows.add(self.problem.flatten(straight)):
+                self._renew(seen, turn)
+
+    def _renew(self, seen: list[Array], turn: Array) -> None:
+        self.measured_at = self.geometry.join(self.problem.unflatten(np.mean(seen, axis=0)), turn)
+
+    def named(self) -> State:
+        return self.problem.named(self.state) | self._latents
 
 
 class _Completed(NamedTuple):
@@ -114,33 +110,38 @@ class _CircleChain(_GpfaChain):
         latents, noise = circle.draw_latents(self.rng, spectrum, filled)
         return _Completed(filled, latents, log_seam(circle, spectrum, latents, noise))
 
-    def _offer(self, state: Parameters, filled: Array, log_ratio: float) -> float:
-        """Draw latents for a proposal, accept all or none, and return the chance of that."""
+    def _offer(self, state: Parameters, filled: Array, log_ratio: float) -> None:
+        """Draw latents for a proposal, and accept all or none."""
         if not acceptance(log_ratio):
-            return 0.0
+            return
         try:
             offered = self._complete(self.circle, state, filled)
         except np.linalg.LinAlgError:
-            return 0.0
-        chance = float(acceptance(log_ratio + offered.log_seam - self.completed.log_seam))
-        if self.rng.random() < chance:
+            return
+        if self.rng.random() < acceptance(log_ratio + offered.log_seam - self.completed.log_seam):
             self.state, self.completed = state, offered
-        return chance
 
-    def _renew(self, turn: Array) -> None:
-        super()._renew(turn)
-        sizes = [circle_size(self.problem, self.problem.unflatten(v)) for v in self.recent]
+    def _renew(self, seen: list[Array], turn: Array) -> None:
+        super()._renew(seen, turn)
+        sizes = [circle_size(self.problem, self.problem.unflatten(v)) for v in seen]
         size = int(np.quantile(sizes, 0.8, method="higher"))
         self.completed = self._begin(Circle(self.problem, size))
 
-    def refill(self) -> float:
-        """Draw the gaps and the added scans afresh, and return the chance of accepting them."""
-        spectrum = self.circle.spectrum(self.state)
-        return self._offer(
-            self.state, *self.circle.refill(self.rng, spectrum, self.completed.filled)
-        )
+    def moves(self) -> list[Move]:
+        return [self.refill, *super().moves()]
 
-    def _update_conjugate(self) -> None:
+    def refill(self, tuning: bool) -> None:
+        """Draw the gaps and the added scans afresh."""
+        spectrum = self.circle.spectrum(self.state)
+        self._offer(self.state, *self.circle.refill(self.rng, spectrum, self.completed.filled))
+
+    def update_parameters(self, tuning: bool) -> Statistics:
+        filled = self.completed.filled
+        moved, chance = self._glide(self.circle.density(filled, len(filled)), tuning)
+        self._offer(moved, filled, 0.0)
+        return {"acceptance": chance}
+
+    def update_conjugate(self, tuning: bool) -> None:
         circle, (filled, latents, before) = self.circle, self.completed
         grams = circle.grams(circle.spectrum(self.state), filled, latents)
         counts = np.full(self.problem.q, float(len(filled) * circle.size))
@@ -151,27 +152,19 @@ class _CircleChain(_GpfaChain):
         if self.rng.random() < acceptance(after - before):
             self.state, self.completed = spectrum.state, _Completed(filled, latents, after)
 
-    def update(self) -> tuple[float, State]:
+    def named(self) -> State:
         problem = self.problem
-        self.refill()
-        filled = self.completed.filled
-        density = self.circle.density(filled, len(filled))
-        moved, chance = marginal_move(
-            self.rng, self.geometry, density, self.state, *self._trajectory()
-        )
-        self._offer(moved, filled, 0.0)
-        self._update_conjugate()
         latents = self.completed.latents.mT
         paths = [run[:count] for run, count in zip(latents, problem.lengths, strict=True)]
         leads = latents[:, self.circle.size - problem.taps + 1 :]
-        return chance, problem.named_latents(leads, np.vstack(paths))
+        return problem.named(self.state) | problem.named_latents(leads, np.vstack(paths))
 
 
 class GpfaSampler(Sampler):
     """Works on circles where the runs are long enough, and else on the band."""
 
-    holds_gil, statistics, bulky = True, ("acceptance",), (LATENTS, FACTORS)
-    default_tune, max_thin = 200, 2
+    holds_gil, statistics, bulky = True, ("acceptance", DIVERGING), (LATENTS, FACTORS)
+    default_tune, max_thin, revision = 200, 2, 1
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.shapes = problem, problem.shapes()

@@ -1,12 +1,15 @@
 """The Gibbs sweep, at a cost that depends on the number of groups and not of rows."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.random import Generator
 
 from latentzoo.samplers.intercept.records import Prior, Sums
 from latentzoo.samplers.kernels.compiling import entry_point, leaf
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.kernels.draws import normal, uniform
+from latentzoo.samplers.kernels.draws import normal
+from latentzoo.samplers.moves.slices import slice_step
 
 _RUN = 32
 
@@ -51,22 +54,18 @@ def log_scales(
     return value + (1.0 - prior.power[0] - rows) * log_sigma + (1.0 - prior.power[1]) * log_tau
 
 
-@leaf
-def _slice(
-    rng: Generator, sums: Sums, prior: Prior, state: Array, which: int, width: float, height: float
-) -> float:
-    """Move one log scale by shrinking a window (Neal 2003); return the new log density."""
-    floor, origin, high = height + np.log(uniform(rng)), state[which], width * uniform(rng)
-    low = high - width
-    for _ in range(200):
-        step = low + (high - low) * uniform(rng)
-        state[which] = origin + step
-        value = log_scales(sums, prior, state[0], state[2], state[1], state[3])
-        if value >= floor:
-            return value
-        low, high = (step, high) if step < 0.0 else (low, step)
-    state[which] = origin
-    return height
+class _LogScale(NamedTuple):
+    """That density along one of the two."""
+
+    sums: Sums
+    prior: Prior
+    state: Array
+    of_tau: int
+
+    def height(self, step: float) -> float:
+        state = self.state
+        log_sigma, log_tau = state[1] + (1 - self.of_tau) * step, state[3] + self.of_tau * step
+        return log_scales(self.sums, self.prior, state[0], state[2], log_sigma, log_tau)
 
 
 @entry_point
@@ -94,7 +93,9 @@ def run_chain(
             state[2] = (ht - bt * state[0]) / tt + normal(rng) / np.sqrt(tt)
             height = log_scales(sums, prior, state[0], state[2], state[1], state[3])
             for k in range(2):
-                height = _slice(rng, sums, prior, state, 2 * k + 1, widths[k], height)
+                line = _LogScale(sums, prior, state, k)
+                step, height = slice_step(rng, line, height, widths[k], 1)
+                state[2 * k + 1] += step
         for k in range(4):
             shared[t, k] = state[k]
         row, slope, level = intercepts[t], state[0], state[2]

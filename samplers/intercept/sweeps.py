@@ -33,10 +33,8 @@ class _InterceptChain(Chain):
 
     def advance(self, keep: NDArray[np.bool_], thin: int, tuning: bool) -> State:
         problem = self.problem
-        shared, intercepts = (
-            np.empty((len(keep), 4)),
-            np.empty((len(keep), len(problem.sums.size))),
-        )
+        shared = np.empty((len(keep), 4))
+        intercepts = np.empty((len(keep), len(problem.sums.size)))
         widths = np.maximum(self.widths, 2.0) if tuning else self.widths  # to get there from afar
         settings = problem.sums, problem.prior, widths, self.state, thin, problem.intercept_units
         run_chain(self.rng, *settings, shared, intercepts)

@@ -62,7 +62,13 @@ def kernel[F: Callable[..., Any]](function: F) -> F:
 
     Leaving out the wrapper that Python would need halves the time to compile.
     """
+    vars(function)["is_kernel"] = True
     return cast(F, register_jitable(**_INNER)(function))
+
+
+def is_kernel(function: Callable[..., Any]) -> bool:
+    """Whether a function or a method is a `kernel`."""
+    return hasattr(function, "is_kernel")
 
 
 def leaf[F: Callable[..., Any]](function: F) -> F:

@@ -1,5 +1,8 @@
 """Draws from, and modes of, the conjugate distributions."""
 
+import math
+from typing import Any
+
 import numpy as np
 from numpy.random import Generator
 
@@ -33,6 +36,13 @@ def uniform(rng: Generator) -> float:
 def chi_square(rng: Generator, df: float) -> float:
     """Return one chi-square draw."""
     return 2.0 * rng.standard_gamma(0.5 * df)
+
+
+def acceptance(log_ratio: Any) -> Any:
+    """Return Metropolis acceptance probabilities; a proposal that overflowed gets zero."""
+    if isinstance(log_ratio, np.ndarray):
+        return np.where(np.isfinite(log_ratio), np.exp(np.minimum(log_ratio, 0.0)), 0.0)
+    return math.exp(min(log_ratio, 0.0)) if math.isfinite(log_ratio) else 0.0
 
 
 @kernel

@@ -24,17 +24,10 @@ from latentzoo.samplers.kernels.dense import (
     transpose,
 )
 from latentzoo.samplers.kernels.draws import gaussian, uniform
-from latentzoo.samplers.kernels.scalar import ROTATION, SCALING, move
-from latentzoo.samplers.linear.latents import noise_precision
-from latentzoo.samplers.linear.records import (
-    BY_CHANNEL,
-    CONJUGATE,
-    DRAW,
-    MODE,
-    Parameters,
-    Prior,
-    Rows,
-)
+from latentzoo.samplers.linear.curves import ROTATION, SCALING, move
+from latentzoo.samplers.linear.records import BY_CHANNEL, CONJUGATE, Prior
+from latentzoo.samplers.moves.factor_table.latents import noise_precision
+from latentzoo.samplers.moves.factor_table.rows import DRAW, MODE, Parameters, Rows
 
 
 class Basis(NamedTuple):

@@ -7,23 +7,16 @@ from numpy.typing import NDArray
 from latentzoo.samplers.kernels.compiling import entry_point, kernel
 from latentzoo.samplers.kernels.dense import Array, assign
 from latentzoo.samplers.linear.basis_moves import change_basis
-from latentzoo.samplers.linear.latents import noise_precision, update_latents
 from latentzoo.samplers.linear.noise_moves import (
     exchange_loadings,
     exchange_source_cov,
     update_quiet_channels,
 )
 from latentzoo.samplers.linear.parameters import update_parameters
-from latentzoo.samplers.linear.records import (
-    BY_CHANNEL,
-    CONJUGATE,
-    DRAW,
-    MODE,
-    Parameters,
-    Prior,
-    Rows,
-)
+from latentzoo.samplers.linear.records import BY_CHANNEL, CONJUGATE, Prior
 from latentzoo.samplers.linear.residual_moves import absorb_residuals, absorbs
+from latentzoo.samplers.moves.factor_table.latents import noise_precision, update_latents
+from latentzoo.samplers.moves.factor_table.rows import DRAW, MODE, Parameters, Rows
 
 _MOVES_EVERY = 3  # sweeps; the moves cost twice as much as the rest, and mix well in one go
 

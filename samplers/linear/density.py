@@ -4,7 +4,8 @@ import numpy as np
 from scipy.special import gammaln, multigammaln
 
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.linear.records import BY_CHANNEL, CONJUGATE, Parameters, Prior
+from latentzoo.samplers.linear.records import BY_CHANNEL, CONJUGATE, Prior
+from latentzoo.samplers.moves.factor_table.rows import Parameters
 
 
 def _log_determinant(a: Array) -> float:

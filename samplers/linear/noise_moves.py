@@ -3,6 +3,8 @@
 They leave the latents stale, so a sweep draws those next.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.random import Generator
 
@@ -22,10 +24,17 @@ from latentzoo.samplers.kernels.dense import (
     solve_upper,
 )
 from latentzoo.samplers.kernels.draws import normals, uniform
-from latentzoo.samplers.kernels.scalar import EXCHANGE, RADIUS, VARIANCE, move, slice_within
-from latentzoo.samplers.linear.latents import loading_of, noise_precision, update_latents, weigh
+from latentzoo.samplers.linear.curves import EXCHANGE, RADIUS, VARIANCE, Curve, move
 from latentzoo.samplers.linear.parameters import prior_noise_scale
-from latentzoo.samplers.linear.records import CONJUGATE, MEAN, Parameters, Prior, Rows
+from latentzoo.samplers.linear.records import CONJUGATE, Prior
+from latentzoo.samplers.moves.factor_table.latents import (
+    loading_of,
+    noise_precision,
+    update_latents,
+    weigh,
+)
+from latentzoo.samplers.moves.factor_table.rows import MEAN, Parameters, Rows
+from latentzoo.samplers.moves.slices import slice_step, slice_within
 
 _REPEATS = 2
 
@@ -119,7 +128,8 @@ def exchange_source_cov(rng: Generator, prior: Prior, state: Parameters) -> None
         c[4], c[5] = inner(v, b), inner(v, d)
         if not c[4] > 0.0:
             continue
-        t = slice_within(rng, EXCHANGE, c, -1.0 / c[1], 1.0 / c[4])
+        curve = Curve(EXCHANGE, c)
+        t = slice_within(rng, curve, curve.height(0.0), -1.0 / c[1], 1.0 / c[4])[0]
         gain = t / (1.0 - t * c[4])
         add_outer(change, t, v, v)
         add_outer(source_precision, -t / (1.0 + t * c[1]), a, a)
@@ -172,6 +182,22 @@ def _langevin_direction(
             z[j] = new[j]
 
 
+class _Ellipse(NamedTuple):
+    """The target along ``z cos + y sin``, over the normal that ``y`` was drawn from."""
+
+    power: float
+    size: tuple[float, float, float]  # z'Tz, z'Ty and y'Ty
+    pull: tuple[float, float]  # the centre times z and y
+    excess: tuple[float, float, float]  # the same products in the precision that is left over
+
+    def height(self, angle: float) -> float:
+        a, b = np.cos(angle), np.sin(angle)
+        size = 1.0 + a * a * self.size[0] + 2.0 * a * b * self.size[1] + b * b * self.size[2]
+        excess = a * a * self.excess[0] + 2.0 * a * b * self.excess[1] + b * b * self.excess[2]
+        pull = a * self.pull[0] + b * self.pull[1]
+        return self.power * np.log(size) + np.sqrt(size) * pull - excess
+
+
 @kernel
 def _ellipse_direction(
     rng: Generator, z: Array, factor: Array, total: Array, centre: Array, power: float
@@ -186,25 +212,15 @@ def _ellipse_direction(
     y = shock.copy()
     solve_upper(factor, y)
     total_y = apply(total, y)
-    zz, zy, yy = inner(z, apply(total, z)), inner(z, total_y), inner(y, total_y)
-    ww, ws, ss = inner(white, white), inner(white, shock), inner(shock, shock)
-    cz, cy = inner(centre, z), inner(centre, y)
-    level = power * np.log1p(zz) + np.sqrt(1.0 + zz) * cz - shrink * ww + np.log(uniform(rng))
-    high = 2.0 * np.pi * uniform(rng)
-    low, angle = high - 2.0 * np.pi, high
-    for _ in range(200):
-        a, b = np.cos(angle), np.sin(angle)
-        size = 1.0 + a * a * zz + 2.0 * a * b * zy + b * b * yy
-        value = power * np.log(size) + np.sqrt(size) * (a * cz + b * cy)
-        if value - shrink * (a * a * ww + 2.0 * a * b * ws + b * b * ss) >= level:
-            for j in range(p):
-                z[j] = a * z[j] + b * y[j]
-            break
-        if angle < 0.0:
-            low = angle
-        else:
-            high = angle
-        angle = low + (high - low) * uniform(rng)
+    ellipse = _Ellipse(
+        power,
+        (inner(z, apply(total, z)), inner(z, total_y), inner(y, total_y)),
+        (inner(centre, z), inner(centre, y)),
+        (shrink * inner(white, white), shrink * inner(white, shock), shrink * inner(shock, shock)),
+    )
+    angle = slice_step(rng, ellipse, ellipse.height(0.0), 2.0 * np.pi, 1)[0]
+    for j in range(p):
+        z[j] = np.cos(angle) * z[j] + np.sin(angle) * y[j]
 
 
 @kernel

@@ -7,7 +7,6 @@ from latentzoo.samplers.kernels.compiling import entry_point, kernel
 from latentzoo.samplers.kernels.dense import (
     Array,
     add,
-    add_outer,
     assign,
     cholesky,
     cross,
@@ -16,36 +15,16 @@ from latentzoo.samplers.kernels.dense import (
     transpose,
 )
 from latentzoo.samplers.kernels.draws import gaussian, inverse_chi_square, inverse_wishart, normals
-from latentzoo.samplers.kernels.regression import joint_conditional, response_conditional
-from latentzoo.samplers.linear.latents import deviations, noise_precision, residuals, update_latents
-from latentzoo.samplers.linear.records import CONJUGATE, DENSE, Parameters, Prior, Rows
-
-
-@kernel
-def channel_grams(rows: Rows, full: bool) -> Array:
-    """Return ``Z'Z`` over each channel's observed rows, or just one if they are all the same."""
-    p, k = rows.data.shape[1], rows.design.shape[1]
-    gram = cross(rows.design, rows.design)
-    distinct = 1
-    for j in range(p):
-        if not full and rows.channel_count[j] < rows.total:
-            distinct = p
-    out = np.empty((distinct, k, k))
-    for j in range(distinct):
-        assign(out[j], gram)
-    if full:
-        return out
-    for g in range(rows.observed.shape[0]):
-        summed = False
-        for j in range(p):
-            if not rows.observed[g, j]:
-                if not summed:
-                    gram.fill(0.0)
-                    for i in range(rows.first[g], rows.first[g + 1]):
-                        add_outer(gram, 1.0, rows.design[i], rows.design[i])
-                    summed = True
-                add(out[j], -1.0, gram)
-    return out
+from latentzoo.samplers.linear.records import CONJUGATE, DENSE, Prior
+from latentzoo.samplers.moves.factor_table.channels import channel_grams, update_channels
+from latentzoo.samplers.moves.factor_table.latents import (
+    deviations,
+    noise_precision,
+    residuals,
+    update_latents,
+)
+from latentzoo.samplers.moves.factor_table.rows import Parameters, Rows
+from latentzoo.samplers.moves.gaussian import joint_conditional
 
 
 @entry_point
@@ -160,25 +139,6 @@ def dense_conditional(rows: Rows, prior: Prior, noise: Array) -> tuple[Array, Ar
 
 
 @kernel
-def update_by_channel(
-    rng: Generator, rows: Rows, prior: Prior, state: Parameters, draw: bool
-) -> None:
-    """Update the coefficients given the noise, under a prior that keeps channels apart."""
-    grams, coef = channel_grams(rows, prior.full_noise), cross(rows.data, rows.design)
-    for j in range(coef.shape[0]):
-        factor, linear = response_conditional(
-            grams[j % grams.shape[0]],
-            coef[j],
-            state.noise[j, 0],
-            prior.coef_precision[j],
-            prior.coef_mean[j],
-        )
-        gaussian(rng, factor, linear, draw)
-        for c in range(coef.shape[1]):
-            state.coef[j, c] = linear[c]
-
-
-@kernel
 def source_cov_conditional(rows: Rows, prior: Prior) -> tuple[float, Array]:
     """Return the degrees of freedom and scale of ``R``."""
     deviation = deviations(rows)
@@ -205,7 +165,8 @@ def update_parameters(
             gaussian(rng, factor, linear, draw)
             assign(state.coef, linear.reshape(state.coef.shape))
         else:
-            update_by_channel(rng, rows, prior, state, draw)
+            held = np.zeros(state.coef.shape, np.bool_)
+            update_channels(rng, rows, prior.coef_precision, prior.coef_mean, held, state, draw)
         update_noise(rng, rows, prior, state, draw)
     if general is not None and prior.free_source_cov:
         df, scale = source_cov_conditional(rows, prior)

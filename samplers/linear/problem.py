@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from latentzoo.samplers.base import LATENTS, State
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.linear.records import CONJUGATE, DENSE, Parameters, Prior, Rows
-from latentzoo.samplers.linear.rows import plain_rows
+from latentzoo.samplers.linear.records import CONJUGATE, DENSE, Prior
 from latentzoo.samplers.linear.start import Guess, first_guess
+from latentzoo.samplers.moves.factor_table.rows import Parameters, Rows, plain_rows
 
 
 @dataclass(frozen=True, eq=False)

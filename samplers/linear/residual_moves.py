@@ -25,9 +25,10 @@ from latentzoo.samplers.kernels.dense import (
     transpose,
 )
 from latentzoo.samplers.kernels.draws import normal
-from latentzoo.samplers.linear.latents import deviations, loading_of, residuals
 from latentzoo.samplers.linear.parameters import prior_noise_scale
-from latentzoo.samplers.linear.records import Parameters, Prior, Rows
+from latentzoo.samplers.linear.records import Prior
+from latentzoo.samplers.moves.factor_table.latents import deviations, loading_of, residuals
+from latentzoo.samplers.moves.factor_table.rows import Parameters, Rows
 
 
 @leaf

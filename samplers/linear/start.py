@@ -7,7 +7,8 @@ from numpy.random import Generator
 
 from latentzoo.samplers.kernels.components import principal_axes, ridge_fit
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.linear.records import Parameters, Prior
+from latentzoo.samplers.linear.records import Prior
+from latentzoo.samplers.moves.factor_table.rows import Parameters
 
 
 class Guess(NamedTuple):

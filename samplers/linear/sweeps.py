@@ -12,11 +12,19 @@ from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.kernels.transforms import constrain, unconstrain
 from latentzoo.samplers.linear.cycle import generality, run_chain
 from latentzoo.samplers.linear.density import log_prior_constant, log_prior_kernel
-from latentzoo.samplers.linear.latents import log_likelihood
 from latentzoo.samplers.linear.problem import Problem
-from latentzoo.samplers.linear.records import CONJUGATE, DRAW, EXPECT, MODE, Parameters, Rows
+from latentzoo.samplers.linear.records import CONJUGATE
 from latentzoo.samplers.linear.residual_moves import absorbs
-from latentzoo.samplers.linear.rows import compress, private_copy
+from latentzoo.samplers.moves.factor_table.latents import log_likelihood
+from latentzoo.samplers.moves.factor_table.rows import (
+    DRAW,
+    EXPECT,
+    MODE,
+    Parameters,
+    Rows,
+    compress,
+    private_copy,
+)
 
 
 def _describe(problem: Problem, how: int) -> tuple[Update, ...]:

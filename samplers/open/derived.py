@@ -70,7 +70,6 @@ class Derived:
         self.model, self.barred, self.check = model, dict(barred or {}), check
         self.target_accept = target_accept
         self.failed: dict[str, str] = {}
-        self._given_up: dict[str, str] = {}
         try:
             with single_threaded_blas(), np.errstate(all="ignore"):
                 self.structure = Structure(model)
@@ -84,12 +83,6 @@ class Derived:
             cause = f"{type(error).__name__}: {next(iter(str(error).splitlines()), '')}"
             raise Unreadable(f"the graph of `model` could not be read ({cause})") from error
         self._densities = model.basic_RVs + model.potentials
-
-    def leave(self, reasons: Mapping[str, str]) -> None:
-        """Give up the updates of some more variables, before any chain has begun."""
-        self._given_up |= reasons
-        with single_threaded_blas(), np.errstate(all="ignore"):
-            self.plan = Plan(self.structure, self.barred | self.failed | self._given_up)
 
     @cached_property
     def graph(self) -> GraphDensity:
@@ -140,5 +133,5 @@ class Derived:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A plan is made of closures and large arrays, and is quicker made than sent.
-        arguments = self.model, self.barred | self.failed | self._given_up, self.target_accept
+        arguments = self.model, self.barred | self.failed, self.target_accept
         return _rebuilt, (cloudpickle.dumps(arguments),)

@@ -3,16 +3,16 @@
 from typing import Any
 
 import numpy as np
+import pymc as pm
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from latentzoo.samplers.base import Chain, PythonChain, Sampler, State
+from latentzoo.samplers.base import DIVERGING, Chain, PythonChain, Sampler, State
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.open.derived import Derived
 from latentzoo.samplers.open.read.expressions import Values
 from latentzoo.samplers.open.rules.gaussians import coupled_pairs
 
-DIVERGING = "diverging"
 _MOST_MONITORED = 30  # entries of each variable
 
 
@@ -21,6 +21,7 @@ class OpenSampler(Sampler):
 
     bulky = ()
     holds_gil = True
+    revision = f"1, PyMC {pm.__version__}"  # whose steps keep their tuning in the snapshot
 
     def __init__(self, derived: Derived) -> None:
         self.derived, self.updates = derived, derived.updates
@@ -45,7 +46,6 @@ class OpenSampler(Sampler):
         return OpenChain(self, state, rng, tune)
 
     def load_kernels(self) -> None:
-        """Make a spare sweep, so that forked workers inherit what it compiles."""
         spare = np.random.default_rng(0)
         self.chain(self.start(spare), spare, 1).advance(np.ones(1, dtype=bool), 1, True)
 

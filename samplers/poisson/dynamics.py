@@ -18,7 +18,7 @@ from latentzoo.samplers.kernels.dense import (
 )
 from latentzoo.samplers.kernels.draws import gaussian, inverse_wishart
 from latentzoo.samplers.kernels.padded import padded_size, thin_cross
-from latentzoo.samplers.kernels.regression import joint_conditional
+from latentzoo.samplers.moves.gaussian import joint_conditional
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters, Paths
 

@@ -12,10 +12,10 @@ its axes tilt. Every drift is a flow that preserves volume, apart from a power o
 from typing import NamedTuple
 
 import numpy as np
-from numpy.random import Generator
 
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.kernels.hamiltonian import acceptance, cayley
+from latentzoo.samplers.moves.hamiltonian import System
+from latentzoo.samplers.moves.hamiltonian.integrators import cayley
 from latentzoo.samplers.poisson.basis_moves import in_basis
 from latentzoo.samplers.poisson.paths import PathPrior
 from latentzoo.samplers.poisson.problem import Problem
@@ -24,7 +24,7 @@ from latentzoo.samplers.poisson.reference import Reference
 from latentzoo.samplers.poisson.transport import Transport
 
 
-class Point(NamedTuple):
+class Place(NamedTuple):
     """A position on the trajectory."""
 
     coef: Array  # (b, A) in the starting basis
@@ -45,35 +45,38 @@ def velocity_blocks(problem: Problem) -> np.ndarray:
     return np.hstack([np.repeat(cluster[:, None], d + 1, axis=1), basis])
 
 
-class Trajectory:
-    """The density along a trajectory that starts from one state."""
+class DynamicsSystem(System):
+    """The density along a trajectory that starts from one state. `scales` are the velocity's."""
 
-    def __init__(self, problem: Problem, state: Parameters, x: Array, reference: Reference) -> None:
-        self.problem, self.state, self.x = problem, state, x
+    def __init__(
+        self, problem: Problem, state: Parameters, x: Array, reference: Reference, scales: Array
+    ) -> None:
+        self.problem, self.state, self.x, self.scales = problem, state, x, scales
         self.tuning, self.loading = problem.tuning(state, True), problem.spread(state.loading)
         self.evidence = reference.evidence.terms(self.tuning)
         self.whitener, self.within = reference.whitener(state), problem.within
         self.powers = problem.loaders - 2.0 - len(state.latent_effects)  # from c, less b, x0 and B
         root = np.triu(np.linalg.inv(np.linalg.cholesky(np.linalg.inv(state.process_cov))).T)
         coef = np.column_stack([state.drift, state.dynamics])
-        self.start = Point(coef, np.eye(problem.size), root)
+        self.start = Place(coef, np.eye(problem.size), root)
         self.noise: Array | None = None
 
-    def _unchanged_basis(self, point: Point) -> Parameters:
+    def _unchanged_basis(self, point: Place) -> Parameters:
         root = point.change @ point.root
         coef = point.coef
         return self.state._replace(
             dynamics=coef[:, 1:], drift=coef[:, 0], process_cov=root @ root.T
         )
 
-    def finish(self, point: Point, x: Array) -> tuple[Parameters, Array]:
+    def finish(self, point: Place, x: Array) -> tuple[Parameters, Array]:
         """Return the model's parameters and latents at a point."""
         state = in_basis(self.problem, self._unchanged_basis(point), point.change)
         return state, x @ np.linalg.inv(point.change).T
 
-    def drift(self, point: Point, velocity: Array) -> Point:
+    def drift(self, point: Place, momentum: Array, time: float) -> tuple[Place, Array]:
         """Follow the three flows in an order that reads the same backwards."""
         coef, change, root = point
+        velocity = time * self.scales * momentum
         d, full = self.problem.size, self.problem.process_noise == "full"
         push, turn = 0.5 * velocity[:, : d + 1] @ self.whitener, velocity[:, d + 1 :]
         tilt = cayley(0.5 * turn * ~self.within) if full else np.eye(d)
@@ -82,7 +85,7 @@ class Trajectory:
         own = root * self.within
         change = change @ own @ cayley(turn * self.within) @ np.linalg.inv(own)
         root = root @ tilt
-        return Point(coef + change @ root @ push, change, root)
+        return Place(coef + change @ root @ push, change, root), momentum
 
     def _data_terms(self, state: Parameters, initial: Array) -> tuple[float, Array, list[Array]]:
         """Return the log density of counts and whitened latents, the latents, and derivatives.
@@ -103,8 +106,8 @@ class Trajectory:
         ]
         return slopes.value, slopes.x, derivatives
 
-    def evaluate(self, point: Point) -> tuple[float, Array, Array]:
-        """Return the log density, its derivative along each entry of a velocity, and the latents.
+    def evaluate(self, point: Place) -> tuple[float, Array, Array]:
+        """Return the log density, its derivative along each entry of a momentum, and the latents.
 
         The first call must be at `start`, and fixes the noise.
         """
@@ -138,31 +141,4 @@ class Trajectory:
         along_change = own.T @ (d_change * self.within) @ np.linalg.inv(own).T
         along_root = wishart - 2.0 * total.T @ d_noise @ (unroot @ undo).T
         turn = np.where(self.within, along_change, along_root)
-        return value, np.hstack([total.T @ d_coef @ self.whitener.T, turn]), x
-
-
-def move_dynamics(
-    rng: Generator, trajectory: Trajectory, scales: Array, step_size: float, steps: int
-) -> tuple[Parameters, Array, float, Array]:
-    """Return the parameters, the latents, the acceptance probability and the starting force."""
-    point = trajectory.start
-    value, first_force, x = trajectory.evaluate(point)
-    momentum, force = rng.standard_normal(scales.shape), first_force
-    before, step = 0.5 * np.vdot(momentum, momentum) - value, step_size * scales
-    energy = np.inf
-    with np.errstate(all="ignore"):
-        try:
-            for _ in range(steps):
-                momentum += 0.5 * step * force
-                point = trajectory.drift(point, step * momentum)
-                value, force, x = trajectory.evaluate(point)
-                momentum += 0.5 * step * force
-                if not np.isfinite(value):
-                    break
-            energy = 0.5 * np.vdot(momentum, momentum) - value
-        except np.linalg.LinAlgError:
-            pass
-        chance = float(acceptance(before - energy))
-    if rng.random() < chance:
-        return *trajectory.finish(point, x), chance, first_force
-    return trajectory.state, trajectory.x, chance, first_force
+        return value, self.scales * np.hstack([total.T @ d_coef @ self.whitener.T, turn]), x

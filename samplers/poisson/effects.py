@@ -7,13 +7,11 @@ from numpy.random import Generator
 
 from latentzoo.samplers.kernels.blocks import factorise_each, solve_each
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.kernels.hamiltonian import acceptance
+from latentzoo.samplers.moves.hamiltonian import Hamiltonian, System
 from latentzoo.samplers.poisson.likelihood import Sums
 from latentzoo.samplers.poisson.neurons import NeuronBlock
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters
-
-_MOST_LEAPFROGS = 12
 
 
 def effect_variances(problem: Problem, state: Parameters) -> Array:
@@ -22,7 +20,7 @@ def effect_variances(problem: Problem, state: Parameters) -> Array:
     return np.append(covariates, state.evoked_var.ravel()[problem.design.variance_of])
 
 
-class Effects(NeuronBlock):
+class Effects(NeuronBlock, System):
     """A row is a baseline followed by the effects, which it would otherwise take turns with."""
 
     @property
@@ -67,26 +65,20 @@ class Effects(NeuronBlock):
     def ascent(self, beta: Array, sums: Sums) -> Array:
         return self._solve(self._solve(self.gradient(beta, sums), False), True)
 
-    def hamiltonian(self, rng: Generator, step_size: float) -> tuple[Parameters, float]:
-        """Update each neuron by Hamiltonian dynamics; return the mean acceptance too."""
-        beta = moved = self.beta
-        steps = min(int(np.ceil(1.4 / step_size)), _MOST_LEAPFROGS)
-        # Some short steps free the neurons whose curvature the counts misjudge.
-        size = step_size * rng.uniform(0.6, 1.1, (len(beta), 1))
-        size *= np.where(rng.random(size.shape) < 0.1, 0.3, 1.0)
-        momentum, sums = rng.standard_normal(beta.shape), self.derivatives(beta)
-        before = 0.5 * (momentum**2).sum(axis=1) - self.value(beta, sums)
-        force = self._solve(self.gradient(beta, sums), False)
-        with np.errstate(all="ignore"):
-            for _ in range(steps):
-                momentum += 0.5 * size * force
-                moved = moved + size * self._solve(momentum, True)
-                sums = self.derivatives(moved)
-                force = self._solve(self.gradient(moved, sums), False)
-                momentum += 0.5 * size * force
-            chance = acceptance(before - 0.5 * (momentum**2).sum(axis=1) + self.value(moved, sums))
-        accepted = rng.random((len(beta), 1)) < chance[:, None]
-        return self.placed(np.where(accepted, moved, beta)), chance.mean()
+    def evaluate(self, position: Array) -> tuple[Array, Array, None]:
+        sums = self.derivatives(position)
+        return self.value(position, sums), self._solve(self.gradient(position, sums), False), None
+
+    def drift(self, position: Array, momentum: Array, time: float) -> tuple[Array, Array]:
+        return position + time * self._solve(momentum, True), momentum
+
+    def kinetic_energy(self, momentum: Array) -> Array:
+        return 0.5 * (momentum**2).sum(axis=1)
+
+    def update(self, rng: Generator, move: Hamiltonian, tuning: bool) -> Parameters:
+        """Move each neuron by itself."""
+        made = move(rng, self, self.beta, tuning)
+        return self.placed(np.where(made.accepted[:, None], made.end.position, self.beta))
 
 
 def variance_prior(problem: Problem) -> tuple[float, Array]:

@@ -13,9 +13,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.random import Generator
 
+from latentzoo.samplers.base import as_record
 from latentzoo.samplers.kernels.blocks import factorise_each, solve_each
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.kernels.hamiltonian import acceptance
+from latentzoo.samplers.moves.hamiltonian import Point, System, Transition
+from latentzoo.samplers.moves.hamiltonian.integrators import rotated
 from latentzoo.samplers.poisson.effects import Effects
 from latentzoo.samplers.poisson.gauge import Density, Gauge, Held, Position
 from latentzoo.samplers.poisson.neurons import Dispersions
@@ -57,8 +59,8 @@ def _neuron_factors(
     return [(columns, units[:, columns, None] * factor) for columns, factor in factors]
 
 
-class JointMove:
-    """The move, with its geometry measured on some states of the warm-up.
+class JointMetric:
+    """The whitened coordinates, measured on some states of the warm-up.
 
     `recent` are a few of them with their latents. Nothing here changes afterwards.
     """
@@ -101,9 +103,10 @@ class JointMove:
 
     @classmethod
     def from_arrays(cls, problem: Problem, arrays: list[Any]) -> Self:
-        """Make the same move again, even if its states have become plain lists."""
+        """Measure the same again, from a checkpoint's records."""
         reference, states, covs, ((state, x),), root = arrays
-        states, recent = [Parameters(*each) for each in states], [(Parameters(*state), x)]
+        states = [as_record(Parameters, each) for each in states]
+        recent = [(as_record(Parameters, state), x)]
         return cls(Reference.from_arrays(problem, reference), states, covs, recent, root)
 
     def _matrix(self, neurons: Array) -> Array:
@@ -198,62 +201,56 @@ class JointMove:
         slope = self._collective_slope(gradient) @ self.root
         return density, np.concatenate([slope, own.ravel(), gradient.noise.ravel()])
 
-    def _log_covariances(self, vector: Array) -> Array:
-        return self.centre.system[self.logs] + self.root[self.logs] @ vector[: self.count]
 
-    def pole_densities(self, vector: Array) -> Array:
-        """Return what `poles` adds to the log density: blurred, and exactly."""
-        if self.gauge.poles is None:
-            return np.zeros(2)
-        return np.array(pole_terms(self.gauge.poles, self._log_covariances(vector))[:2])
+class JointSystem(System):
+    """The dynamics from one state. The poles are blurred on the way, and exact at the end."""
 
-    def _flow(self, position: Array, momentum: Array, angle: float) -> None:
-        """Follow, in place, the part of the motion that needs no pass over the counts."""
-        count, cos, sin, rows = self.count, np.cos(angle), np.sin(angle), self.root[self.logs]
-        impulse = integral = np.zeros(len(rows))
-        if self.gauge.poles is not None:
-            point, velocity = self._log_covariances(position), rows @ momentum[:count]
-            impulse, integral = pole_flow(self.gauge.poles, point, velocity, self.mobility, angle)
+    def __init__(self, metric: JointMetric, state: Parameters, x: Array) -> None:
+        self.metric, self.state, self.poles = metric, state, metric.gauge.poles
+        start, self.held = metric.gauge.position(state, x)
+        self.start = metric.whiten(start)
+
+    def _log_covariances(self, position: Array) -> Array:
+        metric = self.metric
+        return (
+            metric.centre.system[metric.logs] + metric.root[metric.logs] @ position[: metric.count]
+        )
+
+    def pole_densities(self, position: Array) -> tuple[float, float]:
+        """Return what the poles add to the log density: blurred, and exactly."""
+        if self.poles is None:
+            return 0.0, 0.0
+        return pole_terms(self.poles, self._log_covariances(position))[:2]
+
+    def evaluate(self, position: Array) -> tuple[float, Array, Density]:
+        density, force = self.metric.evaluate(position, self.held)
+        force[self.metric.count :] += position[
+            self.metric.count :
+        ]  # the spring is part of the drift
+        return density.value + self.pole_densities(position)[0], force, density
+
+    def drift(self, position: Array, momentum: Array, time: float) -> tuple[Array, Array]:
+        """Follow the part of the motion that needs no pass over the counts."""
+        metric, count = self.metric, self.metric.count
+        rows = metric.root[metric.logs]
+        moved, speed = rotated(position, momentum, time)
         # The collective part strays many conditional deviations from its centre, so has no spring.
-        position[:count] += angle * momentum[:count] + integral @ rows
-        momentum[:count] += impulse @ rows
-        here, speed = position[count:], momentum[count:]
-        here[:], speed[:] = cos * here + sin * speed, cos * speed - sin * here
+        moved[:count], speed[:count] = position[:count] + time * momentum[:count], momentum[:count]
+        if self.poles is not None:
+            point, velocity = self._log_covariances(position), rows @ momentum[:count]
+            impulse, integral = pole_flow(self.poles, point, velocity, metric.mobility, time)
+            moved[:count] += integral @ rows
+            speed[:count] += impulse @ rows
+        return moved, speed
 
-    def __call__(
-        self, rng: Generator, state: Parameters, x: Array, angle: float, steps: int
-    ) -> tuple[Parameters, Array, float, float]:
-        """Return the parameters, the latents, and the chance of acceptance.
+    def draw_momentum(self, rng: Generator, force: Array) -> Array:
+        return self.metric.random_direction(rng)
 
-        The last value is that chance with the poles blurred, which is all a step size can alter.
-        """
-        try:
-            start, held = self.gauge.position(state, x)
-        except np.linalg.LinAlgError:
-            # Weak loadings can pass through a singular ``T``. No trajectory ends there either.
-            return state, x, 0.0, 0.0
-        position, momentum = self.whiten(start), self.random_direction(rng)
+    def correction(self, start: Point, end: Point) -> float:
+        before, after = (np.subtract(*self.pole_densities(at.position)) for at in (start, end))
+        return before - after
 
-        def kick(time: float) -> Density:
-            density, force = self.evaluate(position, held)
-            force[self.count :] += position[self.count :]  # the spring is part of the flow
-            momentum[:] += time * force
-            return density
-
-        gain = np.full(2, 0.5 * momentum @ momentum)
-        with np.errstate(all="ignore"):
-            try:
-                first = last = kick(0.5 * angle)
-                gain -= first.value + self.pole_densities(position)
-                for step in range(steps, 0, -1):
-                    self._flow(position, momentum, angle)
-                    last = kick(angle if step > 1 else 0.5 * angle)
-                    if not np.isfinite(last.value):
-                        break
-                gain += last.value + self.pole_densities(position) - 0.5 * momentum @ momentum
-            except np.linalg.LinAlgError:
-                gain -= np.inf
-            smooth, chance = acceptance(gain)
-        if rng.random() < chance:
-            state, x = self.gauge.restored(first, last, self.gauge.change(state))
-        return state, x, chance, smooth
+    def finish(self, made: Transition) -> tuple[Parameters, Array]:
+        """Return the parameters and the latents at the end of a trajectory."""
+        gauge = self.metric.gauge
+        return gauge.restored(made.start.found, made.end.found, gauge.change(self.state))

@@ -10,12 +10,11 @@ from numpy.random import Generator
 
 from latentzoo.samplers.kernels.blocks import factorise_each, solve_each
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.kernels.hamiltonian import acceptance
+from latentzoo.samplers.moves.hamiltonian import System
+from latentzoo.samplers.moves.newton import newton_step
 from latentzoo.samplers.poisson.likelihood import Sums
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters, Paths
-
-_MOST_LEAPFROGS = 12
 
 
 def _factors(problem: Problem, loading: Array, weights: Array) -> Array:
@@ -49,7 +48,7 @@ class Division:
         return float(volume - 0.5 * (white**2 + np.log(2 * np.pi)).sum())
 
 
-class LatentEffects:
+class LatentEffects(System):
     """The conditional of ``B`` given everything else."""
 
     def __init__(self, problem: Problem, state: Parameters, paths: Paths, cores: int = 0) -> None:
@@ -64,36 +63,20 @@ class LatentEffects:
         to_weights = problem.design.project(sums.to_coef[:0], sums.to_table)[:, : problem.neurons]
         return to_weights @ self.loading - through / problem.latent_effect_vars
 
-    def evaluate(self, through: Array) -> tuple[float, Array]:
-        """Return the log density and the whitened gradient."""
+    def evaluate(self, through: Array) -> tuple[float, Array, Parameters]:
         problem, state = self.problem, self.state._replace(latent_effects=through)
         tuning = problem.tuning(state, self.paths.spread is not None)
         sums = problem.sums(tuning, self.paths, neurons=True, cores=self.cores)
         value = sums.by_bin.sum() - 0.5 * (through**2 / problem.latent_effect_vars).sum()
-        return float(value), solve_each(self.factors, self.gradient(through, sums), False)
+        return float(value), solve_each(self.factors, self.gradient(through, sums), False), state
+
+    def drift(self, position: Array, momentum: Array, time: float) -> tuple[Array, Array]:
+        return position + time * solve_each(self.factors, momentum, True), momentum
 
     def climb(self) -> Parameters:
-        """Take about a Newton step, halved until it helps."""
+        """Take about a Newton step."""
         through = self.state.latent_effects
-        value, force = self.evaluate(through)
+        value, force, _ = self.evaluate(through)
         step = solve_each(self.factors, force, True)
-        for _ in range(30):
-            if self.evaluate(through + step)[0] >= value - 1e-12 * abs(value):
-                return self.state._replace(latent_effects=through + step)
-            step *= 0.5
-        return self.state
-
-    def hamiltonian(self, rng: Generator, step_size: float) -> tuple[Parameters, float]:
-        """Update by Hamiltonian dynamics; return the chance of acceptance too."""
-        through, size = self.state.latent_effects, step_size * rng.uniform(0.7, 1.1)
-        momentum, (value, force) = rng.standard_normal(through.shape), self.evaluate(through)
-        before = 0.5 * (momentum**2).sum() - value
-        with np.errstate(all="ignore"):
-            for _ in range(min(int(np.ceil(1.2 / step_size)), _MOST_LEAPFROGS)):
-                momentum += 0.5 * size * force
-                through = through + size * solve_each(self.factors, momentum, True)
-                value, force = self.evaluate(through)
-                momentum += 0.5 * size * force
-            chance = float(acceptance(before - 0.5 * (momentum**2).sum() + value))
-        accepted = rng.random() < chance
-        return self.state._replace(latent_effects=through) if accepted else self.state, chance
+        through = newton_step(lambda at: self.evaluate(at)[0], through, value, step)[0]
+        return self.state._replace(latent_effects=through)

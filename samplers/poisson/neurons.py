@@ -8,7 +8,8 @@ from numpy.random import Generator
 
 from latentzoo.samplers.kernels.blocks import factorise_each, solve_each
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.kernels.hamiltonian import acceptance
+from latentzoo.samplers.kernels.draws import acceptance
+from latentzoo.samplers.moves.newton import newton_step
 from latentzoo.samplers.poisson.likelihood import Sums
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters, Paths
@@ -64,18 +65,13 @@ class NeuronBlock(ABC):
         return (sums or self.sums(beta)).by_neuron[0, : len(beta)] + self.log_prior(beta)
 
     def climb(self, steps: int = 1, known: Sums | None = None) -> Parameters:
-        """Take Newton steps, each halved until it helps. `known` are the first derivatives."""
+        """Take Newton steps. `known` are the first derivatives."""
         beta = self.beta
         for _ in range(steps):
             sums, known = known or self.derivatives(beta), None
             value, step = self.value(beta, sums), self.ascent(beta, sums)
             close = (step * self.gradient(beta, sums)).sum(axis=1).max() < 1e-6
-            for _halving in range(60):
-                worse = ~(self.value(beta + step) >= value - 1e-12 * np.abs(value))
-                if not worse.any():
-                    beta = beta + step
-                    break
-                step[worse] *= 0.5
+            beta = newton_step(self.value, beta, value, step, tries=60)[0]
             if close:
                 break
         return self.placed(beta)

@@ -8,9 +8,10 @@ from numpy.random import Generator
 from latentzoo.samplers.drivers.threads import side_by_side
 from latentzoo.samplers.kernels import tridiagonal
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.kernels.hamiltonian import acceptance
 from latentzoo.samplers.kernels.padded import pad, thin_product
 from latentzoo.samplers.kernels.tridiagonal import Factor, Nodes
+from latentzoo.samplers.moves.hamiltonian import Hamiltonian, System
+from latentzoo.samplers.moves.hamiltonian.integrators import rotated
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import (
     Indices,
@@ -21,8 +22,6 @@ from latentzoo.samplers.poisson.records import (
     Tuning,
 )
 from latentzoo.samplers.poisson.smoothing import path_prior, precision_blocks, smooth
-
-_MOST_LEAPFROGS = 40
 
 
 class PathPrior:
@@ -156,45 +155,39 @@ def laplace_paths(rng: Generator, problem: Problem, state: Parameters, x: Array 
     return mode + posterior.factor_at(Paths(mode)).colour(rng.standard_normal(mode.shape))
 
 
-def hamiltonian_paths(
-    rng: Generator,
-    posterior: PathPosterior,
-    x: Array,
-    pull: Array,
-    weights: Array,
-    step_size: float,
-) -> tuple[Array, float]:
-    """Update every trial by Hamiltonian dynamics; return the latents and the mean acceptance.
+class PathSystem(System):
+    """The latents of each trial, whitened by a Gaussian whose own motion is followed exactly.
 
     The log likelihood is taken to be near ``pull * log_rate - weights * log_rate^2 / 2``, which
-    must not depend on `x`. The resulting Gaussian's flow is a rotation, done exactly, so the
-    integrator's error comes only from what is not Gaussian (Shahbaba et al. 2014).
+    must not depend on the latents.
     """
-    problem, data = posterior.problem, posterior.problem.data
-    factor = posterior.factor(weights)
-    drive = pull - weights * problem.known_part(posterior.state)
-    linear = thin_product(drive, posterior.tuning.loading_t[: problem.neurons])[:, : problem.size]
-    centre = factor.whiten(linear + posterior.prior.gradient(np.zeros(x.shape)))
-    position, momentum = factor.unwhiten(x) - centre, rng.standard_normal(x.shape)
 
-    def energy(value: Array) -> Array:
-        return data.by_trial(0.5 * np.einsum("td,td->t", momentum, momentum)) - value
+    def __init__(self, posterior: PathPosterior, pull: Array, weights: Array) -> None:
+        problem = posterior.problem
+        self.posterior, self.data, self.factor = posterior, problem.data, posterior.factor(weights)
+        drive = pull - weights * problem.known_part(posterior.state)
+        linear = thin_product(drive, posterior.tuning.loading_t[: problem.neurons])
+        at_zero = posterior.prior.gradient(np.zeros((problem.n, problem.size)))
+        self.centre = self.factor.whiten(linear[:, : problem.size] + at_zero)
 
-    # An occasional short step frees a trial that is far less Gaussian than the rest.
-    angle = step_size * rng.uniform(0.7, 1.1) * (0.3 if rng.random() < 0.05 else 1.0)
-    steps = min(int(np.ceil(0.5 * np.pi / angle)), _MOST_LEAPFROGS)
-    angle = min(angle, 0.5 * np.pi / steps)
-    cos, sin = np.cos(angle), np.sin(angle)
-    value, gradient = posterior.evaluate(x)
-    before, force, moved = energy(value), factor.whiten(gradient) + position, x
-    with np.errstate(all="ignore"):
-        for _ in range(steps):
-            momentum += 0.5 * angle * force
-            position, momentum = cos * position + sin * momentum, cos * momentum - sin * position
-            moved = factor.colour(position + centre)
-            value, gradient = posterior.evaluate(moved)
-            force = factor.whiten(gradient) + position
-            momentum += 0.5 * angle * force
-        chance = acceptance(before - energy(value))
-    accepted = np.repeat(rng.random(len(chance)) < chance, data.lengths)
-    return np.where(accepted[:, None], moved, x), float(chance @ data.lengths / data.n)
+    def evaluate(self, position: Array) -> tuple[Array, Array, Array]:
+        x = self.factor.colour(position + self.centre)
+        value, gradient = self.posterior.evaluate(x)
+        return value, self.factor.whiten(gradient) + position, x
+
+    def drift(self, position: Array, momentum: Array, time: float) -> tuple[Array, Array]:
+        return rotated(position, momentum, time)
+
+    def kinetic_energy(self, momentum: Array) -> Array:
+        return self.data.by_trial(0.5 * np.einsum("td,td->t", momentum, momentum))
+
+    def average(self, by_unit: Array) -> float:
+        return float(by_unit @ self.data.lengths / self.data.n)
+
+    def update(
+        self, rng: Generator, move: Hamiltonian, x: Array, tuning: bool
+    ) -> tuple[Array, float]:
+        """Return new latents, and the mean chance of acceptance."""
+        made = move(rng, self, self.factor.unwhiten(x) - self.centre, tuning)
+        accepted = np.repeat(made.accepted, self.data.lengths)
+        return np.where(accepted[:, None], made.end.found, x), made.acceptance

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from latentzoo.samplers.base import as_record
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters
@@ -40,8 +41,8 @@ class Reference:
 
     @classmethod
     def from_arrays(cls, problem: Problem, arrays: list[Any]) -> Self:
-        """Invert `arrays`, even if the state has become a plain list."""
-        return cls(problem, Parameters(*arrays[0]), *arrays[1:])
+        """Invert `arrays`, from a checkpoint's records."""
+        return cls(problem, as_record(Parameters, arrays[0]), *arrays[1:])
 
     def towards(self, problem: Problem, state: Parameters, x: Array, weight: float) -> Self:
         """Take another state, and give its rates this weight in the averages."""
@@ -63,10 +64,8 @@ class Reference:
         for block, members in problem.shared_first():
             centred, count = signal[:, members], block.stop - block.start
             values, vectors = np.linalg.eigh(centred.T @ centred / problem.n)
-            size, vectors = (
-                np.sqrt(np.abs(values[::-1][:count]) + 1e-4),
-                vectors[:, ::-1][:, :count],
-            )
+            size = np.sqrt(np.abs(values[::-1][:count]) + 1e-4)
+            vectors = vectors[:, ::-1][:, :count]
             found = slice(block.start, block.start + len(size))
             loading[members, found] = vectors * size
             x[:, found] += centred @ (vectors / size)

@@ -22,12 +22,14 @@ from latentzoo.samplers.kernels.tridiagonal import (
     solve_blocks,
     unfilled,
 )
+from latentzoo.samplers.moves.newton import ROUNDING, backtrack
 from latentzoo.samplers.poisson.likelihood import CHUNK, score_bins
 from latentzoo.samplers.poisson.records import Counts, Indices, Transitions, Tuning
 
 _MOST_STEPS = 1000
-_SHORTEST = 1e-30
+_SHORTEST, _MOST_HALVINGS = 1e-30, 100
 _NEAR = 1.0  # a Newton step whose squared length, in standard deviations, is below this is safe
+_TRUSTED = 1e-3  # and below this, its gain could be lost to rounding
 
 
 @leaf
@@ -196,30 +198,41 @@ def _mix(out: Array, keep: float, a: Array, weight: float, b: Array) -> None:
             store(out, (t, j), keep * load(a, (t, j)) + weight * load(b, (t, j)))
 
 
-@leaf
-def _approach(
-    model: _Model, start: int, point: _Point, room: _Room, step: Array, tolerance: float
-) -> bool:
-    """Take Newton steps with the covariances fixed, each halved until it helps.
+class _Step(NamedTuple):
+    """A line from `origin`. Each height leaves `point` there, with its derivatives."""
+
+    model: _Model
+    start: int
+    point: _Point
+    room: _Room
+    origin: Array
+    step: Array
+
+    def height(self, length: float) -> float:
+        _mix(self.point.x, 1.0, self.origin, length, self.step)
+        return _evaluate(self.model, self.start, self.point, self.room)
+
+
+@kernel
+def _approach(model: _Model, start: int, point: _Point, room: _Room, tolerance: float) -> bool:
+    """Take Newton steps with the covariances fixed.
 
     The last is unchecked, and leaves the factor that made it in `room`.
     """
+    line = _Step(model, start, point, room, np.zeros(point.x.shape), np.zeros(point.x.shape))
     value = _evaluate(model, start, point, room)
     for _ in range(_MOST_STEPS):
-        decrement = _newton(model, room, point.wanted, point.gradient, step)
+        decrement = _newton(model, room, point.wanted, point.gradient, line.step)
         if not decrement < np.inf:
             return False
-        _mix(point.x, 1.0, point.x, 1.0, step)
         if decrement < tolerance:
+            _mix(point.x, 1.0, point.x, 1.0, line.step)
             return True
-        length, reached = 1.0, _evaluate(model, start, point, room)
-        while decrement > 1e-3 and not reached >= value - 1e-12 * abs(value):
-            length *= 0.5
-            if length < _SHORTEST:
-                return False
-            _mix(point.x, 1.0, point.x, -length, step)
-            reached = _evaluate(model, start, point, room)
-        value = reached
+        assign(line.origin, point.x)
+        floor = value - ROUNDING * abs(value) if decrement > _TRUSTED else -np.inf
+        length, value = backtrack(line, floor, _MOST_HALVINGS)
+        if not length:
+            return False
     return False
 
 
@@ -261,7 +274,7 @@ def _settle(
     """Overwrite one trial's `x` and `entries`, and return its bound, or NaN on failure."""
     now, tried = _point(model, x, entries), _point(model, x, entries)
     step = np.zeros(now.x.shape)
-    if not _approach(model, start, now, room, step, _NEAR):
+    if not _approach(model, start, now, room, _NEAR):
         return np.nan
     assign(now.information, now.wanted)
     value, length = _bound(model, start, now, room), 1.0
@@ -271,7 +284,7 @@ def _settle(
         _mix(tried.x, 1.0, now.x, length, step)
         gain = _bound(model, start, tried, room) - value if decrement < np.inf else np.nan
         slope = decrement + _covariance_slope(model.pairs, now, tried) / length
-        rounding = 1e-12 * abs(value)
+        rounding = ROUNDING * abs(value)
         if abs(slope) < tolerance + rounding and abs(gain) < tolerance + rounding:
             assign(entries, tried.entries)
             for t in range(x.shape[0]):
@@ -317,7 +330,7 @@ def smooth(
         own, spread = x[start : start + n], entries[start : start + n]
         if not entries.shape[1]:
             point = _point(model, own, spread)
-            if not _approach(model, start, point, room, np.zeros(point.x.shape), tolerance * n):
+            if not _approach(model, start, point, room, tolerance * n):
                 bounds[r] = np.nan
             for t in range(n):
                 for a in range(d):

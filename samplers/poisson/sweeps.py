@@ -7,20 +7,21 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from latentzoo.samplers.base import LATENTS, Chain, PythonChain, Sampler, State, Update
+from latentzoo.samplers.base import DIVERGING, LATENTS, Chain, Sampler, State, Update, as_record
 from latentzoo.samplers.kernels.compiling import needs_compiling
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.kernels.hamiltonian import StepSize
+from latentzoo.samplers.moves.hamiltonian import Hamiltonian, Windows
+from latentzoo.samplers.moves.sweeps import Move, MoveChain, Statistics
 from latentzoo.samplers.poisson import effects
 from latentzoo.samplers.poisson.ascent import rough_fit
 from latentzoo.samplers.poisson.basis_moves import change_basis
 from latentzoo.samplers.poisson.dynamics import update_dynamics
-from latentzoo.samplers.poisson.dynamics_move import Trajectory, move_dynamics, velocity_blocks
+from latentzoo.samplers.poisson.dynamics_move import DynamicsSystem, velocity_blocks
 from latentzoo.samplers.poisson.gauge import Gauge
-from latentzoo.samplers.poisson.joint_move import JointMove
+from latentzoo.samplers.poisson.joint_move import JointMetric, JointSystem
 from latentzoo.samplers.poisson.latent_effects import Division, LatentEffects
 from latentzoo.samplers.poisson.neurons import Dispersions, Regressions
-from latentzoo.samplers.poisson.paths import PathPosterior, hamiltonian_paths, laplace_paths
+from latentzoo.samplers.poisson.paths import PathPosterior, PathSystem, laplace_paths
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters, Paths
 from latentzoo.samplers.poisson.reference import Reference
@@ -34,15 +35,16 @@ _STARTING_EM_STEPS = 20
 _MEASURED_AT = (0.25, 0.5, 0.8)  # shares of the warm-up at which the joint move gets its geometry
 _THINNED_COUNTS = 250_000  # the most counts that the sweeps of one draw may pass over
 _LEAST_TUNE = 60
-_DURATION = 2.5  # of a joint move; a standard normal turns full circle in 2 pi
+_SETTLED = 0.6  # states are kept once the rest of a window is this share of the sweeps so far
+_APART = 4  # sweeps between the states at which the curvature is measured
 _MOST_LEAPFROGS = 30
 _USUAL_SHARE, _SHORT_STEP = 0.9, 0.05
 
 
-class LaplaceChain(PythonChain):
+class LaplaceChain(MoveChain):
     """Draw the latents and the neurons from Laplace approximations, with no correction."""
 
-    saved: tuple[str, ...] = ("state", "x", "input_step", "evoked_step")
+    saved: tuple[str, ...] = ("state", "x", "input_move", "evoked_move")
 
     def __init__(self, problem: Problem, state: State, rng: Generator) -> None:
         self.problem, self.rng = problem, rng
@@ -53,8 +55,21 @@ class LaplaceChain(PythonChain):
             if given is None
             else np.array(given, order="C")
         )
-        self.input_step = StepSize(0.4, target=0.8, largest=1.0)
-        self.evoked_step = StepSize(0.3, target=0.75, largest=1.0)
+        self.input_move = Hamiltonian(0.4, duration=(1.0, 1.7), most_steps=12, target=0.8)
+        self.evoked_move = Hamiltonian(0.3, duration=(0.9, 1.5), most_steps=12)
+
+    def moves(self) -> list[Move]:
+        return [self.update_paths, self.update_neurons, self.update_options, self.update_conjugate]
+
+    def update_paths(self, tuning: bool) -> Statistics:
+        """Update the latents given the parameters."""
+        self.x = laplace_paths(self.rng, self.problem, self.state, self.x)
+        return {}
+
+    def update_neurons(self, tuning: bool) -> Statistics:
+        """Update baselines and loadings given the latents."""
+        self.state = Regressions(self.problem, self.state, Paths(self.x)).laplace_draw(self.rng)
+        return {}
 
     def update_options(self, tuning: bool) -> None:
         """Update the dispersions and the effects of known inputs, exactly."""
@@ -63,53 +78,38 @@ class LaplaceChain(PythonChain):
             self.state = Dispersions(problem, self.state, paths).metropolis(rng)[0]
         if problem.design.size:
             inputs = effects.Effects(problem, self.state, paths)
-            self.state, chance = inputs.hamiltonian(rng, self.input_step.value)
-            if tuning:
-                self.input_step = self.input_step.adapted(chance)
+            self.state = inputs.update(rng, self.input_move, tuning)
         if problem.design.terms:
             through = LatentEffects(problem, self.state, paths)
-            state, chance = through.hamiltonian(rng, self.evoked_step.value)
+            state = self.evoked_move(rng, through, self.state.latent_effects, tuning).point.found
             state = Division(problem, problem.folded(state)).draw(rng)
             self.state = effects.update_variances(rng, problem, state)
-            if tuning:
-                self.evoked_step = self.evoked_step.adapted(chance)
         if problem.design.size:
             self.state, self.x = slide(rng, problem, self.state, self.x, True)
 
-    def update_conjugate(self) -> None:
+    def update_conjugate(self, tuning: bool) -> None:
         """Draw the dynamics, and change basis."""
         state = update_dynamics(self.rng, self.problem, self.state, Paths(self.x), True)
         self.state, self.x = change_basis(self.rng, self.problem, state, Paths(self.x), True)
 
-    def sweep(self, tuning: bool) -> State:
-        self.x = laplace_paths(self.rng, self.problem, self.state, self.x)
-        self.state = Regressions(self.problem, self.state, Paths(self.x)).laplace_draw(self.rng)
-        self.update_options(tuning)
-        self.update_conjugate()
-        return self.record()
-
     def named(self) -> State:
-        """Return the present state as the graph names it."""
         return self.problem.named(self.state) | {LATENTS: self.x}
-
-    def record(self, **statistics: float) -> State:
-        """Return the present state with a sweep's statistics."""
-        return self.named() | {name: np.asarray(value) for name, value in statistics.items()}
 
 
 class ExactChain(LaplaceChain):
     """Correct every non-conjugate update by Metropolis-Hastings."""
 
-    saved = (*LaplaceChain.saved, "path_step", "dynamics_step", "curvature")
-    saved += ("tuned", "tuned_since", "reference_arrays")
+    saved = (*LaplaceChain.saved, "path_move", "dynamics_move", "curvature")
+    saved += ("windows", "averaged", "reference_arrays")
 
     def __init__(
         self, problem: Problem, reference: Reference, state: State, rng: Generator, tune: int
     ) -> None:
         super().__init__(problem, state, rng)
-        self.reference, self.tune, self.tuned, self.tuned_since = reference, tune, 0, 0
-        self.path_step = StepSize(0.4, target=0.85, largest=2.3)
-        self.dynamics_step = StepSize(0.2, target=0.75, largest=2.0)
+        self.reference, self.averaged = reference, 0  # sweeps in it and in `curvature`
+        self.windows = Windows([share * tune for share in _MEASURED_AT])
+        self.path_move = Hamiltonian(0.4, duration=(np.pi / 2,) * 2, most_steps=40, target=0.85)
+        self.dynamics_move = Hamiltonian(0.2, duration=(12.0, 12.0), most_steps=6)
         self.blocks = velocity_blocks(self.problem)
         # Until measured, curvatures are those that known latents would give.
         count = len(problem.blocks)
@@ -124,121 +124,115 @@ class ExactChain(LaplaceChain):
     def reference_arrays(self, saved: list[Any]) -> None:
         self.reference = Reference.from_arrays(self.problem, saved)
 
-    def update_paths(self, tuning: bool) -> float:
-        """Update the latents given the parameters."""
-        posterior, reference = PathPosterior(self.problem, self.state), self.reference
-        self.x, chance = hamiltonian_paths(
-            self.rng, posterior, self.x, reference.pull, reference.weights, self.path_step.value
-        )
+    def moves(self) -> list[Move]:
+        paths, *rest = super().moves()
+        return [self.follow, paths, self.update_jointly, *rest, self.measure]
+
+    def follow(self, tuning: bool) -> None:
+        """Bring the reference nearer, forgetting more slowly as time goes on."""
+        if tuning and self.windows.left:
+            weight = max(1.0 / (1.0 + 0.25 * self.averaged), 0.02)
+            self.reference = self.reference.towards(self.problem, self.state, self.x, weight)
+            self.averaged += 1
+
+    def measure(self, tuning: bool) -> None:
+        """End a sweep of the warm-up."""
         if tuning:
-            self.path_step = self.path_step.adapted(chance)
-        return chance
+            self.windows.add(None)
 
-    @property
-    def learning(self) -> bool:
-        """The geometry is left alone for the end of the warm-up, so that step sizes can settle."""
-        return self.tuned < _MEASURED_AT[-1] * self.tune
+    def update_paths(self, tuning: bool) -> Statistics:
+        posterior, reference = PathPosterior(self.problem, self.state), self.reference
+        system = PathSystem(posterior, reference.pull, reference.weights)
+        self.x, chance = system.update(self.rng, self.path_move, self.x, tuning)
+        return {"path_acceptance": chance}
 
-    def update_jointly(self, tuning: bool) -> float:
+    def update_jointly(self, tuning: bool) -> Statistics:
         """Update the dynamics with the latents in tow."""
         moving = self.blocks >= 0
         scales = moving / np.sqrt(self.curvature[self.blocks])
-        trajectory = Trajectory(self.problem, self.state, self.x, self.reference)
-        size, steps = self.dynamics_step.value * self.rng.uniform(0.6, 1.2), self.rng.integers(4, 9)
-        self.state, self.x, chance, force = move_dynamics(
-            self.rng, trajectory, scales, size, int(steps)
-        )
-        if tuning:
-            self.dynamics_step = self.dynamics_step.adapted(chance)
-        if tuning and self.learning:  # the force's mean square is the mean curvature
+        system = DynamicsSystem(self.problem, self.state, self.x, self.reference, scales)
+        made = self.dynamics_move(self.rng, system, system.start, tuning)
+        if made.accepted:
+            self.state, self.x = system.finish(made.end.position, made.end.found)
+        if tuning and self.windows.left:  # the force's mean square is the mean curvature
             labels, count = self.blocks[moving], len(self.curvature)
-            square = np.bincount(labels, force[moving] ** 2, count)
+            square = np.bincount(labels, (made.start.force[moving] / scales[moving]) ** 2, count)
             square /= np.maximum(np.bincount(labels, minlength=count), 1)
-            weight = max(1.0 / (2.0 + 0.25 * self.tuned_since), 0.03)
+            weight = max(1.0 / (1.75 + 0.25 * self.averaged), 0.03)
             self.curvature += weight * (np.clip(square, 1e-6, 10 * self.curvature) - self.curvature)
-        return chance
+        return {"joint_acceptance": made.acceptance}
 
-    def update_neurons(self) -> float:
-        """Update baselines and loadings given the latents."""
+    def update_neurons(self, tuning: bool) -> Statistics:
         regressions = Regressions(self.problem, self.state, Paths(self.x))
         self.state, chance = regressions.metropolis(self.rng)
-        return chance
-
-    def sweep(self, tuning: bool) -> State:
-        if tuning and self.learning:  # forget more slowly as time goes on
-            weight = max(1.0 / (1.0 + 0.25 * self.tuned_since), 0.02)
-            self.reference = self.reference.towards(self.problem, self.state, self.x, weight)
-        paths, joint = self.update_paths(tuning), self.update_jointly(tuning)
-        neurons = self.update_neurons()
-        self.update_options(tuning)
-        self.update_conjugate()
-        self.tuned, self.tuned_since = self.tuned + tuning, self.tuned_since + tuning
-        return self.record(path_acceptance=paths, joint_acceptance=joint, neuron_acceptance=neurons)
+        return {"neuron_acceptance": chance}
 
 
 class JointChain(ExactChain):
     """With known clusters, warm-up can measure the geometry for moving everything at once."""
 
-    saved = (*ExactChain.saved, "joint_step", "measured_at", "geometry")
+    saved = (*ExactChain.saved, "joint_move", "metric_arrays")
 
     def __init__(
         self, problem: Problem, reference: Reference, state: State, rng: Generator, tune: int
     ) -> None:
         super().__init__(problem, reference, state, rng, tune)
-        self.move: JointMove | None = None
-        self.joint_step = StepSize(0.15, target=0.75, largest=0.8)
-        self.states: list[Parameters] = []
-        self.covs: list[Array] = []
-        self.recent: list[tuple[Parameters, Array]] = []
-        usable = tune >= _LEAST_TUNE and Gauge.applies(problem)
-        self.measured_at = [int(share * tune) for share in _MEASURED_AT] * usable
+        self.metric: JointMetric | None = None
+        self.joint_move = Hamiltonian(0.15, duration=(1.5, 3.0), most_steps=_MOST_LEAPFROGS)
+        self.measures = tune >= _LEAST_TUNE and Gauge.applies(problem)
 
     @property
-    def geometry(self) -> list[Any]:
-        """The move and the window that the next will be measured on, as a snapshot holds them."""
-        return [self.move and self.move.arrays(), self.states, self.covs, self.recent]
+    def metric_arrays(self) -> list[Any] | None:
+        """The metric, as a snapshot holds it."""
+        return self.metric and self.metric.arrays()
 
-    @geometry.setter
-    def geometry(self, saved: list[Any]) -> None:
-        move, states, covs, recent = saved
-        self.move = move and JointMove.from_arrays(self.problem, move)
-        self.states, self.covs = [Parameters(*state) for state in states], list(covs)
-        self.recent = [(Parameters(*state), x) for state, x in recent]
+    @metric_arrays.setter
+    def metric_arrays(self, saved: list[Any] | None) -> None:
+        self.metric = None if saved is None else JointMetric.from_arrays(self.problem, saved)
 
-    def _measure(self) -> None:
-        """Keep the present state, and at the end of a window take the geometry from it."""
-        left = self.measured_at[0] - self.tuned
-        if left < 0.6 * self.tuned:  # earlier states may still be on their way in
-            self.states.append(self.state)
-            self.covs.append(np.atleast_2d(np.cov(self.x.T, bias=True)))
-        if left in (0, 4, 8)[: len(_MEASURED_AT) + 1 - len(self.measured_at)]:
-            self.recent.append((self.state, self.x))
-        if not left:
-            with suppress(np.linalg.LinAlgError):  # at a singular gauge, the last move will do
-                self.move = JointMove(self.reference, self.states, self.covs, self.recent)
-            self.states, self.covs, self.recent = [], [], []
-            self.joint_step = self.joint_step._replace(updates=0)
-            self.measured_at = self.measured_at[1:]
+    def measure(self, tuning: bool) -> None:
+        """Keep the present state, and at the end of a window take the metric from those kept."""
+        windows, sample = self.windows, None
+        if not (tuning and windows.left):
+            return
+        # Earlier states may still be on their way in.
+        if self.measures and windows.left < _SETTLED * windows.sweeps:
+            # Later windows measure the curvature at more states, which need their latents.
+            is_recent = windows.left in range(1, 2 + _APART * windows.index, _APART)
+            cov = np.atleast_2d(np.cov(self.x.T, bias=True))
+            sample = self.state, cov, self.x if is_recent else None
+        if seen := windows.add(sample):
+            states, covs, paths = zip(*seen, strict=True)
+            kept = [as_record(Parameters, state) for state in states]
+            recent = [(state, x) for state, x in zip(kept, paths, strict=True) if x is not None]
+            with suppress(np.linalg.LinAlgError):  # at a singular gauge, the last metric will do
+                self.metric = JointMetric(self.reference, kept, covs, recent)
+            self.joint_move.retune()
 
-    def update_jointly(self, tuning: bool) -> float:
-        if tuning and self.measured_at:
-            self._measure()
+    def move_everything(self, metric: JointMetric, tuning: bool) -> Statistics:
+        """Make the joint move."""
+        try:
+            system = JointSystem(metric, self.state, self.x)
+            made = self.joint_move(self.rng, system, system.start, tuning)
+        except np.linalg.LinAlgError:
+            # Weak loadings can pass through a singular ``T``. No trajectory ends there either.
+            return {"joint_acceptance": 0.0}
+        if made.accepted:
+            self.state, self.x = system.finish(made)
+        return {"joint_acceptance": made.acceptance}
+
+    def update_jointly(self, tuning: bool) -> Statistics:
         # Where the prior outweighs the counts, no fixed geometry fits and the other move is better.
-        share = _USUAL_SHARE if self.joint_step.value > _SHORT_STEP else 1.0 - _USUAL_SHARE
-        if self.move is None or self.rng.random() > share:
+        share = _USUAL_SHARE if self.joint_move.step.value > _SHORT_STEP else 1.0 - _USUAL_SHARE
+        if self.metric is None or self.rng.random() > share:
             return super().update_jointly(tuning)
-        steps = min(int(np.ceil(_DURATION / self.joint_step.value)), _MOST_LEAPFROGS)
-        angle = self.joint_step.value * self.rng.uniform(0.6, 1.2)
-        self.state, self.x, chance, smooth = self.move(self.rng, self.state, self.x, angle, steps)
-        if tuning:
-            self.joint_step = self.joint_step.adapted(smooth)
-        return chance
+        return self.move_everything(self.metric, tuning)
 
 
 class PoissonSampler(Sampler):
     """The sweep of "gibbs" or of "laplace"."""
 
-    holds_gil = True
+    holds_gil, revision = True, 1
 
     def __init__(self, problem: Problem, method: str) -> None:
         self.problem, self.exact, self.shapes = problem, method == "gibbs", problem.shapes()
@@ -246,7 +240,12 @@ class PoissonSampler(Sampler):
         self.default_tune = 300
         self.max_thin = int(np.clip(_THINNED_COUNTS // problem.data.counts.size, 1, 4))
         if self.exact:
-            self.statistics = ("path_acceptance", "joint_acceptance", "neuron_acceptance")
+            self.statistics = (
+                "path_acceptance",
+                "joint_acceptance",
+                "neuron_acceptance",
+                DIVERGING,
+            )
             self.updates = (
                 Update("latents", (LATENTS,), "Hamiltonian, whitened by the Laplace factor"),
                 Update("dynamics with latents", present(problem), "Hamiltonian, latents in tow"),
@@ -254,6 +253,7 @@ class PoissonSampler(Sampler):
                 *conjugate_updates(problem, "draw"),
             )
         else:
+            self.statistics = (DIVERGING,)
             first, *options = neuron_updates(problem, "Metropolis-Hastings", "Hamiltonian")
             self.updates = (
                 Update("latents", (LATENTS,), "Laplace draw, uncorrected"),

@@ -432,7 +432,7 @@ def test_more_room_or_known_labels_for_clusters():
 @pytest.mark.parametrize("kind", ["student", "autoregressive"])
 def test_another_law_or_fewer_sources(kind):
     cause, model = "do not tell apart", lz.source_separation(DATA, 2, sources=kind)
-    idata, said = told(model)
+    idata, said = told(model, tune=100, draws=50)  # the verdict needs draws of the posterior
     message = next(message for message in said if cause in message)
     assert not lz.source_summary(idata)["identified"].any()
     assert np.isfinite(lz.score(idata.sel(chain=[1])))

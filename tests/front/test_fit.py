@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-from contextlib import contextmanager
 
 import arviz as az
 import numpy as np
@@ -13,12 +12,12 @@ import xarray as xr
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import latentzoo as lz
-from latentzoo import driving
 from latentzoo.comparison import compare_results
-from latentzoo.diagnostics import check_chains
+from latentzoo.diagnostics import diagnose
 from latentzoo.samplers.graph import current_recipe
 from latentzoo.samplers.linear import sweeps
 from linear_cases import Case, build, quick_fit, simulate
+from run_cases import after, press_ctrl_c
 
 DATA = simulate(60, 6, 2)
 
@@ -66,28 +65,11 @@ def test_hopeless_request_is_refused_at_once(model):
         lz.fit(model, draws=10**10)
 
 
-def interrupt_after(monkeypatch, count):
-    @contextmanager
-    def progress(*_):
-        done = []
-
-        def report(steps):
-            done.append(steps)
-            if sum(done) > count:
-                raise KeyboardInterrupt
-
-        yield report
-
-    monkeypatch.setattr(driving, "progress", progress)
-
-
 @pytest.mark.filterwarnings("ignore::latentzoo.ConvergenceWarning")
-def test_interrupt_returns_the_draws_so_far(model, monkeypatch):
+def test_interrupt_returns_the_draws_so_far(model):
     options = {"tune": 10, "thin": 50, "align": False, "chains": 3}
-    interrupt_after(monkeypatch, 1500)
-    with pytest.warns(UserWarning, match="Interrupted"):
+    with after(1500, press_ctrl_c), pytest.warns(UserWarning, match="Interrupted"):
         partial = quick_fit(model, draws=20_000, **options).posterior
-    monkeypatch.undo()
     assert 0 < partial.sizes["draw"] < 20_000
     assert partial.equals(quick_fit(model, draws=partial.sizes["draw"], **options).posterior)
 
@@ -113,7 +95,7 @@ def test_one_bad_entry_among_many_is_reported(fault):
         "stuck": 0,
     }[fault]
     with pytest.warns(lz.ConvergenceWarning, match=r"x\[321\]"):
-        check_chains(xr.Dataset({"x": (("chain", "draw", "entry"), draws)}), "gibbs")
+        diagnose(xr.Dataset({"x": (("chain", "draw", "entry"), draws)})).warn("Run longer")
 
 
 def test_comparison_tells_a_different_posterior_from_the_same():

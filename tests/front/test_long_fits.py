@@ -7,69 +7,27 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from contextlib import contextmanager
-from pathlib import Path
 
-import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
 from distributed import Client, LocalCluster
 
 import latentzoo as lz
-from latentzoo import driving
 from latentzoo.models.common.specification import FAMILIES
-from latentzoo.models.common.storage import specification_of
-from latentzoo.samplers.drivers import checkpoint as saving
+from latentzoo.samplers.base import Chain
+from latentzoo.samplers.drivers import archive
 from latentzoo.samplers.drivers.executors import ExecutorChain
 from latentzoo.samplers.drivers.workers import WorkerLost
 from linear_cases import quick_fit
-from poisson_cases import CASES, build
+from poisson_cases import build
+from run_cases import RATINGS, SAVED, after, assert_same, model_of, press_ctrl_c
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::latentzoo.ConvergenceWarning"),
     pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning"),
 ]
-SAVED = Path(__file__).parents[1] / "saved" / "format1"
-RATINGS = lz.datasets.applicants().data
 SHORT = {"draws": 12, "tune": 84, "chains": 2, "cores": 1}
-
-
-def model_of(name):
-    if name == "poisson_options":
-        return build(*CASES["all-diagonal"])
-    if name == "imputed":
-        return lz.factor_analysis(RATINGS.iloc[:, :5].mask(RATINGS > 9), 1, noise="full")
-    return specification_of(az.from_netcdf(SAVED / f"{name}.nc")).build()
-
-
-@contextmanager
-def after(count, action):
-    """Act once, when the chains together have made more than so many draws."""
-
-    @contextmanager
-    def progress(*_):
-        done = []
-
-        def report(steps):
-            done.append(steps)
-            if sum(done[:-1]) <= count < sum(done):
-                action()
-
-        yield report
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(driving, "progress", progress)
-        yield
-
-
-def interrupt():
-    raise KeyboardInterrupt
-
-
-def assert_same(first, second):
-    assert first.posterior.equals(second.posterior)
-    assert first.attrs["thin"] == second.attrs["thin"]
 
 
 @pytest.mark.interpreted
@@ -85,17 +43,20 @@ def test_every_family_makes_the_same_draws_in_pymcs_workers(name):
 
 
 @pytest.mark.parametrize("name", [*FAMILIES, "poisson_options", "imputed"])
-def test_every_family_resumes_to_the_draws_of_an_unbroken_run(name, tmp_path):
+def test_every_family_resumes_to_the_draws_of_an_unbroken_run(name, tmp_path, monkeypatch):
     model, path = model_of(name), tmp_path / "run.npz"
-    for count in (30, 100):  # in each half of the warm-up
-        with after(count, interrupt), pytest.raises(KeyboardInterrupt):
+    monkeypatch.setattr(Chain, "batch_seconds", 0.0)
+    for count in (30, 70):  # in each half of the warm-up
+        with after(count, press_ctrl_c), pytest.raises(KeyboardInterrupt):
             quick_fit(model, checkpoint=path, **SHORT)
+    monkeypatch.undo()
     quick_fit(model, checkpoint=path, **SHORT | {"draws": 5})
     resumed = lz.fit(model, checkpoint=path, progressbar=False, **SHORT)
     assert resumed.attrs["random_seed"] == "0"
     assert_same(resumed, quick_fit(model, **SHORT))
-    with np.load(path, allow_pickle=False) as archive:
-        assert all(array.dtype.kind != "O" for array in archive.values())
+    with np.load(path, allow_pickle=False) as file:
+        assert all(array.dtype.kind != "O" for array in file.values())
+        assert '"_' not in str(file["header"])  # no private name
 
 
 def kill_a_worker():
@@ -132,10 +93,9 @@ def test_a_killed_process_is_resumed(tmp_path):
         finally:
             child.kill()
     assert child.returncode < 0
-    saved = saving.archive.unflatten(
-        (read := saving.archive.read_archive(path, "chains", 1))[0]["run"], read[1]
-    )
-    options["draws"] = 50 + max(chain["position"] for chain in saved[1]["chains"])
+    header, arrays = archive.read_archive(path, "chains", 2)
+    chains = archive.unflatten(header["run"], arrays)["chains"]
+    options["draws"] = 50 + max(chain["drawn"] for chain in chains)
     assert options["draws"] > 50
     model = lz.factor_analysis(RATINGS, 1)
     assert_same(quick_fit(model, checkpoint=path, **options), quick_fit(model, **options))

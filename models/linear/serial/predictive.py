@@ -8,8 +8,9 @@ from latentzoo.samplers.base import LATENTS, State
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.linear.blind.problem import BlindProblem
 from latentzoo.samplers.linear.blind.sources import Evidence, log_noise_terms
-from latentzoo.samplers.linear.serial.latents import Hidden, student_conditional
+from latentzoo.samplers.linear.serial.latents import Hidden
 from latentzoo.samplers.linear.serial.problem import SerialProblem
+from latentzoo.samplers.moves.augmentation import student_weights
 
 _VARIATIONAL_STEPS = 8
 
@@ -22,8 +23,7 @@ def _student(problem: SerialProblem, state: State) -> tuple[Hidden, Array]:
         assert hidden.gaussian is not None
         squares = problem.innovations(state | hidden.values(None)) ** 2
         squares += hidden.gaussian.rough_variances()[: squares.size].reshape(squares.shape)
-        shape, rate = student_conditional(problem, squares)
-        weights = shape / rate
+        weights = student_weights(None, df, np.sqrt(squares))
     hidden = Hidden(problem, state, weights)
     touching = stats.t.logpdf(np.sqrt(squares), df) + 0.5 * (weights * squares + np.log(2 * np.pi))
     return hidden, hidden.log_marginals() + touching.sum(axis=1)

@@ -8,13 +8,13 @@ straight line, where in the loadings' own coordinates it is a narrow, curved rid
 from typing import NamedTuple
 
 import numpy as np
-from numpy.random import Generator
 
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.kernels.hamiltonian import acceptance, cayley
 from latentzoo.samplers.linear.blind.coordinates import Coordinates
 from latentzoo.samplers.linear.blind.problem import Parameters
 from latentzoo.samplers.linear.blind.targets import Target
+from latentzoo.samplers.moves.hamiltonian import System
+from latentzoo.samplers.moves.hamiltonian.integrators import cayley
 
 _DIFFERENCE = 1e-2  # in standard deviations
 _MOST_DIFFERENCES = 1500
@@ -29,12 +29,6 @@ class Position(NamedTuple):
 
 def _skew(matrix: Array) -> Array:
     return 0.5 * (matrix - matrix.T)
-
-
-def sharpened(whitener: Array, curvature: Array, least: float) -> Array:
-    """Correct a whitener by a curvature in its coordinates, which counts as at least `least`."""
-    values, axes = np.linalg.eigh(curvature)
-    return whitener @ axes / np.sqrt(np.maximum(np.abs(values), least))
 
 
 class Flow:
@@ -111,29 +105,16 @@ class Flow:
         span = np.linalg.qr(angles.T)[0]
         return whitener + (factor - 1.0) * whitener @ span @ span.T
 
-    def transition(
-        self,
-        rng: Generator,
-        target: Target,
-        start: Position,
-        whitener: Array,
-        step: float,
-        count: int,
-    ) -> tuple[Position, float]:
-        """Make one trajectory; return where the chain then is, and the chance of acceptance."""
-        momentum, position = rng.standard_normal(len(whitener)), start
-        try:
-            with np.errstate(all="ignore"):
-                value, force = self.force(target, start)
-                energy = 0.5 * momentum @ momentum - value
-                for k in range(count):
-                    momentum = momentum + (1.0 if k else 0.5) * step * (force @ whitener)
-                    position = self.moved(position, step * (whitener @ momentum))
-                    value, force = self.force(target, position)
-                    if not value + energy > -1e6:
-                        return start, 0.0
-                momentum = momentum + 0.5 * step * (force @ whitener)
-                chance = float(acceptance(energy + value - 0.5 * momentum @ momentum))
-        except np.linalg.LinAlgError:
-            return start, 0.0
-        return position if rng.random() < chance else start, chance
+
+class FlowSystem(System):
+    """A target in a chart, with a metric."""
+
+    def __init__(self, flow: Flow, target: Target, whitener: Array) -> None:
+        self.flow, self.target, self.whitener = flow, target, whitener
+
+    def evaluate(self, position: Position) -> tuple[float, Array, None]:
+        value, force = self.flow.force(self.target, position)
+        return value, force @ self.whitener, None
+
+    def drift(self, position: Position, momentum: Array, time: float) -> tuple[Position, Array]:
+        return self.flow.moved(position, time * (self.whitener @ momentum)), momentum

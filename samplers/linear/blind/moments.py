@@ -7,14 +7,11 @@ from numpy.random import Generator
 
 from latentzoo.samplers.kernels.blocks import diagonal_blocks
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.kernels.responses import (
-    update_covariance,
-    update_responses,
-    update_variances,
-)
 from latentzoo.samplers.linear.blind.paths import lagged_squares
 from latentzoo.samplers.linear.blind.problem import BlindProblem, Parameters
 from latentzoo.samplers.linear.blind.sources import Expectation, symmetric, taps_of
+from latentzoo.samplers.moves.covariances import update_covariance, update_variances
+from latentzoo.samplers.moves.gaussian import update_responses
 
 
 class Moments(NamedTuple):

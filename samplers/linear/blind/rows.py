@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from latentzoo.samplers.kernels.compiling import entry_point, leaf
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.kernels.draws import chi_square, normal
+from latentzoo.samplers.kernels.draws import normal
 from latentzoo.samplers.kernels.lanes import WIDTH, filled, load, log, store, total
+from latentzoo.samplers.moves.augmentation import student_conditional
 
 _MOST_STEPS = 200
 _TERMS = 32  # that one logarithm serves
@@ -86,7 +87,8 @@ def draw_rows(
         width = min(WIDTH, n - start)
         for r in range(width):
             for c in range(m):
-                weights[c, r] = chi_square(rng, df + 1.0) / (df + last[start + r, c] ** 2)
+                shape, rate = student_conditional(df, last[start + r, c])
+                weights[c, r] = rng.standard_gamma(shape) / rate
         _gather_grams(grams, pattern, start, own)
         _factorise(own, weights, factor)
         _gather(linear, start, v)

@@ -6,23 +6,25 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from latentzoo.samplers.base import LATENTS, Chain, PythonChain, Sampler, State, Update
+from latentzoo.samplers.base import DIVERGING, LATENTS, Chain, Sampler, State, Update
 from latentzoo.samplers.drivers.optimise import maximise
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.kernels.hamiltonian import StepSize
 from latentzoo.samplers.linear.blind.ascent import BlindAscent, blind_kernels_need_compiling
 from latentzoo.samplers.linear.blind.coordinates import MOST_COORDINATES, Coordinates
-from latentzoo.samplers.linear.blind.flow import Flow, Position, sharpened
+from latentzoo.samplers.linear.blind.flow import Flow, FlowSystem, Position
 from latentzoo.samplers.linear.blind.moments import drawn_moments, update_parameters
 from latentzoo.samplers.linear.blind.problem import BlindProblem
 from latentzoo.samplers.linear.blind.sources import Evidence
 from latentzoo.samplers.linear.blind.targets import Carried, Integrated, Target
+from latentzoo.samplers.moves.hamiltonian import Hamiltonian, Windows
+from latentzoo.samplers.moves.newton import inverse_root
+from latentzoo.samplers.moves.sweeps import Move, MoveChain, Statistics
 
 _DISPERSION = 3.0  # of the chains' starts, in the posterior's standard deviations
-_DURATION, _MOST_STEPS = 1.6, 6  # of a trajectory: a quarter of a period, if that is cheap
 # Carried sources hold the angles back. Swinging across to the far side doubles their progress.
 _SWING = 1.8
-_SURVEYS = 5  # draws of the warm-up at which the curvature is measured
+_CENTRED_AT, _SHARPENED_AT = 0.1, 0.6  # shares of the warm-up
+_LEAST_TUNE = 50
 _SETTLING = 3  # draws of the sources that make them typical of given parameters
 
 
@@ -43,7 +45,7 @@ class _Cycle:
         self.deviation = np.ascontiguousarray(given - problem.source_mean)
         self.missing = np.empty(0)
 
-    def draw_sources(self) -> None:
+    def draw_sources(self, tuning: bool = False) -> None:
         """Draw the sources with the gaps integrated out, and then the gaps."""
         problem, parameters = self.problem, self.parameters
         self.deviation = Evidence(problem, parameters).draw(self.rng, self.deviation)
@@ -65,46 +67,39 @@ class _Cycle:
         for _ in range(_SETTLING):
             self.draw_sources()
         moments = drawn_moments(problem, *problem.filled(self.missing), self.deviation)
-        flow, rough = (
-            Flow(self.coordinates, typical),
-            self.coordinates.whitener(self.parameters, moments),
-        )
+        flow = Flow(self.coordinates, typical)
+        rough = self.coordinates.whitener(self.parameters, moments)
         # No direction is given more room than an angle that the data hardly determine.
         least = min(0.5, 100.0 / problem.n)
-        return Metric(typical, sharpened(rough, self.curvature(flow, rough), least))
+        return Metric(typical, rough @ inverse_root(self.curvature(flow, rough), least))
 
     def curvature(self, flow: Flow, whitener: Array) -> Array:
         """Return the curvature at the present state."""
         position = flow.position(self.parameters)
         return flow.curvature(self.target(position), position, whitener)
 
-    def glide(self, flow: Flow, whitener: Array, step: float) -> float:
-        """Move the parameters by Hamiltonian dynamics, and the sources with them."""
-        start = flow.position(self.parameters)
-        target, count = self.target(start), int(np.clip(round(_DURATION / step), 1, _MOST_STEPS))
-        step *= self.rng.uniform(0.7, 1.2)
-        end, chance = flow.transition(self.rng, target, start, whitener, step, count)
-        if end is not start:
-            self.parameters = flow.parameters(end)
-            if isinstance(target, Carried):
-                self.deviation = target.deviation(self.parameters, end.turn)
-        return chance
+    def named(self) -> State:
+        """Return the present state as the graph names it."""
+        state = self.problem.named(self.parameters, self.missing)
+        return state | {LATENTS: self.deviation + self.problem.source_mean}
 
-    def draw_parameters(self) -> None:
+    def draw_parameters(self, tuning: bool = False) -> None:
         """Make the conjugate draws, which need no tuning and reach where a trajectory cannot."""
         moments = drawn_moments(self.problem, *self.problem.filled(self.missing), self.deviation)
         self.parameters = update_parameters(self.rng, self.problem, self.parameters, moments, True)
 
 
-class _BlindChain(_Cycle, PythonChain):
-    saved = ("parameters", "deviation", "missing", "metric", "step", "tuned", "surveyed")
+class _BlindChain(_Cycle, MoveChain):
+    saved = ("parameters", "deviation", "missing", "metric", "hamiltonian", "windows")
 
     def __init__(
         self, problem: BlindProblem, state: State, rng: Generator, metric: Metric, tune: int
     ) -> None:
         super().__init__(problem, state, rng)
-        self.tune, self.tuned, self.surveyed = tune, 0, np.zeros(())
-        self.step = StepSize(1.3 * self.coordinates.size**-0.25, target=0.75, largest=1.0)
+        step = 1.3 * self.coordinates.size**-0.25
+        self.hamiltonian = Hamiltonian(step, duration=(1.1, 1.9), most_steps=6)
+        ends = [_CENTRED_AT * tune, _SHARPENED_AT * tune]
+        self.windows = Windows(ends if tune >= _LEAST_TUNE else [])
         self._use(metric)
         # The gaps and sources must be a draw before anything is conditioned on them.
         for _ in range(_SETTLING if LATENTS not in state else int(problem.gappy.size > 0)):
@@ -119,39 +114,43 @@ class _BlindChain(_Cycle, PythonChain):
         super().restore(saved)
         self._use(self.metric)
 
-    def _adapt(self, chance: float) -> None:
-        """Centre the metric on this chain, then average its curvature over a few draws."""
-        self.step, self.tuned = self.step.adapted(chance), self.tuned + 1
-        stage, beyond = divmod(self.tuned, max(self.tune // 10, 1))
-        if beyond or self.tune < 50 or stage > 1 + _SURVEYS:
-            return
-        if stage == 1:
-            self._use(self.measure())
-            return
-        self.surveyed = self.surveyed + self.curvature(self.flow, self.metric.whitener) / _SURVEYS
-        if stage == 1 + _SURVEYS:
-            whitener = sharpened(self.metric.whitener, self.surveyed, least=0.1)
-            self._use(self.metric._replace(whitener=whitener))
-            self.step, self.surveyed = self.step._replace(updates=0), np.zeros(())
+    def moves(self) -> list[Move]:
+        return [self.glide, self.draw_sources, self.draw_parameters, self.adapt]
 
-    def sweep(self, tuning: bool) -> State:
-        chance = (
-            self.glide(self.flow, self.whitener, self.step.value) if self.whitener.size else 0.0
-        )
-        self.draw_sources()
-        self.draw_parameters()
-        if tuning and self.whitener.size:
-            self._adapt(chance)
-        state = self.problem.named(self.parameters, self.missing)
-        latents = self.deviation + self.problem.source_mean
-        return state | {LATENTS: latents, "acceptance_rate": np.array(chance)}
+    def glide(self, tuning: bool) -> Statistics:
+        """Move the parameters by Hamiltonian dynamics, and the sources with them."""
+        if not self.whitener.size:
+            return {"acceptance_rate": 0.0}
+        start = self.flow.position(self.parameters)
+        target = self.target(start)
+        system = FlowSystem(self.flow, target, self.whitener)
+        made = self.hamiltonian(self.rng, system, start, tuning)
+        if made.accepted:
+            self.parameters = self.flow.parameters(made.end.position)
+            if isinstance(target, Carried):
+                self.deviation = target.deviation(self.parameters, made.end.position.turn)
+        return {"acceptance_rate": made.acceptance}
+
+    def adapt(self, tuning: bool) -> None:
+        """Centre the metric on this chain, then average its curvature over a few draws."""
+        windows, whitener = self.windows, self.metric.whitener
+        if not (tuning and windows.left and whitener.size):
+            return
+        surveys = windows.index > 0 and windows.left % windows.ends[0] == 1
+        seen = windows.add(self.curvature(self.flow, whitener) if surveys else None)
+        if seen:
+            sharpened = whitener @ inverse_root(np.mean(seen, axis=0), least=0.1)
+            self._use(self.metric._replace(whitener=sharpened))
+            self.hamiltonian.retune()
+        elif seen is not None:
+            self._use(self.measure())
 
 
 class BlindSampler(Sampler):
     """A Hamiltonian move of the parameters, and then Gibbs updates."""
 
     holds_gil, default_tune, target_time = True, 150, 3.0
-    statistics = ("acceptance_rate",)
+    statistics, revision = ("acceptance_rate", DIVERGING), 1
 
     def __init__(self, problem: BlindProblem) -> None:
         self.problem, self.shapes = problem, problem.serial.shapes()
@@ -169,12 +168,7 @@ class BlindSampler(Sampler):
     def _centre(self) -> tuple[State, Metric]:
         """One good separation, and the posterior's shape around it."""
         ascent = BlindAscent(self.problem)
-        settings: dict[str, Any] = {
-            "tolerance": 0.1,
-            "max_iterations": 300,
-            "report": lambda _: None,
-        }
-        best = maximise(ascent, ascent.start(None), **settings).state
+        best = maximise(ascent, ascent.start(None), tolerance=0.1, max_iterations=300).state
         if ascent.coordinates.size > MOST_COORDINATES:
             return best, Metric(ascent.pack(best), np.empty((0, 0)))
         return best, _Cycle(self.problem, best, np.random.default_rng(0)).measure()
@@ -183,16 +177,13 @@ class BlindSampler(Sampler):
         best, (typical, whitener) = self._centre
         cycle = _Cycle(self.problem, best, rng)
         if whitener.size:
-            flow, change = (
-                Flow(cycle.coordinates, typical),
-                whitener @ rng.standard_normal(len(typical)),
-            )
+            flow = Flow(cycle.coordinates, typical)
+            change = whitener @ rng.standard_normal(len(typical))
             change *= min(_DISPERSION, 1.0 / np.abs(change).max())  # few rows give a wide posterior
             cycle.parameters = flow.parameters(flow.moved(flow.position(cycle.parameters), change))
         for _ in range(_SETTLING):
             cycle.draw_sources()
-        state = self.problem.named(cycle.parameters, cycle.missing)
-        return state | {LATENTS: cycle.deviation + self.problem.source_mean}
+        return cycle.named()
 
     def chain(self, state: State, rng: Generator, tune: int) -> Chain:
         return _BlindChain(self.problem, state, rng, self._centre[1], tune)

@@ -7,9 +7,9 @@ from scipy import sparse
 from latentzoo.samplers.base import LATENTS, State
 from latentzoo.samplers.kernels.blocks import diagonal_blocks
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.kernels.responses import update_covariance, update_variances
 from latentzoo.samplers.linear.serial.gaussian import Gaussian, Term
 from latentzoo.samplers.linear.serial.problem import SerialProblem
+from latentzoo.samplers.moves.covariances import update_covariance, update_variances
 
 
 class Constant:

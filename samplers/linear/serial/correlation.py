@@ -9,6 +9,7 @@ from numpy.random import Generator
 from scipy import optimize, sparse
 
 from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.moves.slices import Along, slice_within
 
 
 class Trials:
@@ -156,7 +157,5 @@ class Correlation(NamedTuple):
                 else rho
             )
             return float(best) if density(best) >= density(rho) - 1e-9 else rho
-        level = density(rho) + np.log1p(-rng.random())
-        while density(proposal := rng.uniform(low, high)) < level:
-            low, high = (proposal, high) if proposal < rho else (low, proposal)
-        return proposal
+        line = Along(lambda step: density(rho + step))
+        return rho + slice_within(rng, line, density(rho), low - rho, high - rho)[0]

@@ -8,12 +8,7 @@ from latentzoo.samplers.base import LATENTS, State
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.linear.serial.gaussian import Gaussian, Term
 from latentzoo.samplers.linear.serial.problem import SerialProblem
-
-
-def student_conditional(problem: SerialProblem, squares: Array) -> tuple[float, Array]:
-    """Return the shape and rates of the gamma precisions that make Student sources Gaussian."""
-    df = problem.options.student_df
-    return 0.5 * (df + 1.0), 0.5 * (df + squares)
+from latentzoo.samplers.moves.augmentation import student_weights
 
 
 class Hidden:
@@ -77,8 +72,8 @@ def update_hidden(rng: Generator, problem: SerialProblem, state: State, draw: bo
     """Update the latents and the missing entries; for Student sources, their precisions first."""
     weights = None
     if problem.options.sources == "student" and LATENTS in state:
-        shape, rate = student_conditional(problem, problem.innovations(state) ** 2)
-        weights = rng.gamma(shape, 1.0 / rate) if draw else shape / rate
+        df = problem.options.student_df
+        weights = student_weights(rng if draw else None, df, problem.innovations(state))
     if not problem.m and not problem.gaps.any():
         return state
     return state | Hidden(problem, state, weights).values(rng if draw else None)

@@ -5,8 +5,9 @@ from numpy.random import Generator
 
 from latentzoo.samplers.base import LATENTS, State
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.kernels.responses import update_covariance, update_responses
 from latentzoo.samplers.linear.serial.problem import SerialProblem
+from latentzoo.samplers.moves.covariances import update_covariance
+from latentzoo.samplers.moves.gaussian import update_responses
 
 
 def source_cov_conditional(problem: SerialProblem, state: State) -> tuple[float, Array]:

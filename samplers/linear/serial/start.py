@@ -74,8 +74,7 @@ def _delayed_components(problem: SerialProblem, rng: Generator) -> Array:
 def rough_fit(problem: SerialProblem) -> State:
     """Return the plain model's approximate optimum, with its latents."""
     ascent = LinearAscent(problem.plain, "em")
-    settings = {"tolerance": 1e-3, "max_iterations": 40, "report": lambda _: None}
-    return maximise(ascent, ascent.start(None), **settings).state  # type: ignore[arg-type]
+    return maximise(ascent, ascent.start(None), tolerance=1e-3, max_iterations=40).state
 
 
 def first_guess(problem: SerialProblem, rough: State, rng: Generator) -> State:

@@ -47,7 +47,7 @@ class GraphDensity:
 
     def __init__(self, structure: Structure) -> None:
         self.structure, model = structure, structure.model
-        parts = model.logp(jacobian=False, sum=False)
+        self.parts = parts = model.logp(jacobian=False, sum=False)
         self._function = pm.compile(model.value_vars, parts, mode=_STABLE, on_unused_input="ignore")
         self._names = [variable.name for variable in model.basic_RVs + model.potentials]
 

@@ -7,14 +7,15 @@ from typing import Protocol
 
 import numpy as np
 from numpy.random import Generator
-from polyagamma import random_polyagamma
 from pytensor.graph.basic import Variable
 
 from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.moves.augmentation import (
+    polya_gamma_weights,
+    student_conditional,
+    student_weights,
+)
 from latentzoo.samplers.open.read.expressions import Values
-
-_LARGE_LOGIT = 40.0
-"""From here on a weight is inverse Gaussian, but for a probability of ``exp(-logit)``."""
 
 
 class Mixing(Protocol):
@@ -31,7 +32,7 @@ class Mixing(Protocol):
 
 
 class PolyaGamma:
-    """For binomial outcomes, whose "residual" is the logit (Polson, Scott and Windle 2013)."""
+    """For binomial outcomes, whose "residual" is the logit."""
 
     kind = "Polya-Gamma weights"
 
@@ -39,24 +40,7 @@ class PolyaGamma:
         self.trials, self.parameters = trials, tuple[Variable, ...]()
 
     def draw(self, values: Values, standard: Array, rng: Generator | None) -> Array:
-        if rng is None:
-            half = np.maximum(np.abs(standard), 1e-8) / 2
-            return self.trials * np.tanh(half) / (4 * half)
-        if not np.isfinite(standard).all():  # the rejection sampler would never return
-            raise FloatingPointError(
-                "A logit is not finite. Rescale its predictors, or narrow their priors."
-            )
-        logit, weights = np.abs(standard), np.zeros(len(standard))
-        # The package overflows at a logit of 177, and its default is approximate for many trials.
-        usual = np.flatnonzero(self.trials * (logit < _LARGE_LOGIT))
-        if len(usual):
-            weights[usual] = random_polyagamma(
-                self.trials[usual], logit[usual], method="devroye", random_state=rng
-            )
-        if len(large := np.flatnonzero(self.trials * (logit >= _LARGE_LOGIT))):
-            trials = self.trials[large]
-            weights[large] = rng.wald(trials / (2 * logit[large]), trials**2 / 4)
-        return weights
+        return polya_gamma_weights(rng, self.trials, standard)
 
     def log_density(self, values: Values, standard: Array, weights: Array) -> float:
         log_cosh = np.logaddexp(standard / 2, -standard / 2)
@@ -71,14 +55,9 @@ class Student:
     def __init__(self, df: Variable) -> None:
         self.parameters: tuple[Variable, ...] = (df,)
 
-    def _gamma(self, values: Values, standard: Array) -> tuple[Array, Array]:
-        df = values[self.parameters[0]].ravel()
-        return (df + 1) / 2, (df + standard**2) / 2
-
     def draw(self, values: Values, standard: Array, rng: Generator | None) -> Array:
-        shape, rate = self._gamma(values, standard)
-        return (shape if rng is None else rng.standard_gamma(shape)) / rate
+        return student_weights(rng, values[self.parameters[0]].ravel(), standard)
 
     def log_density(self, values: Values, standard: Array, weights: Array) -> float:
-        shape, rate = self._gamma(values, standard)
+        shape, rate = student_conditional(values[self.parameters[0]].ravel(), standard)
         return float(shape @ np.log(rate) - rate @ weights)

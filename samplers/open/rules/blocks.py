@@ -1,8 +1,7 @@
 """Gaussian blocks: variables that are jointly normal, given all others."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -11,6 +10,7 @@ from scipy import sparse
 from latentzoo.samplers.base import Update
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.kernels.sparse_cholesky import SparseCholesky, best_ordering
+from latentzoo.samplers.moves.gaussian import Conditional
 from latentzoo.samplers.open.read.expressions import Values
 from latentzoo.samplers.open.read.features import distinct
 from latentzoo.samplers.open.read.polynomials import TooLarge
@@ -67,20 +67,8 @@ class Layout:
         return best_ordering(pattern, int(budget)).cost <= budget
 
 
-class _Conditional(NamedTuple):
-    """A block's normal distribution, seen from its present value."""
-
-    way: Array  # to the mean, whitened
-    half_log_det: float  # of the precision
-    colour: Callable[[Array], Array]  # turns a whitened step into one of the entries
-
-
 class Block(Move):
-    """An exact joint draw.
-
-    With `overshoot` it is Adler's (1981) overrelaxation, which lands on the far side of the mean.
-    Blocks that hold each other back then travel instead of wandering.
-    """
+    """An exact joint draw; with `overshoot`, one that lands on the far side of the mean."""
 
     def __init__(self, layout: Layout, overshoot: float = 0.0) -> None:
         self.shares, self.size, self.overshoot = layout.shares, layout.size, overshoot
@@ -132,18 +120,18 @@ class Block(Move):
             return half_log_det
         raise Undetermined
 
-    def _conditional(self, values: Values) -> _Conditional:
+    def _conditional(self, values: Values) -> Conditional:
         factor, way = self.system(values, self.shares)
         half_log_det = self.factorise(factor, way)
         if half_log_det is None:
             (triangle, half_log_det), solver = self.rotated.triangle(values), self.rotated.solver
-            return _Conditional(-triangle.residual, half_log_det, partial(solver.solve, triangle))
+            return Conditional(-triangle.residual, half_log_det, partial(solver.solve, triangle))
 
         def colour(white: Array) -> Array:
             self.solver.colour(factor, white)
             return white[self.solver.rank]
 
-        return _Conditional(way, half_log_det, colour)
+        return Conditional(way, half_log_det, colour)
 
     def _by_name(self, flat: Array) -> dict[str, Array]:
         return {name: flat[span].reshape(shape) for name, (span, shape) in self._spans.items()}
@@ -153,18 +141,13 @@ class Block(Move):
             values.set(name, values.state[name] + own)
 
     def draw(self, values: Values, rng: Generator, tuning: bool) -> None:
-        way, _, colour = self._conditional(values)
-        noise = rng.standard_normal(self.size)
-        if self.overshoot:
-            way *= 1.0 + self.overshoot
-            noise *= np.sqrt(1.0 - self.overshoot**2)
-        self._step(values, colour(way + noise))
+        self._step(values, self._conditional(values).step(rng, self.overshoot))
 
     def to_mean(self, values: Values) -> float:
         """Move to the conditional mean, and return half the log determinant of the precision."""
-        way, half_log_det, colour = self._conditional(values)
-        self._step(values, colour(way))
-        return half_log_det
+        conditional = self._conditional(values)
+        self._step(values, conditional.step(None))
+        return conditional.half_log_det
 
     def spreads(self, values: Values) -> dict[str, Array]:
         """Return the standard deviation of each entry, given all others."""

@@ -11,12 +11,13 @@ from numpy.random import Generator
 
 from latentzoo.samplers.base import Update
 from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.moves.factor_table.channels import Noise, sweep_table
+from latentzoo.samplers.moves.factor_table.rows import Parameters, private_copy
+from latentzoo.samplers.moves.scales import COUNT, WEIGHTS, log_densities
 from latentzoo.samplers.open.read.expressions import Values
 from latentzoo.samplers.open.rules.blocks import Block
-from latentzoo.samplers.open.rules.factor_sweeps import sweep_reduced, weights_of
 from latentzoo.samplers.open.rules.factor_tables import FactorTable
 from latentzoo.samplers.open.rules.moves import Claim, Move
-from latentzoo.samplers.open.rules.scale_densities import COUNT, WEIGHTS, log_densities
 from latentzoo.samplers.open.rules.scaling import Scaling
 
 _MOST_REPEATS = 16
@@ -24,23 +25,27 @@ _OVERHEAD = 2e4  # of a sweep in Python, in multiplications
 
 
 class FactorMove(Move):
-    """Sweeps on the reduced table, and then the fresh draw of the latents that they need."""
+    """Sweeps on the table, and then the fresh draw of the latents that they need."""
 
     def __init__(self, table: FactorTable, latents: Block, others: Sequence[Move]) -> None:
-        self.table, self.latents, self.reduced = table, latents, table.reduced
+        self.table, self.latents = table, latents
         self._coefficients = Block(table.layout)
         self._priors = [share for share in table.layout.shares if share.term is not table.term]
         solver, places = self._coefficients.solver, table.places
         self._slots, self._ranks = solver.slots(places, places), solver.rank[places]
         self.names = tuple(table.layout.spans)
         self.noise: Scaling | None = None
+        self._noise = Noise(np.empty((0, WEIGHTS)), np.empty(0), 0, table.sd_at)
         for move in others:
             if isinstance(move, Scaling) and (found := move.as_noise_of(table.term, self.names)):
-                self.noise, (entry, power) = move, found
-                self.reduced = self.reduced._replace(scale_of=entry[table.sd_at], sd_power=power)
+                self.noise, (entry, sd_power) = move, found
+                powers, place = np.array(move.powers, dtype=float), move.powers.index(-2 * sd_power)
+                self._noise = Noise(self._noise.densities, powers, place, entry[table.sd_at])
                 break
-        (p, k), size = self.reduced.fixed.shape, len(self.reduced.root)
-        outer, each = self.reduced.rows * p * k + _OVERHEAD, (size + k) * p * k
+        self._held = np.ones(table.fixed.shape, dtype=bool)
+        self._held[table.cells] = False
+        per_row = table.rows.data.shape[1] * table.rows.source_mean.shape[1]
+        outer, each = table.rows.total * per_row + _OVERHEAD, len(table.rows.data) * per_row
         self.repeats = int(np.clip(outer // each, 2, _MOST_REPEATS))
         noise = () if self.noise is None else self.noise.description.variables
         kind = f"{self.repeats} sweeps on sums of products; {latents.description.kind}"
@@ -55,33 +60,37 @@ class FactorMove(Move):
     def _flat(self, values: Values) -> Array:
         return np.concatenate([np.ravel(values.state[name]) for name in self.names])
 
-    def _inputs(self, values: Values) -> tuple[Array, Array, tuple[Array, Array, int], Array]:
-        """Return the coefficients, their prior, the noise's density and the channels' precision."""
-        coef = self._flat(values)[self.table.places]
-        precision, gradient = self._coefficients.system(values, self._priors)
-        precision = precision[self._slots]
-        prior = np.array([precision, gradient[self._ranks] + precision * coef])
-        noise = np.empty((0, WEIGHTS)), np.empty(0), 0
+    def _inputs(self, values: Values) -> tuple[Array, Array, Noise, Parameters]:
+        """Return the precision and the mean of each cell's prior, the noise, and the state."""
+        table, noise = self.table, self._noise
+        coef = table.fixed.copy()
+        coef[table.cells] += table.multiples * self._flat(values)[table.places]
+        sums, gradient = self._coefficients.system(values, self._priors)
+        own, slope = sums[self._slots], gradient[self._ranks]
+        precision, mean = np.zeros(coef.shape), coef.copy()
+        precision[table.cells] = own / table.multiples**2
+        mean[table.cells] += table.multiples * slope / np.where(own > 0, own, np.inf)
         if self.noise is not None:
-            powers, place = self.noise.powers, self.noise.powers.index(-2 * self.reduced.sd_power)
-            noise = self.noise.table(values, self.table.term), np.array(powers, dtype=float), place
-        return coef, prior, noise, np.ravel(values[self.table.term.sd])[self.table.sd_at] ** -2.0
+            noise = noise._replace(densities=self.noise.table(values, table.term))
+        variance = np.ravel(values[table.term.sd])[table.sd_at, None] ** 2.0
+        standard = np.eye(table.rows.source_mean.shape[1])
+        return precision, mean, noise, Parameters(coef, variance, standard)
 
     def _set(self, values: Values, coef: Array, log_multiple: Array) -> None:
-        flat, layout = self._flat(values), self.table.layout
-        flat[self.table.places] = coef
-        for unknown in layout.unknowns:
-            values.set(unknown.name, flat[layout.spans[unknown.name]].reshape(unknown.shape))
+        table, flat = self.table, self._flat(values)
+        flat[table.places] = (coef - table.fixed)[table.cells] / table.multiples
+        for unknown in table.layout.unknowns:
+            values.set(unknown.name, flat[table.layout.spans[unknown.name]].reshape(unknown.shape))
         if self.noise is not None:
             self.noise.multiply(values, np.exp(log_multiple))
 
     def draw(self, values: Values, rng: Generator, tuning: bool) -> None:
-        coef, prior, noise, precision = self._inputs(values)
-        noise[0][:, COUNT] += 1.0  # the Jacobian of the log
-        u = np.zeros(len(noise[0]))
-        if not sweep_reduced(rng, self.reduced, self.repeats, prior, noise, precision, coef, u):
-            raise np.linalg.LinAlgError("Matrix is not positive definite.")
-        self._set(values, coef, u)
+        precision, mean, noise, state = self._inputs(values)
+        noise.densities[:, COUNT] += 1.0  # the Jacobian of the log
+        prior = precision[:, :, None] * np.eye(mean.shape[1]), mean, self._held
+        rows = private_copy(self.table.rows, False)
+        log_multiple = sweep_table(rng, rows, prior, noise, state, self.repeats)
+        self._set(values, state.coef, log_multiple)
         self.latents.draw(values, rng, tuning)
 
     def climb(self, values: Values) -> None:
@@ -93,29 +102,28 @@ class FactorMove(Move):
         return self.latents, self
 
     def claim(self, values: Values, rng: Generator) -> Claim:
-        (coef, prior, (densities, powers, _), precision), reduced = (
-            self._inputs(values),
-            self.reduced,
-        )
+        precision, mean, noise, (coef, variance, standard) = self._inputs(values)
+        rows, q = self.table.rows, coef.shape[1] - len(standard)
 
         def height(new: Array, u: Array) -> float:
             """Return the joint log density, with the latents at their mean."""
-            log_densities(densities, powers, u, noise := np.empty(len(u)))
-            shrink = np.exp(-reduced.sd_power * u[reduced.scale_of]) if len(u) else 1.0
-            white = weights_of(reduced, new) * (np.sqrt(precision) * shrink)[:, None]
-            known, loading = np.hsplit(white, [len(reduced.root)])
-            residual = known @ reduced.root
-            inner = np.eye(loading.shape[1]) + loading.T @ loading
-            latents = -np.linalg.solve(inner, loading.T @ residual)
-            squares = ((residual + loading @ latents) ** 2).sum() + (latents**2).sum()
+            log_densities(noise.densities, noise.powers, u, of_noise := np.empty(len(u)))
+            growth = np.exp(noise.powers[noise.place] * u[noise.entry_of, None]) if len(u) else 1.0
+            weight = np.sqrt(growth / variance)
+            residual = weight * (rows.data.T - new[:, :q] @ rows.design[:, :q].T)
+            loading = weight * new[:, q:]
+            latents = np.linalg.solve(standard + loading.T @ loading, loading.T @ residual)
+            squares = ((residual - loading @ latents) ** 2).sum() + (latents**2).sum()
             # From the present value, since a prior mean far from zero would cancel.
-            log_prior = (new - coef) @ (prior[1] - prior[0] * (new + coef) / 2)
-            return noise.sum() + log_prior - squares / 2
+            log_prior = np.vdot(new - coef, precision * (mean - (new + coef) / 2))
+            return of_noise.sum() + log_prior - squares / 2
 
         self.latents.to_mean(values)
-        before, new = dict(values.state), coef + rng.uniform(-0.5, 0.5, len(coef))
-        u = rng.uniform(-0.5, 0.5, len(densities))
-        log_densities(densities, powers, u, inside := np.empty(len(u)))
+        before, new = dict(values.state), coef.copy()
+        multiples = self.table.multiples
+        new[self.table.cells] += multiples * rng.uniform(-0.5, 0.5, len(multiples))
+        u = rng.uniform(-0.5, 0.5, len(noise.densities))
+        log_densities(noise.densities, noise.powers, u, inside := np.empty(len(u)))
         u[~np.isfinite(inside)] = 0.0
         self._set(values, new, u)
         self.latents.to_mean(values)

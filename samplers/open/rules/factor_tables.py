@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from pytensor.graph.basic import Variable
 
+from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.moves.factor_table.rows import Rows, compress, plain_rows
 from latentzoo.samplers.open.read.polynomials import Index, Strand, hashed
 from latentzoo.samplers.open.read.structure import Structure
 from latentzoo.samplers.open.read.terms import Term
 from latentzoo.samplers.open.rules.blocks import Block, Layout
-from latentzoo.samplers.open.rules.factor_sweeps import Reduced
 from latentzoo.samplers.open.rules.shares import derivative
 from latentzoo.samplers.open.rules.tiles import Tile, find_tiles
 
@@ -19,13 +20,25 @@ _MOST_CONDITION = 1e4
 
 
 class FactorTable(NamedTuple):
-    """A term in reduced form, and how to find its coefficients."""
+    """A term as a table, whose ``C`` is `fixed` plus a multiple of a variable in some cells."""
 
     term: Term
-    reduced: Reduced
+    rows: Rows
+    fixed: Array  # (channel, column)
     layout: Layout  # of the variables that hold the coefficients
-    places: Index  # of the coefficients in it
+    places: Index  # of each coefficient in it
+    cells: tuple[Index, Index]  # its channel and its column
+    multiples: Array
     sd_at: Index  # each channel's entry of the term's standard deviations
+
+
+class _Uses(NamedTuple):
+    """Where some coefficients enter ``C``."""
+
+    places: Index
+    channels: Index
+    columns: Index
+    multiples: Array
 
 
 def _is_standard(structure: Structure, term: Term, rv: Variable) -> bool:
@@ -60,7 +73,7 @@ def _places(strand: Strand, layout: Layout) -> Index:
 
 
 def find_table(structure: Structure, latents: Block, gaussian: list[str]) -> FactorTable | None:
-    """Return the reduced form of the table that a block is the latents of, if there is one."""
+    """Return the table that a block is the latents of, if there is one."""
     if len(latents.names) > 1 or not (found := _only_table(structure, latents.names[0])):
         return None
     (term, tile), rv = found, structure.unknowns[latents.names[0]].rv
@@ -77,8 +90,7 @@ def find_table(structure: Structure, latents: Block, gaussian: list[str]) -> Fac
     layout = Layout(structure, names)
     if any((s.rows != s.columns).any() for s in layout.shares if s.term is not term):
         return None
-    reduced = _reduce(tile, regression, layout)
-    return reduced and FactorTable(term, reduced[0], layout, reduced[1], term.sd_at[tile.rows[0]])
+    return _as_table(term, tile, regression, layout)
 
 
 def _are_distinct(regressors: np.ndarray) -> bool:
@@ -88,38 +100,46 @@ def _are_distinct(regressors: np.ndarray) -> bool:
     return not ((singular > 1e-14) & (singular < 1 / _MOST_CONDITION)).any()
 
 
-def _reduce(tile: Tile, regression: list[Strand], layout: Layout) -> tuple[Reduced, Index] | None:
-    (n, p), k = tile.rows.shape, tile.columns.shape[1]
-    row_of, channel_of = np.divmod(np.argsort(tile.rows, axis=None), p)
-    data, fixed, regressors = np.zeros((n, p)), np.zeros((p, k)), list[np.ndarray]()
-    uses = []  # of each coefficient: its place, channel, column and multiple
+def _distinct_columns(strand: Strand, rows: Index, use: Index, n: int) -> tuple[Index, list[Array]]:
+    """Return the column that each use of a coefficient multiplies, and a few too many at most."""
+    signature = np.zeros(use.max() + 1, dtype=np.uint64)  # equal for equal columns
+    np.add.at(signature, use, hashed(rows, strand.coef.view(np.uint64)))
+    _, examples, column = np.unique(signature, return_index=True, return_inverse=True)
+    examples = examples[: _MOST_REGRESSORS + 1]
+    return column, [np.bincount(rows, strand.coef * (use == e), n) for e in examples]
+
+
+def _as_table(
+    term: Term, tile: Tile, regression: list[Strand], layout: Layout
+) -> FactorTable | None:
+    """Write the term's residuals as ``Z C' - X``."""
+    (n, p), m = tile.rows.shape, tile.columns.shape[1]
+    row_of, channel_of = np.unravel_index(np.argsort(tile.rows, axis=None), (n, p))
+    data, regressors, uses = np.zeros((n, p)), list[Array](), list[_Uses]()
     for strand in regression:
         rows, channels = row_of[strand.rows], channel_of[strand.rows]
         if not strand.factors:
-            np.add.at(data, (rows, channels), strand.coef)
+            np.subtract.at(data, (rows, channels), strand.coef)
             continue
-        pairs, label = np.unique(_places(strand, layout) * p + channels, return_inverse=True)
-        signature = np.zeros(len(pairs), dtype=np.uint64)
-        np.add.at(signature, label, hashed(rows, strand.coef.view(np.uint64)))
-        _, examples, column = np.unique(signature, return_index=True, return_inverse=True)
-        if len(regressors) + len(examples) > _MOST_REGRESSORS:
+        pairs, use = np.unique(_places(strand, layout) * p + channels, return_inverse=True)
+        column, found = _distinct_columns(strand, rows, use, n)
+        uses.append(_Uses(pairs // p, pairs % p, len(regressors) + column, np.ones(len(pairs))))
+        regressors += found
+        if len(regressors) > _MOST_REGRESSORS:
             return None
-        uses.append((*np.divmod(pairs, p), p + len(regressors) + column, np.ones(len(pairs))))
-        regressors += [np.bincount(rows, strand.coef * (label == e), n) for e in examples]
-    known = p + len(regressors)
+    fixed = np.zeros((p, len(regressors) + m))
     for strand in tile.matrix:
-        channels, factors = np.divmod(strand.rows, k)
+        channels, columns = strand.rows // m, len(regressors) + strand.rows % m
         if strand.factors:
-            uses.append((_places(strand, layout), channels, known + factors, strand.coef))
+            uses.append(_Uses(_places(strand, layout), channels, columns, strand.coef))
         else:
-            np.add.at(fixed, (channels, factors), strand.coef)
-    place, channel, column, multiple = map(np.concatenate, zip(*uses, strict=True))
-    if n < known + k or len(np.unique(place)) < len(place):
+            np.add.at(fixed, (channels, columns), strand.coef)
+    places, channels, columns, multiples = map(np.concatenate, zip(*uses, strict=True))
+    cells = np.ravel_multi_index((channels, columns), fixed.shape)
+    one_to_one = len(np.unique(places)) == len(np.unique(cells)) == len(places) and multiples.all()
+    design = np.reshape(regressors, (len(regressors), n)).T
+    if n < p + fixed.shape[1] or not one_to_one or (regressors and not _are_distinct(design)):
         return None
-    if regressors and not _are_distinct(np.column_stack(regressors)):
-        return None
-    order = np.argsort(channel, kind="stable")
-    start = np.searchsorted(channel[order], np.arange(p + 1))
-    root = np.linalg.qr(np.column_stack([data, *regressors]), mode="r").T.copy()
-    no_noise = np.zeros(p, dtype=np.intp), 0.0
-    return Reduced(n, root, fixed, start, column[order], multiple[order], *no_noise), place[order]
+    table = compress(plain_rows(data, design, np.zeros((n, m)))[0], False, always_spare=False)
+    sd_at = term.sd_at[tile.rows[0]]
+    return FactorTable(term, table, fixed, layout, places, (channels, columns), multiples, sd_at)

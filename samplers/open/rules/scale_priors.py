@@ -1,12 +1,12 @@
-"""The prior of a positive variable, in the form that `scale_densities` takes."""
+"""The prior of a positive variable, in the form that `moves.scales` takes."""
 
 import numpy as np
 
 from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.moves import scales as column
 from latentzoo.samplers.open.read import forms
 from latentzoo.samplers.open.read.expressions import Values, real
 from latentzoo.samplers.open.read.structure import Structure
-from latentzoo.samplers.open.rules import scale_densities as column
 
 POWERS = {"linear": 1.0, "square": 2.0, "inverse": -1.0}
 LEAST_SCALE, MOST_SCALE = 1e-75, 1e75

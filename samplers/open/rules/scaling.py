@@ -13,15 +13,18 @@ from pytensor.graph.basic import Variable
 
 from latentzoo.samplers.base import Update
 from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.moves.scales import COUNT, WEIGHTS, log_densities, slice_each
+from latentzoo.samplers.moves.slices import Along, slice_step
 from latentzoo.samplers.open.read import forms
 from latentzoo.samplers.open.read.expressions import Values, real
 from latentzoo.samplers.open.read.polynomials import Index, Products, Strand
 from latentzoo.samplers.open.read.structure import Density, Structure
 from latentzoo.samplers.open.read.terms import Term
 from latentzoo.samplers.open.rules.moves import Claim, Move, NoMode, Stranded
-from latentzoo.samplers.open.rules.scale_densities import COUNT, WEIGHTS, log_densities, slice_each
 from latentzoo.samplers.open.rules.scale_priors import TabledPrior, tabled_prior
 
+FIRST_WIDTH = 4.0
+"""Of a slice step's window in a logarithm, before any tuning."""
 _GOLDEN = (np.sqrt(5.0) - 1.0) / 2.0
 
 
@@ -130,21 +133,6 @@ class _RateChild:
         return [np.bincount(self.entry, values[self._weight], self.size)]
 
 
-def _slice_together(density: Callable[[Array], Array], size: int, rng: Generator) -> Array:
-    """Make independent slice steps from zero, by shrinking a window."""
-    u, waiting = np.zeros(size), np.ones(size, dtype=bool)
-    level, high = density(u) - rng.standard_exponential(size), 4.0 * rng.random(size)
-    low = high - 4.0
-    for _ in range(200):
-        trial = np.where(waiting, rng.uniform(low, high), u)
-        inside = density(trial) >= level
-        u, waiting = np.where(inside, trial, u), waiting & ~inside
-        if not waiting.any():
-            break
-        low, high = np.where(trial < 0, trial, low), np.where(trial < 0, high, trial)
-    return u
-
-
 def highest(density: Callable[[Array], Array], size: int) -> Array:
     """Climb from zero, by at most one, by a golden-section search on each entry."""
     low, high = np.full(size, -1.0), np.full(size, 1.0)
@@ -251,7 +239,9 @@ class Scaling(Move):
                 raise Stranded(self.unknown.name)
             multiple = (rng.standard_gamma(shape) / rate) ** (1 / self.powers[0])
         elif self._by_graph:
-            multiple = np.exp(_slice_together(self._density(values, table), len(table), rng))
+            density = self._density(values, table)
+            here = density(np.zeros(len(table)))
+            multiple = np.exp(slice_step(rng, Along(density), here, FIRST_WIDTH)[0])
         else:
             slice_each(rng, table, np.array(self.powers, dtype=float), u := np.empty(len(table)))
             multiple = np.exp(u)

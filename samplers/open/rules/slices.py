@@ -13,13 +13,14 @@ from numpy.random import Generator
 
 from latentzoo.samplers.base import Update
 from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.moves.scales import log_densities
+from latentzoo.samplers.moves.slices import Along, slice_step
 from latentzoo.samplers.open.read.expressions import Values
 from latentzoo.samplers.open.read.structure import Structure
 from latentzoo.samplers.open.rules.blocks import Block
 from latentzoo.samplers.open.rules.moves import Claim, Move, Stranded
-from latentzoo.samplers.open.rules.scale_densities import log_densities
 from latentzoo.samplers.open.rules.scale_priors import tabled_prior
-from latentzoo.samplers.open.rules.scaling import highest
+from latentzoo.samplers.open.rules.scaling import FIRST_WIDTH, highest
 from latentzoo.samplers.open.rules.shares import FeatureShare
 
 _WIDEST = 100.0  # the log of a scale under a vague prior spreads over tens
@@ -115,10 +116,8 @@ class Slice(Move):
         unknown, likelihood = self.unknown, self._likelihood(values, block)
         if self.prior is not None:
             start, out = values.state[unknown.name], np.empty(self.size)
-            table, powers = (
-                self.prior.table(values, self.prior.powers),
-                np.array(self.prior.powers, dtype=float),
-            )
+            table = self.prior.table(values, self.prior.powers)
+            powers = np.array(self.prior.powers, dtype=float)
 
             def move(u: Array) -> float:
                 values.set(unknown.name, start * np.exp(u).reshape(unknown.shape))
@@ -166,19 +165,19 @@ class Slice(Move):
             self._try_the_noise(values)
         (move, density), u = self._target(values, self.block), np.zeros(self.size)
         widths = values.state.get(self._widths)
-        widths = np.full(self.size, 4.0) if widths is None else widths
+        widths = np.full(self.size, FIRST_WIDTH) if widths is None else widths
         here = move(u) + density(u)
         if here == -math.inf:
             raise Stranded(self.unknown.name)
+
+        def height(step: float) -> float:
+            u[i] = step
+            return move(u) + density(u)
+
         for i, width in enumerate(widths):
-            level, high = here - rng.standard_exponential(), width * rng.random()
-            low = high - width
-            while True:  # the window closes on the present value, which is in the slice
-                u[i] = low + (high - low) * rng.random() if high - low > 1e-12 else 0.0
-                here = move(u) + density(u)
-                if here >= level or u[i] == 0.0:
-                    break
-                low, high = (u[i], high) if u[i] < 0 else (low, u[i])
+            u[i], here = slice_step(rng, Along(height), here, width)
+        if not u[-1]:  # the last value that was tried is still set
+            move(u)
         if tuning:
             widths = 0.95 * widths + 0.05 * _WINDOW_PER_JUMP * np.abs(u)
             values.set(self._widths, np.minimum(widths, _WIDEST))

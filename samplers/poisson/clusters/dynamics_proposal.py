@@ -8,7 +8,7 @@ from scipy.special import expit, logit
 
 from latentzoo.samplers.kernels.blocks import diagonal_blocks
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.kernels.responses import update_covariance
+from latentzoo.samplers.moves.covariances import update_covariance
 from latentzoo.samplers.poisson.clusters.mixture import Clustered, Mixture
 from latentzoo.samplers.poisson.density import log_inverse_wishart
 from latentzoo.samplers.poisson.dynamics import (

@@ -10,7 +10,7 @@ from scipy.special import gammaln
 
 from latentzoo.samplers.base import LATENTS, State
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.kernels.responses import update_covariance
+from latentzoo.samplers.moves.covariances import update_covariance
 from latentzoo.samplers.poisson.density import log_prior
 from latentzoo.samplers.poisson.layout import Layout
 from latentzoo.samplers.poisson.paths import PathPosterior

@@ -11,6 +11,7 @@ from scipy import stats
 
 from latentzoo.samplers.drivers.optimise import maximise
 from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.moves.newton import inverse_root
 from latentzoo.samplers.poisson.ascent import PoissonAscent
 from latentzoo.samplers.poisson.clusters.mixture import Labels
 from latentzoo.samplers.poisson.design import Design
@@ -36,12 +37,9 @@ class PathProposal:
         design = Design.known(whole.n, None if offset is None else offset[:, members])
         problem = whole.subset(members, layout, design)
         ascent = PoissonAscent(problem, "em")
-        state, self.bound = ascent.start(None), -np.inf
+        state = ascent.start(None)
         if iterations:
-            best = maximise(
-                ascent, state, tolerance=0.15, max_iterations=iterations, report=lambda _: None
-            )
-            state, self.bound = best.state, best.objective[-1]
+            state = maximise(ascent, state, tolerance=0.15, max_iterations=iterations).state
         self.state = problem.parameters(state)
         posterior = PathPosterior(problem, self.state)
         paths = posterior.gaussian(None, 1e-2)[0]
@@ -85,18 +83,14 @@ class PathProposal:
             np.linalg.solve(self.root, self.mean.T) @ (x - x.mean(axis=0)) @ whiten.T
         )
         gauge = left @ right @ whiten @ np.column_stack([np.eye(p), -x.mean(axis=0)])
+        unit = np.sqrt(np.diag(gram))
         for _ in range(25):  # Newton's method, with the curvature of log det made positive
             undo = np.linalg.inv(gauge[:, :-1])
             gradient, curvature = linear - gram @ gauge.ravel(), gram.copy()
             gradient[own] += n * undo.T.ravel()
             bend = n * np.einsum("bc,da->abcd", undo, undo).reshape(p * p, p * p)
             curvature[np.ix_(own, own)] += bend
-            values, vectors = np.linalg.eigh(curvature / np.outer(*[np.sqrt(np.diag(gram))] * 2))
-            root = (
-                vectors
-                / np.sqrt(np.maximum(np.abs(values), 0.2 / n))
-                / np.sqrt(np.diag(gram))[:, None]
-            )
+            root = inverse_root(curvature / np.outer(unit, unit), 0.2 / n) / unit[:, None]
             move = (root @ (root.T @ gradient)).reshape(gauge.shape)
             gauge = gauge + move / max(1.0, 3.0 * np.abs(move[:, :-1] @ undo).max())
             if gradient @ move.ravel() < 1e-3:

@@ -9,6 +9,7 @@ from scipy.special import expit
 
 from latentzoo.samplers.base import LATENTS, Chain, Sampler, State, Update
 from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.moves.sweeps import Move, Statistics
 from latentzoo.samplers.poisson.clusters.affinity import Affinity, first_partition
 from latentzoo.samplers.poisson.clusters.background import Background
 from latentzoo.samplers.poisson.clusters.mixture import Clustered, Labels, Mixture
@@ -26,17 +27,17 @@ _CLIMBING = 0.7  # the share of the warm-up that climbs
 class ClusterChain(ExactChain):
     """Whatever warm-up learns is kept for each neuron, so that it serves any partition."""
 
-    saved = ("partition", *ExactChain.saved, "neuron_curvature", "shared_curvature", "_framed")
+    saved = ("partition", *ExactChain.saved, "neuron_curvature", "shared_curvature", "framed")
 
     def __init__(self, sampler: "ClusterSampler", state: State, rng: Generator, tune: int) -> None:
-        self.mixture, self.split_merge = sampler.mixture, sampler.split_merge
+        self.mixture, self.split_merge, self.tune = sampler.mixture, sampler.split_merge, tune
         now = self.mixture.occupied(state)
         self.slots, self.coupled, fixed = now.slots, now.coupled, sampler.fixed.reference
         given = now.problem.named(now.state) | ({LATENTS: now.x} if len(now.x) else {})
         super().__init__(now.problem, fixed, given, rng, tune)
         self.neuron_curvature = np.outer([1.0, self.problem.n], np.ones(self.problem.neurons))
         self.shared_curvature = np.tile([[1.0], [self.problem.n]], min(self.problem.q, 1))
-        self._framed: Labels | None = None
+        self.framed: Labels | None = None
 
     @property
     def now(self) -> Clustered:
@@ -65,35 +66,40 @@ class ClusterChain(ExactChain):
         if (coupled != self.coupled).any():
             self.problem, self.coupled = self.mixture.problem(self.problem.labels, coupled), coupled
 
-    def _update_partition(self, tuning: bool) -> dict[str, float]:
-        accepted, early = 0, tuning and self.tuned < _CLIMBING * self.tune
+    def update_partition(self, tuning: bool) -> Statistics:
+        """Split or merge clusters, and move single neurons."""
+        accepted, early = 0, tuning and self.windows.sweeps < _CLIMBING * self.tune
         for _ in range(2 if early else int(self.rng.random() < _SPLIT_MERGE_RATE)):
             self.now, changed = self.split_merge(self.rng, self.now, climb=early)
             accepted += changed
         if accepted and tuning:  # the old rates would mislead the Hamiltonian moves
-            self.tuned_since = 0
+            self.averaged = 0
         self.now, moved = move_neurons(self.rng, self.mixture, self.now)
         self.update_couplings()
-        return {"splits_and_merges": accepted, "neurons_moved": moved}
+        return {"splits_and_merges": float(accepted), "neurons_moved": float(moved)}
 
-    def sweep(self, tuning: bool) -> State:
-        statistics, problem = self._update_partition(tuning), self.problem
-        if self._framed is None or not np.array_equal(self._framed, problem.labels):
-            self._framed, self.blocks = problem.labels, velocity_blocks(problem)
+    def reframe(self, tuning: bool) -> None:
+        """Give the present partition its reference and its curvatures."""
+        problem = self.problem
+        if self.framed is None or not np.array_equal(self.framed, problem.labels):
+            self.framed, self.blocks = problem.labels, velocity_blocks(problem)
             self.reference = self.reference.regrouped(problem)
         sums = [
             np.bincount(problem.labels, row) / problem.cluster_sizes
             for row in self.neuron_curvature
         ]
         self.curvature = np.append(np.hstack([sums, self.shared_curvature]), 1.0)
-        learning = tuning and self.learning
-        record = super().sweep(tuning)
-        if learning:
+
+    def measure(self, tuning: bool) -> None:
+        if tuning and self.windows.left:
             measured = self.curvature[:-1].reshape(2, -1)
-            self.neuron_curvature = measured[:, problem.labels]
-            self.shared_curvature = measured[:, problem.clusters :]
-            self._framed = None
-        return record | {name: np.asarray(value, dtype=float) for name, value in statistics.items()}
+            self.neuron_curvature = measured[:, self.problem.labels]
+            self.shared_curvature = measured[:, self.problem.clusters :]
+            self.framed = None
+        super().measure(tuning)
+
+    def moves(self) -> list[Move]:
+        return [self.update_partition, self.reframe, *super().moves()]
 
     def named(self) -> State:
         return self.mixture.filled(self.rng, self.now)
@@ -103,6 +109,7 @@ class ClusterSampler(Sampler):
     """Each chain starts from its own search for a partition, unless one is given."""
 
     holds_gil, default_tune, discrete = True, 300, ("cluster", "coupled")
+    revision = PoissonSampler.revision
 
     def __init__(self, mixture: Mixture, initial: Labels | None) -> None:
         self.mixture, self.initial, self.shapes = mixture, initial, mixture.shapes()

@@ -18,7 +18,8 @@ from scipy import special, stats
 import ep_cases as cases
 import latentzoo as lz
 from harness.references import nuts_reference
-from latentzoo.samplers.ep import checkpoint, gaussian, model_sites, nuts
+from latentzoo.samplers.drivers import archive
+from latentzoo.samplers.ep import gaussian, model_sites
 from latentzoo.samplers.ep.moments import matched_gaussian
 from latentzoo.samplers.ep.site_graph import SiteGraph
 
@@ -29,27 +30,6 @@ ASSAYS = [cases.BIOASSAY[::2], cases.BIOASSAY[1::2]]
 
 def assert_same(first, second):
     xr.testing.assert_equal(first.posterior.to_dataset(), second.posterior.to_dataset())
-
-
-def test_nuts_samples_a_skewed_and_badly_scaled_target():
-    def density(x):  # log of a Gamma(2), and a narrow normal that follows it
-        gap = (x[1] - x[0]) / 0.05
-        return 2 * x[0] - np.exp(x[0]) - gap**2 / 2, np.array(
-            [2 - np.exp(x[0]) + gap / 0.05, -gap / 0.05]
-        )
-
-    rng, state = (
-        np.random.default_rng(0),
-        {"position": np.zeros(2), "root": np.ones(2), "step": np.array(0.1)},
-    )
-    state = nuts.warm_up(density, state, rng, (30, 60, 120, 60), 0.9)
-    draws = nuts.sample(density, state, rng, 20_000)[0].positions[None, :, 0]
-    for values, truth in (
-        (draws, special.digamma(2)),
-        ((draws - special.digamma(2)) ** 2, special.polygamma(1, 2)),
-    ):
-        assert abs(values.mean() - truth) < 4 * az.mcse(values, method="mean")
-    assert az.ess(draws) > 4000
 
 
 @pytest.mark.parametrize("truncated", [False, True])
@@ -200,7 +180,8 @@ def test_a_failing_site_is_named_and_the_checkpoint_resumes(alone, tmp_path, mon
         with pytest.raises(lz.SiteError, match=r"Site 1 failed 3 times in round 3.*disk on fire"):
             run(ASSAYS)
     saved = path.read_bytes()
-    assert len(checkpoint.load(path).progress.history) == 2
+    header, arrays = archive.read_archive(path, "ep", 2)
+    assert len(archive.unflatten(header["run"], arrays)["history"]) == 2
     with pytest.raises(ValueError, match="other data or prior"):
         run(ASSAYS[::-1])
     assert path.read_bytes() == saved

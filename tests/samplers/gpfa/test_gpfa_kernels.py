@@ -28,12 +28,15 @@ from latentzoo.samplers.gpfa.geometry import Geometry
 from latentzoo.samplers.gpfa.hrf import CANONICAL, double_gamma
 from latentzoo.samplers.gpfa.information import _GRID, Information
 from latentzoo.samplers.gpfa.likelihood import Likelihood, banded_density
-from latentzoo.samplers.gpfa.marginal_move import trajectory
+from latentzoo.samplers.gpfa.marginal_move import MarginalSystem
 from latentzoo.samplers.gpfa.seam import log_seam
 from latentzoo.samplers.gpfa.spectral import Spectrum
 from latentzoo.samplers.gpfa.start import first_guess
 from latentzoo.samplers.graph import current_recipe
 from latentzoo.samplers.kernels.banded import BandFactor, to_band
+from latentzoo.samplers.moves.hamiltonian import Hamiltonian
+from latentzoo.samplers.moves.hamiltonian.integrators import point_at
+from latentzoo.samplers.moves.hamiltonian.trajectories import fixed_length
 
 OPTIONS = {
     "double_gamma": {"n_noise_factors": 2},
@@ -332,8 +335,11 @@ def test_small_hamiltonian_steps_conserve_energy(graph, rng):
     turn = linalg.block_diag(linalg.expm([[0, 1.0], [-1.0, 0]]), np.eye(problem.u))
     turned, geometry = state._replace(loading=state.loading @ turn), Geometry(problem, state)
     density = circle.density(circle.expected(circle.spectrum(state)), 1.0)
+    system = MarginalSystem(geometry, density)
+    start = point_at(system, system.position(turned))
     for _ in range(4):
-        assert abs(trajectory(rng, geometry, density, turned, 1e-3, 10)[1]) < 1e-4
+        start = start._replace(momentum=system.draw_momentum(rng, start.force))
+        assert abs(fixed_length(system, start, 1e-3, 10).log_ratio) < 1e-4
 
 
 def test_alignment_leaves_the_density_alone(graph):
@@ -369,7 +375,7 @@ def assert_sweep_passes_geweke(name, size=None, chains=700, **wrong_prior):
         kind = sweeps._CircleChain if size else sweeps._GpfaChain
         chain = kind(problem, problem.parameters(state), rng, 0)
         chain.measured_at = first_guess(problem, 2.5)
-        chain._trajectory = lambda: (0.12, 7)
+        chain.hamiltonian = Hamiltonian(0.13, chain.hamiltonian.duration, most_steps=7)
         if size:
             chain.completed = exact_completion(chain, Circle(problem, size), state, rng)
         made = chain.sweep(False)

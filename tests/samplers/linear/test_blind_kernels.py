@@ -199,7 +199,8 @@ def assert_sweep_passes_geweke(kind, form, m, **wrong_prior):
 
     def transition(spec, state, rng):
         chain = _BlindChain(spec.blind, state, rng, metric, 0)
-        chain.step = chain.step._replace(value=0.15)  # the metric is that of other data
+        move = chain.hamiltonian
+        move.step = move.step._replace(value=0.15)  # the metric is that of other data
         made = chain.advance(np.ones(1, dtype=bool), 1, False)
         accepted.append(made["acceptance_rate"][0])
         return {name: made[name][0] for name in state}

@@ -5,11 +5,11 @@ import pytest
 from scipy import stats
 
 from harness import Graph, assert_climbs, assert_conditional
-from latentzoo.samplers.kernels.regression import response_conditional
 from latentzoo.samplers.linear import parameters
-from latentzoo.samplers.linear.latents import noise_precision, update_latents
-from latentzoo.samplers.linear.records import BY_CHANNEL, CONJUGATE, MEAN
-from latentzoo.samplers.linear.rows import private_copy
+from latentzoo.samplers.linear.records import BY_CHANNEL, CONJUGATE
+from latentzoo.samplers.moves.factor_table.latents import noise_precision, update_latents
+from latentzoo.samplers.moves.factor_table.rows import MEAN, private_copy
+from latentzoo.samplers.moves.gaussian import response_conditional
 from linear_cases import CASES, build, quick_fit
 
 RNG = np.random.default_rng(0)
@@ -73,8 +73,8 @@ class Claims:
         grams, total = parameters.channel_grams(rows, False), 0.0
         for j, moment in enumerate(rows.data.T @ rows.design):
             terms = (now.noise[j, 0], self.prior.coef_precision[j], self.prior.coef_mean[j])
-            factor, linear = response_conditional(grams[j % len(grams)], moment, *terms)
-            total += gaussian_logp(now.coef[j], factor, linear=linear)
+            precision, linear = response_conditional(grams[j % len(grams)], moment, *terms)
+            total += gaussian_logp(now.coef[j], np.linalg.cholesky(precision), linear=linear)
         return total
 
     def source_cov(self, state):

@@ -13,9 +13,8 @@ from harness import GewekeFailure, assert_agrees_with_nuts, assert_passes_geweke
 from latentzoo.models.linear import specification
 from latentzoo.samplers.graph import current_recipe
 from latentzoo.samplers.linear import basis_moves, noise_moves, residual_moves
-from latentzoo.samplers.linear.records import DRAW
-from latentzoo.samplers.linear.rows import private_copy
 from latentzoo.samplers.linear.sweeps import LinearSampler
+from latentzoo.samplers.moves.factor_table.rows import DRAW, private_copy
 from linear_cases import CASES, Case, build, simulate
 
 QUICK = [

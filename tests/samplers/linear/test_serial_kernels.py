@@ -16,8 +16,9 @@ from harness import (
 )
 from latentzoo.samplers.kernels.banded import from_band
 from latentzoo.samplers.linear.serial import basis_moves, coefficients, sources
-from latentzoo.samplers.linear.serial.latents import Hidden, student_conditional
+from latentzoo.samplers.linear.serial.latents import Hidden
 from latentzoo.samplers.linear.serial.sparse_band import sandwich_band
+from latentzoo.samplers.moves.augmentation import student_conditional
 from linear_cases import quick_fit, random_cov
 
 # One prior serves every option here.
@@ -106,7 +107,9 @@ class Claims:
         problem, weights, auxiliary = self.problem, None, 0.0
         if problem.options.sources == "student":  # p(S) = p(S, weights) / p(weights | S)
             weights = np.linspace(0.5, 2.0, 2 * N).reshape(N, 2)
-            shape, rate = student_conditional(problem, problem.innovations(state) ** 2)
+            shape, rate = student_conditional(
+                problem.options.student_df, problem.innovations(state)
+            )
             auxiliary = stats.gamma(shape, scale=1 / rate).logpdf(weights).sum()
         value = np.append(state.get("latents", []), state["missing"])
         return quadratic(Hidden(problem, state, weights).gaussian, value) - auxiliary

@@ -12,7 +12,7 @@ from harness import Graph, assert_climbs, assert_conditional
 from latentzoo.samplers.poisson import dynamics, effects, slide
 from latentzoo.samplers.poisson.basis_moves import shift_conditional
 from latentzoo.samplers.poisson.density import log_prior
-from latentzoo.samplers.poisson.dynamics_move import Trajectory, velocity_blocks
+from latentzoo.samplers.poisson.dynamics_move import DynamicsSystem, velocity_blocks
 from latentzoo.samplers.poisson.latent_effects import Division, LatentEffects
 from latentzoo.samplers.poisson.neurons import Dispersions, Regressions
 from latentzoo.samplers.poisson.paths import PathPosterior, PathPrior
@@ -203,7 +203,10 @@ def test_dynamics_move_has_the_graphs_density_and_its_gradient(case):
     while np.abs(np.linalg.eigvals(state["dynamics"])).max() > 1:  # whose rates would overflow
         state = graph.draw_state()
     reference, moving = graph.spec.sampler("gibbs").reference, velocity_blocks(problem) >= 0
-    trajectory = Trajectory(problem, problem.parameters(state), state["latents"], reference)
+    scales = moving * RNG.uniform(0.5, 2.0, moving.shape)
+    trajectory = DynamicsSystem(
+        problem, problem.parameters(state), state["latents"], reference, scales
+    )
 
     def whitened_logp(parameters, x):
         """The graph's density, with the Jacobian from the whitened latents."""
@@ -213,7 +216,7 @@ def test_dynamics_move_has_the_graphs_density_and_its_gradient(case):
 
     before = trajectory.evaluate(trajectory.start)[0]
     velocity = 0.05 * RNG.normal(size=moving.shape) * moving
-    point = trajectory.drift(trajectory.start, velocity)
+    point = trajectory.drift(trajectory.start, velocity, 1.0)[0]
     after, force, x = trajectory.evaluate(point)
     change = whitened_logp(*trajectory.finish(point, x)) - whitened_logp(
         trajectory.state, trajectory.x
@@ -222,13 +225,13 @@ def test_dynamics_move_has_the_graphs_density_and_its_gradient(case):
     jacobian = powers @ np.log(np.diag(point.change))
     np.testing.assert_allclose(after - before, change + jacobian, atol=1e-8)
     up, down = (
-        trajectory.evaluate(trajectory.drift(point, h * velocity))[0] for h in (1e-5, -1e-5)
+        trajectory.evaluate(trajectory.drift(point, velocity, h)[0])[0] for h in (1e-5, -1e-5)
     )
     np.testing.assert_allclose((up - down) / 2e-5, np.vdot(force, velocity), rtol=1e-6)
     # Reversibility: the way back is found from the new state alone.
-    back = Trajectory(problem, *trajectory.finish(point, x), reference)
+    back = DynamicsSystem(problem, *trajectory.finish(point, x), reference, scales)
     back.evaluate(back.start)
-    home = back.drift(back.start, -velocity)
+    home = back.drift(back.start, -velocity, 1.0)[0]
     parameters, x = back.finish(home, back.evaluate(home)[2])
     for ours, theirs in zip((*parameters, x), (*trajectory.state, trajectory.x), strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-9)

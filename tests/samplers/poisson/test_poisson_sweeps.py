@@ -9,7 +9,6 @@ from harness import GewekeFailure, assert_agrees_with_nuts, assert_passes_geweke
 from latentzoo.samplers.graph import current_recipe
 from latentzoo.samplers.poisson import sweeps
 from latentzoo.samplers.poisson.basis_moves import change_basis
-from latentzoo.samplers.poisson.joint_move import JointMove
 from latentzoo.samplers.poisson.records import Paths
 from latentzoo.samplers.poisson.reference import Reference
 from poisson_cases import CASES, NOISES, build, warmed_up
@@ -22,14 +21,14 @@ def joint_chances(monkeypatch):
     A sweep takes this or the move of the dynamics, and here each as often as the other. On so few
     counts the joint move would be rare, or its trajectories long.
     """
-    chances, move = [], JointMove.__call__
+    chances, move = [], sweeps.JointChain.move_everything
 
     def recorded(*arguments):
-        outcome = move(*arguments)
-        chances.append(outcome[2])
-        return outcome
+        statistics = move(*arguments)
+        chances.append(statistics["joint_acceptance"])
+        return statistics
 
-    monkeypatch.setattr(JointMove, "__call__", recorded)
+    monkeypatch.setattr(sweeps.JointChain, "move_everything", recorded)
     monkeypatch.setattr(sweeps, "_MOST_LEAPFROGS", 8)
     monkeypatch.setattr(sweeps, "_USUAL_SHARE", 0.5)
     return chances
@@ -44,12 +43,12 @@ def assert_update_passes_geweke(update, case, chains, rounds=1, **wrong_prior):
     typical = chain.reference.state, chain.reference.x
     # The step sizes of a new chain suit the prior's whole range of counts.
     new = sweeps.ExactChain(chain.problem, chain.reference, chain.named(), chain.rng, 0)
-    for name in ("path_step", "dynamics_step", "input_step", "evoked_step", "curvature"):
+    for name in ("path_move", "dynamics_move", "input_move", "evoked_move", "curvature"):
         setattr(chain, name, getattr(new, name))
-    chain.joint_step = chain.joint_step._replace(value=0.055)
+    chain.joint_move.step = chain.joint_move.step._replace(value=0.055)
 
     def transition(spec, state, rng):
-        problem = chain.problem = chain.move.problem = chain.move.gauge.problem = spec.problem
+        problem = chain.problem = chain.metric.problem = chain.metric.gauge.problem = spec.problem
         chain.rng, chain.reference = rng, Reference.at(problem, *typical)
         chain.state, chain.x = problem.parameters(state), np.array(state["latents"], order="C")
         update(chain)
@@ -66,7 +65,7 @@ def only_basis(chain):
 
 
 def only_dynamics(chain):
-    chain.dynamics_step = chain.dynamics_step._replace(value=0.35)
+    chain.dynamics_move.step = chain.dynamics_move.step._replace(value=0.35)
     sweeps.ExactChain.update_jointly(chain, False)
 
 
@@ -75,7 +74,7 @@ def only_options(chain):
 
 
 def only_joint_move(chain):
-    chain.state, chain.x, _, _ = chain.move(chain.rng, chain.state, chain.x, 0.05, 8)
+    chain.move_everything(chain.metric, False)
 
 
 def assert_sweep_passes_geweke(case, **wrong_prior):
@@ -146,9 +145,9 @@ def test_the_joint_move_stays_where_its_coordinates_are_singular(noise):
     chain = warmed_up(current_recipe(build(noise)))
     loading = chain.state.loading.copy()
     loading[:, 1] = loading[:, 0] * (1 + 1e-12 * np.arange(len(loading)))
-    state = chain.state._replace(loading=loading)
-    after, x, chance, _ = chain.move(chain.rng, state, chain.x, 0.05, 2)
-    assert (after is state, x is chain.x, chance) == (True, True, 0.0)
+    chain.state = state = chain.state._replace(loading=loading)
+    x, chance = chain.x, chain.move_everything(chain.metric, False)["joint_acceptance"]
+    assert (chain.state is state, x is chain.x, chance) == (True, True, 0.0)
 
 
 @pytest.mark.slow

@@ -1,10 +1,42 @@
-"""Lay data out as `Rows`."""
+"""The records of a table, and how data are laid out in them."""
+
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.linear.records import Rows
+
+# What a pass does with the latents: draw them (Gibbs), take their mode (ICM), take their mean
+# and covariance (EM), or take their mean alone.
+DRAW, MODE, EXPECT, MEAN = range(4)
+
+
+class Rows(NamedTuple):
+    """The data, sorted into groups that share a pattern of missing entries.
+
+    A large group is stored as the triangular factor of its rows, which has the same
+    cross-products. The group's filled rows may be followed by spare ones, zero in the data, that
+    carry the part of the latents' cross-products which the filled rows cannot.
+    """
+
+    design: Array  # (row, k); kernels overwrite the columns of S
+    data: Array  # (row, p); zero where missing, or imputed under full noise
+    source_mean: Array  # (row, m)
+    first: NDArray[np.int64]  # (group + 1,) where each group begins
+    filled: NDArray[np.int64]  # (group,) rows before the spare ones
+    size: Array  # (group,) rows of the original data
+    observed: NDArray[np.bool_]  # (group, p)
+    channel_count: Array  # (p,) observed entries
+    total: float  # n
+
+
+class Parameters(NamedTuple):
+    """Everything but the latents. Kernels update these arrays in place."""
+
+    coef: Array  # (p, k)
+    noise: Array  # (p, p), or (p, 1) for diagonal noise
+    source_cov: Array  # (m, m)
 
 
 def _patterns(data: Array) -> tuple[NDArray[np.bool_], NDArray[np.int64], NDArray[np.int64]]:

@@ -1,15 +1,17 @@
-"""One-dimensional densities that the moves reduce to, with a slice sampler and a maximiser.
+"""One-dimensional densities that the moves reduce to, and a maximiser for them.
 
-A density is named by an integer because Numba cannot cache a kernel that takes a function.
+A density is named by an integer, so that the slice step is compiled once for all of them.
 Each is written in the move's own coordinate ``x``, which is zero at the current state.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
 from latentzoo.samplers.kernels.compiling import leaf
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.kernels.draws import uniform
+from latentzoo.samplers.moves.slices import slice_step
 
 SCALING, ROTATION, VARIANCE, RADIUS, EXCHANGE = range(5)
 
@@ -53,19 +55,14 @@ def log_density(kind: int, c: Array, x: float) -> tuple[float, float]:
     return -0.5 * value, 0.0
 
 
-@leaf
-def slice_within(rng: Generator, kind: int, c: Array, low: float, high: float) -> float:
-    """Slice-sample by shrinking an interval around zero (Neal 2003)."""
-    level = log_density(kind, c, 0.0)[0] + np.log(uniform(rng))
-    for _ in range(200):
-        x = low + (high - low) * uniform(rng)
-        if log_density(kind, c, x)[0] >= level:
-            return x
-        if x < 0.0:
-            low = x
-        else:
-            high = x
-    return 0.0
+class Curve(NamedTuple):
+    """One of those densities, as a line."""
+
+    kind: int
+    constants: Array
+
+    def height(self, x: float) -> float:
+        return log_density(self.kind, self.constants, x)[0]
 
 
 @leaf
@@ -90,5 +87,5 @@ def move(rng: Generator, kind: int, c: Array, width: float, draw: bool) -> float
     """Slice-sample within a randomly placed window of this width, or maximise."""
     if not draw:
         return maximise(kind, c)
-    high = width * uniform(rng)
-    return slice_within(rng, kind, c, high - width, high)
+    curve = Curve(kind, c)
+    return slice_step(rng, curve, curve.height(0.0), width, 1)[0]

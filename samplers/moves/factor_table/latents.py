@@ -17,7 +17,7 @@ from latentzoo.samplers.kernels.dense import (
     transpose,
 )
 from latentzoo.samplers.kernels.draws import bartlett, gaussian
-from latentzoo.samplers.linear.records import DRAW, EXPECT, MEAN, MODE, Parameters, Rows
+from latentzoo.samplers.moves.factor_table.rows import DRAW, EXPECT, MEAN, MODE, Parameters, Rows
 
 
 @kernel

@@ -1,0 +1,196 @@
+"""The engines that drive a sampler's chains, and an optimiser."""
+
+import time
+from contextlib import ExitStack
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from latentzoo.models.common.checks import ConvergenceWarning, warn
+from latentzoo.models.common.storage import THINNED
+from latentzoo.progress import announce_compiling, progress
+from latentzoo.runs.identity import start_digest
+from latentzoo.runs.request import Request
+from latentzoo.runs.target import Groups, Outcome, Target
+from latentzoo.samplers.base import DIVERGING, State
+from latentzoo.samplers.drivers.chains import Run, Settings
+from latentzoo.samplers.drivers.checkpoint import Checkpoint, Identity, locked
+from latentzoo.samplers.drivers.executors import ExecutorChain, place
+from latentzoo.samplers.drivers.interrupts import holding, pressed
+from latentzoo.samplers.drivers.memory import latent_stride
+from latentzoo.samplers.drivers.optimise import maximise
+from latentzoo.samplers.drivers.threads import single_threaded_blas
+from latentzoo.samplers.drivers.workers import WorkerLost, in_processes
+
+
+def open_checkpoint(
+    request: Request, kind: str, identity: Identity, stack: ExitStack
+) -> Checkpoint:
+    """Take the request's file for as long as the fit lasts."""
+    stack.enter_context(locked(request.checkpoint))
+    complain = partial(warn, category=UserWarning)
+    return Checkpoint(request.checkpoint, kind, identity, request.seed, complain)
+
+
+def _statistics(arrays: State, last_dims: tuple[str, ...] = ()) -> Groups:
+    """Label statistics by chain and draw. Those with a third axis take `last_dims` in turn."""
+    dims = iter(last_dims)
+    stats = xr.Dataset(
+        {k: (["chain", "draw", *[next(dims) for _ in a.shape[2:]]], a) for k, a in arrays.items()}
+    )
+    return {"sample_stats": stats.assign_coords({k: range(n) for k, n in stats.sizes.items()})}
+
+
+def _prepare(target: Target, request: Request, stack: ExitStack) -> tuple[Run, int, bool]:
+    """Return the run at its start or its checkpoint, its seed, and whether it warms up again."""
+    sampler, chains = target.sampler(request.method), request.chains
+    target_accept = request.options.get("target_accept")
+    budget = request.latent_budget or sampler.default_budget
+    stride = latent_stride(sampler, chains, request.draws, budget, target.optimisers)
+    tune = sampler.default_tune if request.tune is None else request.tune
+    starts = (
+        None if request.start is None else (target.last_states(request.start) * chains)[:chains]
+    )
+    checkpoint, saved, seed = None, None, request.seed
+    if request.checkpoint is not None:
+        exact, *fingerprint = target.identity()
+        exact |= {"`method`": request.method, "`chains`": chains, "`tune`": tune}
+        exact |= {"`thin`": request.thin, "`start`": start_digest(starts)}
+        exact["`target_accept`"] = target_accept
+        checkpoint = open_checkpoint(request, "chains", Identity(exact, *fingerprint), stack)
+        saved, seed = checkpoint.read(request.random_seed is not None), checkpoint.seed
+    announce_compiling(request.progressbar and sampler.needs_compiling())
+    settings = Settings(chains, tune, request.draws, request.thin, stride, target_accept)
+    run = Run(sampler, settings, checkpoint)
+    if saved is None:
+        run.begin(starts, seed)
+    warms_again = saved is not None and run.resume(saved, seed)
+    if run.store.stride > 1:
+        names = ", ".join(name for name in sampler.bulky if name in sampler.shapes)
+        warn(
+            f"The {names} would exceed `latent_budget` ({budget / 1e9:.2g} GB), so one draw in "
+            f"{run.store.stride} is kept, in `idata.{THINNED}`. latentzoo's functions allow for "
+            "that, but `pm.sample_posterior_predictive` will draw them anew from their prior.",
+            UserWarning,
+        )
+    return run, seed, warms_again
+
+
+def _place_chains(run: Run, request: Request, stack: ExitStack) -> int:
+    """Move the chains to where they will run; return how many can run at once."""
+    if (executor := request.executor) is not None:
+        placed = place(executor, run.sampler)
+        for each in run.recorders:
+            each.chain = ExecutorChain(executor, placed, each.chain, each.start, run.settings.tune)
+        return request.chains
+    chains = [each.chain for each in run.recorders]
+    if run.sampler.holds_gil and request.cores > 1:
+        run.sampler.load_kernels()
+        for each, chain in zip(
+            run.recorders, stack.enter_context(in_processes(chains)), strict=True
+        ):
+            each.chain = chain
+    return request.cores
+
+
+def _explain_stop(stop: BaseException, target: Target, request: Request) -> bool:
+    """Warn that a run ended early; return whether a chain failed, which casts doubt on the rest."""
+    if failed := not isinstance(stop, KeyboardInterrupt | WorkerLost):
+        is_singular = isinstance(stop, np.linalg.LinAlgError)
+        cause = target.if_singular if is_singular else f"{type(stop).__name__}: {stop}"
+        warn(f"A chain failed. {cause} Returning the draws made so far.", ConvergenceWarning)
+    else:
+        cause = "Interrupted." if isinstance(stop, KeyboardInterrupt) else str(stop)
+        remedy = "Pass them as `start=`" if request.checkpoint is None else "Repeat the call"
+        warn(f"{cause} Returning the draws made so far. {remedy} to go on.", UserWarning)
+    return failed
+
+
+def run_chains(target: Target, request: Request, stack: ExitStack) -> Outcome:
+    """Run the chains of a sampler."""
+    stack.enter_context(single_threaded_blas())
+    began = time.perf_counter()
+    run, seed, warms_again = _prepare(target, request, stack)
+    cores = _place_chains(run, request, stack)
+    stack.enter_context(holding())
+
+    def advance(label: str) -> Outcome:
+        if warms_again and run.to_make and not run.stage:
+            warn(
+                "The sampler has changed since `checkpoint` was written. Its draws are kept, and "
+                "each chain warms up again before it goes on from its last one.",
+                UserWarning,
+            )
+        with progress(label, run.to_make, request.progressbar) as report:
+            stop = run.advance(cores, report)
+        if (draws := run.trace()) is None:
+            if stop is not None and not isinstance(stop, KeyboardInterrupt):
+                raise stop
+            raise KeyboardInterrupt("Interrupted during warm-up, before there were any draws.")
+        statistics = {
+            name: draws.pop(name) for name in dict.fromkeys((*run.sampler.statistics, DIVERGING))
+        }
+        attrs = {"sampling_time": time.perf_counter() - began, "random_seed": str(seed)}
+        attrs |= {"tune": run.settings.tune, "thin": run.thin, "extended": run.doublings}
+        if stop is not None and _explain_stop(stop, target, request):
+            attrs["converged"] = 0
+        advice = "Raise `draws` or `thin`, and `tune`"
+        if request.checkpoint is not None:  # it refuses other settings
+            advice = "Raise `draws`; or `thin` and `tune`, with a new `checkpoint`"
+        groups, further = _statistics(statistics), None if stop else doubled
+        return Outcome("chains", draws, groups, attrs, run.store.stride, advice, further)
+
+    def doubled(reason: str) -> Outcome:
+        run.double()
+        return advance(reason)
+
+    return advance(f"{request.method}, {request.chains} chains")
+
+
+def run_optimiser(target: Target, request: Request, stack: ExitStack) -> Outcome:
+    """Climb from each start, and return the best optimum."""
+    stack.enter_context(single_threaded_blas())
+    starts = None if request.start is None else target.last_states(request.start)
+    ascent = target.ascent(request.method)
+    ascent.cores = request.cores
+    tolerance = request.tolerance or ascent.default_tolerance
+    announce_compiling(request.progressbar and ascent.needs_compiling())
+    began = time.perf_counter()
+    starts = starts or ascent.starts(np.random.default_rng(request.seed), request.n_starts)
+    stack.enter_context(holding())
+    with progress(f"{request.method}, iterations", None, request.progressbar) as report:
+
+        def go_on() -> bool:
+            report(1)
+            return not pressed()
+
+        climb = partial(
+            maximise, ascent, tolerance=tolerance, max_iterations=request.max_iterations
+        )
+        optima = [
+            climb(state, go_on=go_on) for k, state in enumerate(starts) if not (k and pressed())
+        ]
+    finals = np.array([optimum.objective[-1] for optimum in optima])
+    if not np.isfinite(finals).any():
+        raise FloatingPointError(
+            "The objective is not finite. Rescale `data`, or use a more informative `prior`."
+        )
+    # Among starts that reach the same height, take the first that converged.
+    level = finals >= np.nanmax(finals) - 1e-6
+    best = max((o for o, top in zip(optima, level, strict=True) if top), key=lambda o: o.converged)
+    if not best.converged:
+        cause = "was interrupted" if pressed() else "has not converged"
+        warn(
+            f"{request.method} {cause} after {len(best.objective)} iterations: the optimum is an "
+            f"estimated {best.distance:.1g} away and `tolerance` is {tolerance:g}. Raise "
+            "`max_iterations`, continue with `start=`, or fit a smaller model.",
+            ConvergenceWarning,
+        )
+    stats = {"objective": best.objective, "converged": best.converged, "distance": best.distance}
+    draws, statistics = (
+        {name: np.asarray(value)[None, None] for name, value in values.items()}
+        for values in (best.state, stats | {"start_objective": finals})
+    )
+    attrs = {"sampling_time": time.perf_counter() - began, "converged": int(best.converged)}
+    return Outcome("point", draws, _statistics(statistics, ("iteration", "start")), attrs)
