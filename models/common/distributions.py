@@ -1,6 +1,6 @@
 """Distributions that PyMC lacks."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -53,8 +53,6 @@ class Bounded(Transform):
 class SymbolicRV(SymbolicRandomVariable):
     """A random variable defined by `forward`, the graph that draws from it."""
 
-    core_dims: ClassVar[list[int]]
-
     @staticmethod
     def forward(rng: Any, batch: tuple[Any, ...], *params: Any) -> tuple[Any, TensorVariable]:
         """Return the next generator and a draw with this batch shape."""
@@ -64,10 +62,23 @@ class SymbolicRV(SymbolicRandomVariable):
     def rv_op(cls, *params: Any, size: Any = None, rng: Any = None) -> TensorVariable:
         tensors = [pt.as_tensor_variable(param) for param in params]
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
-        implied = rv_size_is_none(size)
-        batch = implicit_size_from_params(*tensors, ndims_params=cls.core_dims) if implied else size
+        batch = size
+        if rv_size_is_none(size):
+            batch = implicit_size_from_params(*tensors, ndims_params=cls.ndims_params)
         outputs = cls.forward(rng, tuple(batch), *tensors)
         return cls(inputs=[rng, size, *tensors], outputs=list(outputs))(rng, size, *tensors)
+
+
+class Symbolic(Continuous):
+    """The distribution of the `SymbolicRV` in `rv_type`, whose parameters it takes in order."""
+
+    def __init_subclass__(cls) -> None:
+        if cls.rv_type is not None:
+            cls.rv_op = cls.rv_type.rv_op
+
+    @classmethod
+    def dist(cls, *params: Any, **kwargs: Any) -> TensorVariable:
+        return super().dist(list(params), **kwargs)
 
 
 def standard_normal(rng: Any, shape: tuple[Any, ...]) -> tuple[Any, TensorVariable]:
@@ -79,7 +90,6 @@ class InverseWishartRV(SymbolicRV):
     name = "inverse_wishart"
     extended_signature = "[rng],[size],(),(d,d)->[rng],(d,d)"
     _print_name = ("InverseWishart", "\\operatorname{InverseWishart}")
-    core_dims: ClassVar[list[int]] = [0, 2]
 
     @staticmethod
     def forward(rng: Any, batch: tuple[Any, ...], *params: Any) -> tuple[Any, TensorVariable]:
@@ -98,7 +108,7 @@ class InverseWishartRV(SymbolicRV):
         return MatrixPrior(df, scale)
 
 
-class InverseWishart(Continuous):
+class InverseWishart(Symbolic):
     """The inverse Wishart distribution, parametrised as `scipy.stats.invwishart`.
 
     Parameters
@@ -116,12 +126,11 @@ class InverseWishart(Continuous):
     """
 
     rv_type = InverseWishartRV
-    rv_op = InverseWishartRV.rv_op
 
     @classmethod
     def dist(cls, df: Any, scale: Any, **kwargs: Any) -> TensorVariable:
         params = [pt.as_tensor_variable(value).astype("float64") for value in (df, scale)]
-        return super().dist(params, **kwargs)
+        return super().dist(*params, **kwargs)
 
     def support_point(rv: Any, size: Any, df: Any, scale: Any) -> TensorVariable:
         return _expand(scale / df[..., None, None], size, 2)
@@ -187,9 +196,6 @@ class VagueVariance(VagueCovariance):
 
     rv_op = VagueVarianceRV()
 
-    def support_point(rv: Any, size: Any, guess: Any) -> TensorVariable:
-        return guess
-
     def logp(value: Any, guess: Any) -> TensorVariable:
         return -pt.log(value)
 
@@ -210,7 +216,6 @@ class FlattenedNormalRV(SymbolicRV):
     name = "flattened_normal"
     extended_signature = "[rng],[size],(p,k),(d,d)->[rng],(p,k)"
     _print_name = ("FlattenedNormal", "\\operatorname{FlattenedNormal}")
-    core_dims: ClassVar[list[int]] = [2, 2]
 
     @staticmethod
     def forward(rng: Any, batch: tuple[Any, ...], *params: Any) -> tuple[Any, TensorVariable]:
@@ -225,15 +230,10 @@ class FlattenedNormalRV(SymbolicRV):
         return [Normal(flat, covariance=factor @ factor.mT)]
 
 
-class FlattenedNormal(Continuous):
+class FlattenedNormal(Symbolic):
     """A matrix whose rows, laid end to end, are normal with covariance ``factor factor'``."""
 
     rv_type = FlattenedNormalRV
-    rv_op = FlattenedNormalRV.rv_op
-
-    @classmethod
-    def dist(cls, mean: Any, factor: Any, **kwargs: Any) -> TensorVariable:
-        return super().dist([mean, factor], **kwargs)
 
     def support_point(rv: Any, size: Any, mean: Any, factor: Any) -> TensorVariable:
         return _expand(mean, size, 2)
@@ -256,7 +256,6 @@ class IncompleteNormalRV(SymbolicRV):
     name = "incomplete_normal"
     extended_signature = "[rng],[size],(),()->[rng],()"
     _print_name = ("Normal", "\\operatorname{Normal}")
-    core_dims: ClassVar[list[int]] = [0, 0]
 
     @staticmethod
     def forward(rng: Any, batch: tuple[Any, ...], *params: Any) -> tuple[Any, TensorVariable]:
@@ -269,15 +268,10 @@ class IncompleteNormalRV(SymbolicRV):
         return [Normal(residual, sigma, seen=seen)]
 
 
-class IncompleteNormal(Continuous):
+class IncompleteNormal(Symbolic):
     """A normal distribution whose density ignores values that are NaN."""
 
     rv_type = IncompleteNormalRV
-    rv_op = IncompleteNormalRV.rv_op
-
-    @classmethod
-    def dist(cls, mu: Any, sigma: Any, **kwargs: Any) -> TensorVariable:
-        return super().dist([mu, sigma], **kwargs)
 
     def support_point(rv: Any, size: Any, mu: Any, sigma: Any) -> TensorVariable:
         return _expand(mu + 0.0 * sigma, size, 0)
@@ -296,7 +290,6 @@ class IncompleteMvNormalRV(SymbolicRV):
     name = "incomplete_multivariate_normal"
     extended_signature = "[rng],[size],(d),(d,d)->[rng],(d)"
     _print_name = ("MvNormal", "\\operatorname{MvNormal}")
-    core_dims: ClassVar[list[int]] = [1, 2]
 
     @staticmethod
     def forward(rng: Any, batch: tuple[Any, ...], *params: Any) -> tuple[Any, TensorVariable]:
@@ -310,15 +303,10 @@ class IncompleteMvNormalRV(SymbolicRV):
         return [Normal(residual, covariance=_without_gaps(cov, seen))]
 
 
-class IncompleteMvNormal(Continuous):
+class IncompleteMvNormal(Symbolic):
     """A multivariate normal whose density is the marginal of the entries that are not NaN."""
 
     rv_type = IncompleteMvNormalRV
-    rv_op = IncompleteMvNormalRV.rv_op
-
-    @classmethod
-    def dist(cls, mu: Any, cov: Any, **kwargs: Any) -> TensorVariable:
-        return super().dist([mu, cov], **kwargs)
 
     def support_point(rv: Any, size: Any, mu: Any, cov: Any) -> TensorVariable:
         return _expand(mu, size, 1)

@@ -1,14 +1,13 @@
 """The priors of the latents and of their timescales."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.distribution import Continuous
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.linalg import cholesky, solve_triangular
 
-from latentzoo.models.common.distributions import SymbolicRV, standard_normal
+from latentzoo.models.common.distributions import Symbolic, SymbolicRV, standard_normal
 from latentzoo.samplers.open.read.forms import Normal
 
 
@@ -16,7 +15,6 @@ class ScaledLogitNormalRV(SymbolicRV):
     name = "scaled_logit_normal"
     extended_signature = "[rng],[size],(),(),()->[rng],()"
     _print_name = ("ScaledLogitNormal", "\\operatorname{ScaledLogitNormal}")
-    core_dims: ClassVar[list[int]] = [0, 0, 0]
 
     @staticmethod
     def forward(rng: Any, batch: tuple[Any, ...], *params: Any) -> tuple[Any, TensorVariable]:
@@ -25,15 +23,10 @@ class ScaledLogitNormalRV(SymbolicRV):
         return rng, upper * pt.sigmoid(pt.log(median / (upper - median)) + spread * shock)
 
 
-class ScaledLogitNormal(Continuous):
+class ScaledLogitNormal(Symbolic):
     """A value on (0, upper) whose logit is normal, given by its median, spread and bound."""
 
     rv_type = ScaledLogitNormalRV
-    rv_op = ScaledLogitNormalRV.rv_op
-
-    @classmethod
-    def dist(cls, *params: Any, **kwargs: Any) -> TensorVariable:
-        return super().dist(list(params), **kwargs)
 
     def support_point(rv: Any, size: Any, median: Any, spread: Any, upper: Any) -> TensorVariable:
         return pt.full(size, median)
@@ -73,7 +66,6 @@ class GaussianProcessRV(SymbolicRV):
     name = "gaussian_process"
     extended_signature = "[rng],[size],(m),(m),(r,l,m),(n),(n)->[rng],(n,m)"
     _print_name = ("GaussianProcess", "\\operatorname{GaussianProcess}")
-    core_dims: ClassVar[list[int]] = [1, 1, 3, 1, 1]
 
     @staticmethod
     def forward(rng: Any, batch: tuple[Any, ...], *params: Any) -> tuple[Any, TensorVariable]:
@@ -91,13 +83,12 @@ class GaussianProcessRV(SymbolicRV):
     @staticmethod
     def normal_parts(value: Any, *params: Any) -> list[Normal]:
         timescale, white, past, run, time = params
-        noise, sd = _shocks(
-            value, timescale, white, past, run.astype("int64"), time.astype("int64")
-        )
+        run, time = run.astype("int64"), time.astype("int64")
+        noise, sd = _shocks(value, timescale, white, past, run, time)
         return [Normal(noise, volume=pt.log(sd).sum())]
 
 
-class GaussianProcess(Continuous):
+class GaussianProcess(Symbolic):
     """Independent unit-variance processes in each run, given their (run, time, latent) past.
 
     The covariance is squared-exponential plus a share of white noise. Row ``i`` of the value is
@@ -105,11 +96,6 @@ class GaussianProcess(Continuous):
     """
 
     rv_type = GaussianProcessRV
-    rv_op = GaussianProcessRV.rv_op
-
-    @classmethod
-    def dist(cls, *params: Any, **kwargs: Any) -> TensorVariable:
-        return super().dist(list(params), **kwargs)
 
     def support_point(rv: Any, size: Any, timescale: Any, *others: Any) -> TensorVariable:
         return pt.zeros((others[-1].shape[0], timescale.shape[0]))

@@ -1,15 +1,15 @@
 """The distribution of the scans around their signal."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.distribution import Continuous
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.linalg import cholesky, solve_triangular
 
+from latentzoo.models.common.custom import recursion
 from latentzoo.models.common.distributions import (
+    Symbolic,
     SymbolicRV,
     half_log_determinant,
     observed_residual,
@@ -46,7 +46,6 @@ class AutoregressiveNormalRV(SymbolicRV):
     name = "autoregressive_normal"
     extended_signature = "[rng],[size],(n,q),(o,q,p),(o,q),(n)->[rng],(n,q)"
     _print_name = ("AutoregressiveNormal", "\\operatorname{AutoregressiveNormal}")
-    core_dims: ClassVar[list[int]] = [2, 3, 2, 1]
 
     @staticmethod
     def forward(rng: Any, batch: tuple[Any, ...], *params: Any) -> tuple[Any, TensorVariable]:
@@ -56,18 +55,7 @@ class AutoregressiveNormalRV(SymbolicRV):
                 "AutoregressiveNormal has no batch dimensions; stack the runs."
             )
         rng, shock = standard_normal(rng, tuple(mu.shape))
-
-        def step(coef: Any, new: Any, recent: Any) -> TensorVariable:
-            value = (coef * recent).sum(axis=1) + new
-            return pt.concatenate([value[:, None], recent[:, :-1]], axis=1)
-
-        recent = pytensor.scan(
-            step,
-            [coefs[known], pt.sqrt(variances[known]) * shock],
-            pt.zeros(coefs.shape[1:]),
-            return_updates=False,
-        )
-        return rng, mu + recent[..., 0]
+        return rng, mu + recursion(pt.sqrt(variances[known]) * shock, coefs[known].mT)
 
     @staticmethod
     def normal_parts(value: Any, mu: Any, coefs: Any, variances: Any, known: Any) -> list[Normal]:
@@ -99,7 +87,7 @@ def _integrate_gaps(seen: Any, filters: Any, white: Any) -> TensorVariable:
     return 0.5 * (gain**2).sum(axis=1) - half_log_determinant(root)
 
 
-class AutoregressiveNormal(Continuous):
+class AutoregressiveNormal(Symbolic):
     """A mean plus stationary autoregressive noise in each column; values that are NaN are ignored.
 
     Row ``i`` follows ``known[i]`` rows of its run, counted up to the order. `coefs` and `variances`
@@ -108,11 +96,6 @@ class AutoregressiveNormal(Continuous):
     """
 
     rv_type = AutoregressiveNormalRV
-    rv_op = AutoregressiveNormalRV.rv_op
-
-    @classmethod
-    def dist(cls, *params: Any, **kwargs: Any) -> TensorVariable:
-        return super().dist(list(params), **kwargs)
 
     def support_point(rv: Any, size: Any, mu: Any, *others: Any) -> TensorVariable:
         return mu

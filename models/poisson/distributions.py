@@ -1,15 +1,15 @@
 """The prior of the latent paths, and a Poisson likelihood that allows gaps."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.distribution import Continuous
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.linalg import cholesky, solve_triangular
 
 from latentzoo.models.common.distributions import (
+    Symbolic,
     SymbolicRV,
     half_log_determinant,
     observed_residual,
@@ -25,7 +25,6 @@ class LinearDynamicsRV(SymbolicRV):
     name = "linear_dynamics"
     extended_signature = "[rng],[size],(d,d),(d),(d,d),(d),(),(n)->[rng],(n,d)"
     _print_name = ("LinearDynamics", "\\operatorname{LinearDynamics}")
-    core_dims: ClassVar[list[int]] = [2, 1, 2, 1, 0, 1]
 
     @staticmethod
     def forward(rng: Any, batch: tuple[Any, ...], *params: Any) -> tuple[Any, TensorVariable]:
@@ -59,15 +58,10 @@ class LinearDynamicsRV(SymbolicRV):
         return [start, Normal(innovations, covariance=cov)]
 
 
-class LinearDynamics(Continuous):
+class LinearDynamics(Symbolic):
     """Paths of ``x[t + 1] ~ N(dynamics x[t] + drift, cov)``, restarting wherever `first` is one."""
 
     rv_type = LinearDynamicsRV
-    rv_op = LinearDynamicsRV.rv_op
-
-    @classmethod
-    def dist(cls, *params: Any, **kwargs: Any) -> TensorVariable:
-        return super().dist(list(params), **kwargs)
 
     def support_point(
         rv: Any, size: Any, dynamics: Any, drift: Any, *others: Any
@@ -96,7 +90,6 @@ class LogPoissonRV(SymbolicRV):
     name = "log_poisson"
     extended_signature = "[rng],[size],()->[rng],()"
     _print_name = ("Poisson", "\\operatorname{Poisson}")
-    core_dims: ClassVar[list[int]] = [0]
 
     @staticmethod
     def forward(rng: Any, batch: tuple[Any, ...], *params: Any) -> tuple[Any, TensorVariable]:
@@ -105,15 +98,10 @@ class LogPoissonRV(SymbolicRV):
         return rng, counts.astype("float64")
 
 
-class LogPoisson(Continuous):
+class LogPoisson(Symbolic):
     """Poisson counts with a given log rate, held as floats so that NaN can mean missing."""
 
     rv_type = LogPoissonRV
-    rv_op = LogPoissonRV.rv_op
-
-    @classmethod
-    def dist(cls, log_rate: Any, **kwargs: Any) -> TensorVariable:
-        return super().dist([log_rate], **kwargs)
 
     def support_point(rv: Any, size: Any, log_rate: Any) -> TensorVariable:
         return pt.floor(pt.exp(log_rate))
@@ -128,7 +116,6 @@ class LogNegativeBinomialRV(SymbolicRV):
     name = "log_negative_binomial"
     extended_signature = "[rng],[size],(),()->[rng],()"
     _print_name = ("NegativeBinomial", "\\operatorname{NegativeBinomial}")
-    core_dims: ClassVar[list[int]] = [0, 0]
 
     @staticmethod
     def forward(rng: Any, batch: tuple[Any, ...], *params: Any) -> tuple[Any, TensorVariable]:
@@ -139,15 +126,10 @@ class LogNegativeBinomialRV(SymbolicRV):
         return LogPoissonRV.forward(rng, batch, log_rate + pt.log(gain))
 
 
-class LogNegativeBinomial(Continuous):
+class LogNegativeBinomial(Symbolic):
     """Likewise, with variance ``rate + dispersion * rate**2``."""
 
     rv_type = LogNegativeBinomialRV
-    rv_op = LogNegativeBinomialRV.rv_op
-
-    @classmethod
-    def dist(cls, log_rate: Any, dispersion: Any, **kwargs: Any) -> TensorVariable:
-        return super().dist([log_rate, dispersion], **kwargs)
 
     def support_point(rv: Any, size: Any, log_rate: Any, dispersion: Any) -> TensorVariable:
         return pt.floor(pt.exp(log_rate))
