@@ -7,6 +7,7 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from latentzoo.models.common.checks import warn, whole_number
+from latentzoo.models.common.draws import count_draws, draws_at, evenly_spaced
 from latentzoo.models.common.new_data import new_data
 from latentzoo.models.common.pairing import rows_with_gaps
 from latentzoo.models.common.specification import OBSERVED, Inference, Specification
@@ -35,11 +36,8 @@ def _infer(
         max_draws = max(50, _MOST_TERMS // len(table.values))
     draws = chosen_draws(idata, spec, max_draws)
     units = len(table.values if spec.independent_rows else table.lengths)
-    require_memory(
-        24 * units * len(next(iter(draws.values()))),
-        "A term for every draw and row",
-        "Select fewer draws or rows.",
-    )
+    terms = units * count_draws(draws)
+    require_memory(24 * terms, "A term for every draw and row", "Select fewer draws or rows.")
     with single_threaded_blas():
         return spec, table, spec.infer(draws, table, inputs), inputs
 
@@ -104,15 +102,12 @@ def _rotated_latents(
     draws, (table, inputs) = parameter_draws(idata, spec), new_data(spec, data, inputs)
     to_factors = spec.factor_maps(draws, rotation)
     most = _ROTATED_DRAWS if max_draws is None else whole_number(max_draws, "max_draws")
-    chosen = np.unique(np.linspace(0, len(to_factors) - 1, most).round().astype(int))
+    chosen = evenly_spaced(len(to_factors), most)
+    mean = np.zeros((len(table.values), to_factors.shape[-1]))
     with single_threaded_blas():
-        each = ({name: array[t : t + 1] for name, array in draws.items()} for t in chosen)
-        parts = zip(
-            (spec.infer(draw, table, inputs).latents for draw in each),
-            to_factors[chosen],
-            strict=True,
-        )
-        mean = np.asarray(sum(latents @ to_own for latents, to_own in parts)) / len(chosen)
+        for t in chosen:
+            mean += spec.infer(draws_at(draws, [t]), table, inputs).latents @ to_factors[t]
+    mean /= len(chosen)
     return table.like(mean, LATENTS, "latent", np.arange(mean.shape[1]))
 
 
@@ -192,9 +187,8 @@ def score(
         return float(terms.sum())
     if spec.independent_rows:
         return table.like(terms, "score", None, None)
-    return xr.DataArray(
-        terms, {"trial": [0] if table.trials is None else table.trials}, name="score"
-    )
+    trials = [0] if table.trials is None else table.trials
+    return xr.DataArray(terms, {"trial": trials}, name="score")
 
 
 def add_log_likelihood(idata: xr.DataTree) -> xr.DataTree:
@@ -276,11 +270,10 @@ def z_scores(idata: xr.DataTree) -> xr.Dataset:
         raise ValueError("`idata` has no `coef` or `loading` to standardise. Use `az.summary`.")
     method = idata.attrs.get("method", "")
     if method in spec.optimising_methods:
-        sd = spec.conditional_sd({name: array[0] for name, array in draws.items()}, method)
-    elif len(next(iter(draws.values()))) > 1:
+        sd = spec.conditional_sd(draws_at(draws, 0), method)
+    elif count_draws(draws) > 1:
         sd = {name: draws[name].std(axis=0, ddof=1) for name in names}
     else:
         raise ValueError("`idata` has a single draw, which has no spread. Raise `draws`.")
-    return labelled(
-        spec, {name: (dims[name], draws[name].mean(axis=0) / sd[name]) for name in names}
-    )
+    scores = {name: (dims[name], draws[name].mean(axis=0) / sd[name]) for name in names}
+    return labelled(spec, scores)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from latentzoo.models.common.draws import each_draw
 from latentzoo.models.common.storage import (
     chain_draws,
     draws_with_latents,
@@ -35,12 +36,8 @@ _MOST_DRAWS = 200
 
 
 def _mean_rates(idata: xr.DataTree, spec: PoissonSpecification, rows: slice) -> np.ndarray:
-    draws = draws_with_latents(idata, spec)
-    chosen = range(0, len(draws["baseline"]), -(-len(draws["baseline"]) // _MOST_DRAWS))
-    total = np.zeros(spec.table.values[rows].shape)
-    for t in chosen:
-        total += np.exp(spec.log_rates({name: array[t] for name, array in draws.items()}, rows))
-    return total / len(chosen)
+    chosen = list(each_draw(draws_with_latents(idata, spec), _MOST_DRAWS))
+    return np.asarray(sum(np.exp(spec.log_rates(draw, rows)) for draw in chosen)) / len(chosen)
 
 
 def raster(idata: xr.DataTree, trial: Any = None, *, figure: Any = None) -> "Figure":

@@ -4,7 +4,7 @@
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -35,6 +35,18 @@ class Inference(NamedTuple):
     prediction: Array  # (row, channel)
     latents: Array  # (row, latent)
     log_density: Array  # (draw, unit), a unit being a row or, in a time series, a trial
+
+
+def averaged(by_draw: Iterable[Inference]) -> Inference:
+    """Average what single draws say, and stack their (unit,) log densities."""
+    prediction: Any = 0.0
+    latents: Any = 0.0
+    densities = []
+    for one in by_draw:
+        prediction += one.prediction
+        latents += one.latents
+        densities.append(one.log_density)
+    return Inference(prediction / len(densities), latents / len(densities), np.array(densities))
 
 
 class Specification(ABC):

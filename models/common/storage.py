@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from latentzoo.models.common.checks import whole_number
+from latentzoo.models.common.draws import count_draws, draws_at, evenly_spaced, pool_chains
 from latentzoo.models.common.specification import FAMILIES, OBSERVED, Specification
 from latentzoo.models.common.table import Table, as_labels
 from latentzoo.samplers.base import LATENTS, State
@@ -169,8 +170,7 @@ def chain_draws(
 
 def parameter_draws(idata: xr.DataTree, spec: Specification) -> State:
     """Return every variable but the latents as (draw, ...) arrays, chains laid end to end."""
-    draws = chain_draws(idata, spec)
-    return {name: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]) for name, a in draws.items()}
+    return pool_chains(chain_draws(idata, spec))
 
 
 def latents_of(idata: xr.DataTree) -> xr.DataArray:
@@ -184,8 +184,8 @@ def latents_of(idata: xr.DataTree) -> xr.DataArray:
 def draws_with_latents(idata: xr.DataTree, spec: Specification) -> State:
     """Return every variable as (draw, ...) arrays, at the draws whose latents were kept."""
     latents_of(idata)
-    draws = chain_draws(xr.DataTree.from_dict({"posterior": _with_thinned(idata)}), spec, True)
-    return {name: a.reshape(-1, *a.shape[2:]) for name, a in draws.items()}
+    lined_up = xr.DataTree.from_dict({"posterior": _with_thinned(idata)})
+    return pool_chains(chain_draws(lined_up, spec, latents=True))
 
 
 def saved_specification(idata: xr.DataTree) -> Specification:
@@ -210,12 +210,11 @@ def require_aligned(idata: xr.DataTree) -> xr.DataTree:
 def chosen_draws(idata: xr.DataTree, spec: Specification, max_draws: int | None) -> State:
     """Return evenly spaced draws of the parameters."""
     draws = parameter_draws(idata, spec)
-    count = len(next(iter(draws.values())))
+    count = count_draws(draws)
     most = spec.inference_draws if max_draws is None else whole_number(max_draws, "max_draws")
     if most is None or most >= count:
         return draws
-    chosen = np.linspace(0, count - 1, most).round().astype(int)
-    return {name: array[chosen] for name, array in draws.items()}
+    return draws_at(draws, evenly_spaced(count, most))
 
 
 def prior_arrays(prior: Any) -> State:

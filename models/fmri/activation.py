@@ -15,7 +15,7 @@ from scipy.special import log_ndtr, ndtr, ndtri_exp
 
 from latentzoo.models.common import checks
 from latentzoo.models.common.checks import choice, finite_array, listing, warn
-from latentzoo.models.common.specification import Specification
+from latentzoo.models.common.draws import pool_chains
 from latentzoo.models.common.storage import chain_draws, saved_specification
 from latentzoo.models.fmri.experiment import Activation
 from latentzoo.samplers.kernels.dense import Array
@@ -146,11 +146,6 @@ def _percent(spec: Any) -> Array:
     return np.where(mean > 0, mean / 100.0, np.inf)
 
 
-def _draws(idata: xr.DataTree, spec: Specification) -> dict[str, Array]:
-    draws = chain_draws(idata, spec, latents=True)
-    return {name: array.reshape(-1, *array.shape[2:]) for name, array in draws.items()}
-
-
 def activation_map(
     idata: xr.DataTree,
     contrast: Any = None,
@@ -221,7 +216,8 @@ def activation_map(
         centre, scale, df = spec.classical_t(weights)
         maps = _summarise([(centre, scale, df)], least_effect) | {"t": centre / scale}
     else:
-        draws, point = _draws(idata, spec), idata.attrs.get("method") in spec.optimising_methods
+        draws = pool_chains(chain_draws(idata, spec, latents=True))
+        point = idata.attrs.get("method") in spec.optimising_methods
         if not point and len(draws["loading"]) < 2:
             raise ValueError("`idata` has a single draw. Raise `draws` or `latent_budget`.")
         maps = _summarise(spec.contrast_posterior(draws, weights, point), least_effect)

@@ -10,7 +10,8 @@ import xarray as xr
 from scipy import stats
 
 from latentzoo.models.common.design import with_intercept
-from latentzoo.models.common.specification import Inference, Specification
+from latentzoo.models.common.draws import each_draw
+from latentzoo.models.common.specification import Inference, Specification, averaged
 from latentzoo.models.common.storage import prior_arrays
 from latentzoo.models.common.table import Table
 from latentzoo.models.fmri.calibration import effective_freedom, supported_response
@@ -148,15 +149,11 @@ class FmriSpecification(Specification, Activation):
                 "`data` must have the fitted scans, whose events the model knows, and each voxel "
                 "must be complete or entirely NaN. For another run, build another model."
             )
-        count, starts = len(draws["coef"]), np.cumsum([0, *self.table.lengths[:-1]])
-        prediction, latents, density = (
-            np.zeros(gaps.shape),
-            np.zeros(problem.stimulus.shape[:2]),
-            np.empty((count, len(starts))),
-        )
-        for t, response in enumerate(response_of(draws)):
-            reference, noise = problem.reference(response), draws[problem.noise_name][t]
-            signal = problem.covariates @ draws["coef"][t].T + reference @ draws["loading"][t].T
+        starts = np.cumsum([0, *self.table.lengths[:-1]])
+
+        def given(draw: State) -> Inference:
+            reference, noise = problem.reference(response_of(draw)), draw[problem.noise_name]
+            signal = problem.covariates @ draw["coef"].T + reference @ draw["loading"].T
             residual = np.where(gaps, 0.0, table.values - signal)
             white, log_size = (a[:, seen] for a in self.serial.whiten(residual, self.serial.group))
             if problem.full_noise:
@@ -168,10 +165,9 @@ class FmriSpecification(Specification, Activation):
                 sd = np.sqrt(noise[seen])
                 white = white / sd
             terms = -0.5 * (white**2 + np.log(2 * np.pi)) - log_size - np.log(sd)
-            density[t] = np.add.reduceat(terms.sum(axis=1), starts)
-            prediction += signal / count
-            latents = latents + reference / count
-        return Inference(prediction, latents, density)
+            return Inference(signal, reference, np.add.reduceat(terms.sum(axis=1), starts))
+
+        return averaged(map(given, each_draw(draws)))
 
     def conditional_sd(self, state: State, method: str) -> State:
         problem = self.problem

@@ -11,8 +11,9 @@ from scipy.fft import irfft, rfft
 
 from latentzoo.models.common.checks import listing, warn
 from latentzoo.models.common.design import covariate_labels, with_intercept
+from latentzoo.models.common.draws import each_draw
 from latentzoo.models.common.pairing import companion
-from latentzoo.models.common.specification import Inference, Specification
+from latentzoo.models.common.specification import Inference, Specification, averaged
 from latentzoo.models.common.storage import prior_arrays, prior_fields
 from latentzoo.models.common.symmetry import Block, aligning_rotations, signed_permutations
 from latentzoo.models.common.table import Table, as_labels, match_columns
@@ -211,19 +212,17 @@ class GpfaSpecification(Specification):
         require_scans(table, "data")
         given = companion(inputs.get("confounds"), table, "confounds")
         confounds = match_columns(given, self.confound_labels, "confounds", "the fit").values
-        problem, prior, count = self._problem(table, confounds), self.prior, len(draws["coef"])
-        signal, latents = np.zeros(table.values.shape), np.zeros((len(table.values), problem.m))
-        log_density = np.empty((count, len(table.lengths)))
-        for t in range(count):
-            state = problem.parameters({name: array[t] for name, array in draws.items()})
+        problem, prior = self._problem(table, confounds), self.prior
+
+        def in_standard_units(draw: State) -> Inference:
+            state = problem.parameters(draw)
             likelihood = Likelihood(problem, state)
-            signal += (likelihood.prediction() + problem.design @ state.coef.T) / count
-            latents += likelihood.latents()[LATENTS] / count
-            log_density[t] = likelihood.by_run()
-        log_density -= [
-            seen.sum(axis=0) @ np.log(prior.scale) for seen in table.split(problem.seen)
-        ]
-        return Inference(prior.centre + prior.scale * signal, latents, log_density)
+            signal = likelihood.prediction() + problem.design @ state.coef.T
+            return Inference(signal, likelihood.latents()[LATENTS], likelihood.by_run())
+
+        signal, latents, log_density = averaged(map(in_standard_units, each_draw(draws)))
+        volumes = [seen.sum(axis=0) @ np.log(prior.scale) for seen in table.split(problem.seen)]
+        return Inference(prior.centre + prior.scale * signal, latents, log_density - volumes)
 
     def _check_noise(self, state: State) -> None:
         """Warn if the residuals are far from white, which the kernels then try to make up for."""

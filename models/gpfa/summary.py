@@ -6,6 +6,7 @@ import xarray as xr
 from scipy.interpolate import CubicSpline
 
 from latentzoo.models.common.checks import probability
+from latentzoo.models.common.draws import central_interval
 from latentzoo.models.common.storage import parameter_draws, saved_specification
 from latentzoo.models.gpfa.specification import GpfaSpecification
 from latentzoo.samplers.gpfa.records import Parameters
@@ -102,16 +103,11 @@ def hrf_summary(idata: xr.DataTree, *, prob: float = 0.9) -> pd.DataFrame:
     draws = draws[:: -(-len(draws) // _MOST_DRAWS)]
     each = [peak_and_width(kernels["lag"].to_numpy(), region) for region in draws.swapaxes(0, 1)]
     peak, width = np.array(each).swapaxes(0, 1)
-    columns = {}
-    for name, values in {
-        "time_to_peak": peak,
-        "relative_peak": peak - peak.mean(axis=0),
-        "width": width,
-    }.items():
+    relative, columns = peak - peak.mean(axis=0), {}
+    for name, values in {"time_to_peak": peak, "relative_peak": relative, "width": width}.items():
         columns[name] = values.mean(axis=1)
         if np.ptp(draws, axis=0).any():  # a fixed kernel was not measured
-            ends = np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=1)
-            columns[f"{name}_lower"], columns[f"{name}_upper"] = ends
+            columns[f"{name}_lower"], columns[f"{name}_upper"] = central_interval(values, prob, 1)
     if "specification" in idata.children:  # `pm.sample` alone does not save the prior
-        columns |= _evidence(idata, peak - peak.mean(axis=0))
+        columns |= _evidence(idata, relative)
     return pd.DataFrame(columns, index=kernels.get_index("channel"))

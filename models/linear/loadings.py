@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from latentzoo.models.common.checks import probability
+from latentzoo.models.common.draws import central_interval
 from latentzoo.models.common.storage import parameter_draws, require_aligned, saved_specification
 from latentzoo.models.linear.specification import LinearSpecification
 from latentzoo.samplers.kernels.dense import Array
@@ -38,10 +39,10 @@ def rotated(idata: xr.DataTree, rotation: str | None) -> tuple[Array, Array, np.
 def _table(draws: Array, rows: pd.Index, columns: list[Any], prob: float | None) -> pd.DataFrame:
     if prob is None:
         return pd.DataFrame(draws.mean(axis=0), rows, columns)
-    tail = (1.0 - probability(prob, "prob")) / 2
+    prob = probability(prob, "prob")
     if len(draws) < 2:
         raise ValueError('`prob` needs draws, and `idata` is a point estimate. Fit by "gibbs".')
-    parts = np.stack([draws.mean(axis=0), *np.quantile(draws, [tail, 1.0 - tail], axis=0)], axis=-1)
+    parts = np.stack([draws.mean(axis=0), *central_interval(draws, prob)], axis=-1)
     names = pd.MultiIndex.from_tuples((c, s) for c in columns for s in ("mean", "low", "high"))
     return pd.DataFrame(parts.reshape(len(rows), -1), rows, names)
 

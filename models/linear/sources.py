@@ -8,6 +8,7 @@ import xarray as xr
 from scipy import stats
 
 from latentzoo.models.common.checks import listing, warn, whole_number
+from latentzoo.models.common.draws import draws_at
 from latentzoo.models.common.new_data import new_data
 from latentzoo.models.common.storage import chosen_draws, draws_with_latents, parameter_draws
 from latentzoo.models.linear.loadings import linear_with_latents
@@ -131,6 +132,6 @@ def remove_sources(
     cleaned = table.values.copy()
     with single_threaded_blas():
         for t in range(count):
-            latents = spec.infer({k: a[t : t + 1] for k, a in draws.items()}, table, inputs).latents
+            latents = spec.infer(draws_at(draws, [t]), table, inputs).latents
             cleaned -= spec.mixed(latents * kept, draws["loading"][t], table) / count
     return table.like(cleaned, "cleaned", "channel", table.columns)

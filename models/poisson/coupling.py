@@ -8,6 +8,7 @@ import xarray as xr
 from scipy import stats
 
 from latentzoo.models.common.checks import probability
+from latentzoo.models.common.draws import central_interval
 from latentzoo.models.common.storage import chain_draws, draws_with_latents
 from latentzoo.models.poisson.specification import poisson_specification
 from latentzoo.samplers.base import LATENTS
@@ -110,9 +111,7 @@ def coupling(idata: xr.DataTree, *, prob: float = 0.9) -> pd.DataFrame:
         )
         rows[names[source], names[target]] = summary = {"strength": strength.mean()}
         if idata.attrs.get("method") not in spec.optimising_methods:
-            summary["lower"], summary["upper"] = np.quantile(
-                strength, [(1 - prob) / 2, (1 + prob) / 2]
-            )
+            summary["lower"], summary["upper"] = central_interval(strength, prob)
             # The push's covariance with the source's log rates is zero just when the block is.
             signed = leading[target] @ block @ spread @ leading[source].mT
             summary["p_none"] = _tail_at_zero(signed.reshape(len(signed), -1))

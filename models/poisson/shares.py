@@ -5,6 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from latentzoo.models.common.checks import probability
+from latentzoo.models.common.draws import central_interval, each_draw
 from latentzoo.models.common.storage import chain_draws, draws_with_latents
 from latentzoo.models.poisson.specification import PoissonSpecification, poisson_specification
 from latentzoo.samplers.base import LATENTS, State
@@ -109,11 +110,8 @@ def activity_shares(idata: xr.DataTree, *, prob: float = 0.9) -> pd.DataFrame:
     spec, prob = poisson_specification(idata), probability(prob, "prob")
     draws, method = draws_with_latents(idata, spec), idata.attrs.get("method")
     extra = _uncertainty(spec, draws) if method == "em" else 0.0
-    count, drawn = len(draws[LATENTS]), method not in spec.optimising_methods
-    each = [
-        _variances(spec, {name: array[t] for name, array in draws.items()}, extra, drawn)
-        for t in range(0, count, -(-count // _MOST_DRAWS))
-    ]
+    drawn = method not in spec.optimising_methods
+    each = [_variances(spec, draw, extra, drawn) for draw in each_draw(draws, _MOST_DRAWS)]
     variances = np.array([list(parts.values()) for parts in each])  # (draw, part, neuron)
     labels, rows = spec.partition(chain_draws(idata, spec)), {}
     for j in np.unique(labels):
@@ -123,6 +121,6 @@ def activity_shares(idata: xr.DataTree, *, prob: float = 0.9) -> pd.DataFrame:
         for part, share, total in zip(each[0], shares.T, totals.T, strict=True):
             rows[spec.cluster_names[j].item(), part] = row = {"share": share.mean()}
             if drawn:
-                row["lower"], row["upper"] = np.quantile(share, [(1 - prob) / 2, (1 + prob) / 2])
+                row["lower"], row["upper"] = central_interval(share, prob)
             row["variance"] = total.mean()
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["cluster", "part"])

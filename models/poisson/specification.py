@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from latentzoo.models.common.checks import listing, warn
+from latentzoo.models.common.draws import each_draw
 from latentzoo.models.common.specification import Inference, Specification
 from latentzoo.models.common.storage import prior_arrays, prior_fields, specification_of
 from latentzoo.models.common.table import Table, as_labels
@@ -284,10 +285,8 @@ class PoissonSpecification(Specification):
 
     def systems(self, draws: State) -> Iterator[System]:
         """Yield what each of (draw, ...) parameters makes of the counts."""
-        problem = self.problem
-        for t in range(len(draws["baseline"])):
-            state = problem.parameters({name: array[t] for name, array in draws.items()})
-            yield System(problem, state, np.arange(problem.size))
+        for draw in each_draw(draws):
+            yield System(self.problem, self.problem.parameters(draw), np.arange(self.problem.size))
 
     def approximations(self, draws: State) -> Iterator[tuple[int, System, Paths, Array]]:
         """Yield numbered draws, each with a Gaussian for the latents and each trial's bound."""

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import stats
 
-from latentzoo.models.common.specification import Inference
+from latentzoo.models.common.draws import each_draw
+from latentzoo.models.common.specification import Inference, averaged
 from latentzoo.samplers.base import LATENTS, State
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.linear.blind.problem import BlindProblem
@@ -31,35 +32,30 @@ def _student(problem: SerialProblem, state: State) -> tuple[Hidden, Array]:
 
 def infer_serial(problem: SerialProblem, draws: State) -> Inference:
     """Condition on the observed entries under every draw; log densities are by row."""
-    count = len(draws["coef"])
-    prediction, latents = np.zeros(problem.gaps.shape), np.zeros((problem.n, problem.m))
-    log_density = np.empty((count, problem.n))
-    for t in range(count):
-        state = {
-            name: array[t] for name, array in draws.items() if name not in {"missing", LATENTS}
-        }
+
+    def given(draw: State) -> Inference:
+        state = {name: value for name, value in draw.items() if name not in {"missing", LATENTS}}
         if problem.options.sources == "student":
-            hidden, log_density[t] = _student(problem, state)
+            hidden, log_density = _student(problem, state)
         else:
             hidden = Hidden(problem, state)
-            log_density[t] = hidden.log_marginals()
+            log_density = hidden.log_marginals()
         state |= hidden.values(None)
-        prediction += np.where(problem.gaps, problem.filled(state), problem.signal(state)) / count
-        latents += state.get(LATENTS, 0.0) / count
-    return Inference(prediction, latents, log_density)
+        prediction = np.where(problem.gaps, problem.filled(state), problem.signal(state))
+        return Inference(prediction, state.get(LATENTS, np.empty((problem.n, 0))), log_density)
+
+    return averaged(map(given, each_draw(draws)))
 
 
 def infer_blind(serial: SerialProblem, draws: State) -> Inference:
     """Do the same with the kernels of blind separation."""
-    problem, count = BlindProblem(serial), len(draws["coef"])
-    prediction, latents = np.zeros(problem.gaps.shape), np.zeros((problem.n, problem.m))
-    log_density = np.empty((count, problem.n))
-    for t in range(count):
-        state = {name: array[t] for name, array in draws.items()}
-        parameters = problem.parameters(state)
-        found = Evidence(problem, parameters).expectation(np.ones(latents.shape))
-        log_density[t] = found.log_terms + log_noise_terms(problem, parameters)
+    problem = BlindProblem(serial)
+
+    def given(draw: State) -> Inference:
+        parameters = problem.parameters(draw)
+        found = Evidence(problem, parameters).expectation(np.ones((problem.n, problem.m)))
         sources = found.mean + problem.source_mean
-        prediction += serial.plain.design @ state["coef"].T + sources @ state["loading"].T
-        latents += sources
-    return Inference(prediction / count, latents / count, log_density)
+        signal = serial.plain.design @ draw["coef"].T + sources @ draw["loading"].T
+        return Inference(signal, sources, found.log_terms + log_noise_terms(problem, parameters))
+
+    return averaged(map(given, each_draw(draws)))

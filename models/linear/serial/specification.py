@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import xarray as xr
 
+from latentzoo.models.common.draws import pool_chains
 from latentzoo.models.common.specification import Inference, Specification
 from latentzoo.models.common.symmetry import Block, aligning_rotations
 from latentzoo.models.common.table import Table
@@ -35,10 +36,11 @@ from latentzoo.samplers.linear.serial.sweeps import SerialAscent, SerialSampler
 _ROWS = ("noise_rows", "source_rows")
 
 
-def _pooled(draws: Mapping[Any, Any]) -> State:
+def _pooled(draws: State) -> State:
     """Lay the chains of the parameters end to end."""
-    arrays = {k: np.asarray(a) for k, a in draws.items() if k not in {LATENTS, "missing"}}
-    return {name: array.reshape(-1, *array.shape[2:]) for name, array in arrays.items()}
+    return pool_chains(
+        {k: np.asarray(a) for k, a in draws.items() if k not in {LATENTS, "missing"}}
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import xarray as xr
 
+from latentzoo.models.common.draws import each_draw
 from latentzoo.models.common.table import Table
 from latentzoo.models.poisson.alignment import align_draws
 from latentzoo.models.poisson.clusters import partitions
@@ -84,8 +85,7 @@ class ClusterSpecification(PoissonSpecification):
         return partitions.representative(self.labels_in(draws).reshape(-1, len(self.labels)))
 
     def systems(self, draws: State) -> Iterator[System]:
-        for t in range(len(draws["cluster"])):
-            now = self.mixture.occupied({name: array[t] for name, array in draws.items()})
+        for now in map(self.mixture.occupied, each_draw(draws)):
             yield System(now.problem, now.state, columns_of(now.slots, self.problem))
 
     def align(self, draws: State, latent_stride: int) -> State:
