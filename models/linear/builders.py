@@ -1,7 +1,7 @@
 """The builders of the linear family."""
 
 import warnings
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -32,11 +32,7 @@ from latentzoo.models.linear.defaults import Defaults, Residuals
 from latentzoo.models.linear.prior import LinearPrior
 from latentzoo.models.linear.resolve import resolve_prior, vague_prior
 from latentzoo.models.linear.serial.alignment import exchangeable, rotates
-from latentzoo.models.linear.serial.options import (
-    Request,
-    resolve_options,
-    row_prior,
-)
+from latentzoo.models.linear.serial.options import Request, resolve_options, row_prior
 from latentzoo.models.linear.serial.pilot import independent_prior, pilot_noise
 from latentzoo.models.linear.serial.specification import SerialSpecification
 from latentzoo.models.linear.specification import LinearSpecification
@@ -47,25 +43,32 @@ from latentzoo.samplers.kernels.dense import Array
 _PILOT_ROWS = 20_000  # beside more, a prior worth a few rows need not be exact
 
 
+@dataclass(frozen=True, eq=False)
+class Arguments:
+    """What a builder was given for the plain model, apart from its prior."""
+
+    data: Any
+    covariates: Any
+    n_latents: int
+    noise: str
+    source_mean: Any = None
+    free_source_cov: bool = False
+    shared_noise: bool = False
+
+
 def _count(value: Any, argument: str) -> int:
     return whole_number(value, argument, least=0 if isinstance(value, NoLatents) else 1)
 
 
 def specify(
+    given: Arguments,
     prior: LinearPrior | str | None,
-    data: Any,
-    covariates: Any,
-    n_latents: int,
-    noise: str,
-    source_mean: Any = None,
-    free_source_cov: bool = False,
-    shared_noise: bool = False,
     residuals: Residuals = "independent",
     pilot: Array | None = None,
 ) -> LinearSpecification:
     """Check a builder's arguments and complete its prior."""
-    full = choice(noise, "noise", ["full", "diagonal"]) == "full"
-    table = as_table(data)
+    full = choice(given.noise, "noise", ["full", "diagonal"]) == "full"
+    table, n_latents = as_table(given.data), given.n_latents
     require_observed(table)
     screen_layout(table, "data", is_series=False)
     p = len(table.columns)
@@ -74,21 +77,18 @@ def specify(
         f"Full noise between {p:,} channels",
         'Use `noise="diagonal"`, and check that channels run across the columns.',
     )
-    require_memory(
-        40.0 * (p * n_latents + len(table.values)) * n_latents,
-        f"{n_latents:,} latents",
-        "Use fewer.",
-    )
-    known = companion(covariates, table, "covariates")
+    size = 40.0 * (p * n_latents + len(table.values)) * n_latents
+    require_memory(size, f"{n_latents:,} latents", "Use fewer.")
+    known = companion(given.covariates, table, "covariates")
     labels, centre = np.arange(n_latents), np.zeros((len(table.values), n_latents))
-    if source_mean is not None:
-        given = companion(source_mean, table, "source_mean")
-        if len(given.columns) != n_latents:
+    if given.source_mean is not None:
+        means = companion(given.source_mean, table, "source_mean")
+        if len(means.columns) != n_latents:
             raise ValueError(
-                f"`source_mean` has {len(given.columns)} columns but `n_sources` is {n_latents}. "
+                f"`source_mean` has {len(means.columns)} columns but `n_sources` is {n_latents}. "
                 "Give one column for each source, with zeros where nothing is known."
             )
-        labels, centre = given.columns, given.values
+        labels, centre = means.columns, means.values
 
     vague = isinstance(prior, str) and prior == "vague"
     if vague and n_latents:
@@ -105,23 +105,17 @@ def specify(
         require_identified(table, known, full)
         resolved = vague_prior(defaults)
     else:
-        resolved = resolve_prior(stated, defaults, known, free_source_cov, shared_noise)
-    return LinearSpecification(
-        table, known, None if source_mean is None else centre, labels, free_source_cov, resolved
-    )
+        resolved = resolve_prior(stated, defaults, known, given.free_source_cov, given.shared_noise)
+    source_mean = None if given.source_mean is None else centre
+    return LinearSpecification(table, known, source_mean, labels, given.free_source_cov, resolved)
 
 
 def _screen(spec: LinearSpecification, request: Request, stated: bool) -> None:
     """Warn of data that the model can fit but would misdescribe."""
     table, p, m = spec.table, len(spec.table.columns), len(spec.prior.source_scale)
     shared_noise = not spec.prior.noise_scale.ndim
-    screen_values(
-        table,
-        "data",
-        OUTLYING
-        if request.sources == "gaussian" and request.varying is None
-        else OUTLYING_IF_HEAVY,
-    )
+    normal_tails = request.sources == "gaussian" and request.varying is None
+    screen_values(table, "data", OUTLYING if normal_tails else OUTLYING_IF_HEAVY)
     if m or spec.full_noise:
         screen_overlap(table, every_pair=spec.full_noise)
     if not m:
@@ -140,7 +134,7 @@ def _screen(spec: LinearSpecification, request: Request, stated: bool) -> None:
 
 
 def _with_options(
-    request: Request, prior: LinearPrior | str | None, args: tuple[Any, ...], kwargs: dict[str, Any]
+    given: Arguments, request: Request, prior: LinearPrior | str | None
 ) -> tuple[SerialSpecification, bool]:
     """Return the model, and whether some of its latents can rotate."""
     if isinstance(prior, str):
@@ -148,16 +142,10 @@ def _with_options(
             f"`prior` is {prior!r}, but with these options a flat prior can leave the "
             "posterior improper. Leave `prior` out: the default is nearly flat."
         )
-    given, means = row_prior(prior, request) if isinstance(prior, LinearPrior) else (prior, None)
-
-    def plain_model(
-        prior: LinearPrior | None, residuals: Residuals, pilot: Array | None = None
-    ) -> LinearSpecification:
-        settings: dict[str, Any] = kwargs | {"residuals": residuals, "pilot": pilot}
-        return specify(prior, *args, **settings)
-
-    plain = plain_model(given, "rough" if request.needs_pilot else request.residuals)
-    stated, delayed = given or LinearPrior(), None if request.covariate_delays is None else args[1]
+    prior, means = row_prior(prior, request) if isinstance(prior, LinearPrior) else (prior, None)
+    plain = specify(given, prior, "rough" if request.needs_pilot else request.residuals)
+    stated = prior or LinearPrior()
+    delayed = None if request.covariate_delays is None else given.covariates
     if rows_with_gaps(delayed, plain.table, "covariates").any():
         raise ValueError(
             "`covariates` has missing values, which `covariate_delays` would carry into rows "
@@ -175,26 +163,25 @@ def _with_options(
         if request.varying == "independent":
             options = resolve_options(replace(request, varying=None), plain, stated, None)
             completed = independent_prior(SerialSpecification.extend(plain, options).serial, stated)
-            spec = extend(plain_model(completed, "rough"))
+            spec = extend(specify(given, completed, "rough"))
         if request.needs_pilot and stated.noise_scale is None and spec.serial.n <= _PILOT_ROWS:
-            pilot = pilot_noise(spec.serial)
-            spec = extend(plain_model(completed, request.residuals, pilot))
+            spec = extend(specify(given, completed, request.residuals, pilot_noise(spec.serial)))
     return spec, turning
 
 
-def build(request: Request, prior: LinearPrior | str | None, *args: Any, **kwargs: Any) -> pm.Model:
+def build(given: Arguments, request: Request, prior: LinearPrior | str | None) -> pm.Model:
     """Return the graph of the plain model that `specify` describes, with any options."""
     request.screen(prior)
-    if not args[2]:
-        request, kwargs["free_source_cov"] = request.without_latents(), False
+    if not given.n_latents:
+        given, request = replace(given, free_source_cov=False), request.without_latents()
     if request.links_rows:
-        args = (as_series(args[0], "data"), *args[1:])
+        given = replace(given, data=as_series(given.data, "data"))
     if request.plain:
-        spec = specify(prior, *args, **kwargs)
+        spec = specify(given, prior)
         turning = any(block.rotates and block.basis.shape[1] > 1 for block in spec.blocks)
     else:
-        spec, turning = _with_options(request, prior, args, kwargs)
-    _screen(spec, request, stated=prior is not None or kwargs.get("source_mean") is not None)
+        spec, turning = _with_options(given, request, prior)
+    _screen(spec, request, stated=prior is not None or given.source_mean is not None)
     if turning and spec.free_source_cov:
         warn(
             "Nothing tells these Gaussian sources apart, so their rotation is arbitrary and only "
@@ -258,7 +245,7 @@ def regression(
     (4, 1000, 6, 4)
     """
     request = Request(None, covariate_delays, varying, row_correlation)
-    return build(request, prior, data, covariates, 0, noise)
+    return build(Arguments(data, covariates, 0, noise), request, prior)
 
 
 def factor_analysis(
@@ -310,7 +297,7 @@ def factor_analysis(
     (1, 1, 15, 4)
     """
     request = Request(delays, covariate_delays, varying, row_correlation, source_row_correlation)
-    return build(request, prior, data, covariates, _count(n_factors, "n_factors"), noise)
+    return build(Arguments(data, covariates, _count(n_factors, "n_factors"), noise), request, prior)
 
 
 def ppca(data: Any, n_components: int, *, prior: LinearPrior | None = None) -> pm.Model:
@@ -343,7 +330,7 @@ def ppca(data: Any, n_components: int, *, prior: LinearPrior | None = None) -> p
     (1, 1)
     """
     count = _count(n_components, "n_components")
-    return build(Request(), prior, data, None, count, "diagonal", shared_noise=True)
+    return build(Arguments(data, None, count, "diagonal", shared_noise=True), Request(), prior)
 
 
 def source_separation(
@@ -409,5 +396,6 @@ def source_separation(
     gaussian = choice(sources, "sources", ["gaussian", "student", "autoregressive"]) == "gaussian"
     correlations = (row_correlation, source_row_correlation)
     request = Request(delays, covariate_delays, varying, *correlations, sources, ar_order)
-    plain = (data, covariates, _count(n_sources, "n_sources"), noise)
-    return build(request, prior, *plain, source_mean=source_mean, free_source_cov=gaussian)
+    count = _count(n_sources, "n_sources")
+    given = Arguments(data, covariates, count, noise, source_mean, free_source_cov=gaussian)
+    return build(given, request, prior)
