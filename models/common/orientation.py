@@ -37,15 +37,11 @@ def _anchors(symmetry: Symmetry, table: Array) -> list[Array]:
     return anchors
 
 
-def _rotations(anchor: Array) -> Array:
-    return aligning_rotations(anchor, [Block(np.eye(anchor.shape[-1]), rotates=True)])
-
-
 def _maps(symmetry: Symmetry, table: Array) -> Array:
     """Return, for each draw, the map that brings it nearest the others."""
     anchors = _anchors(symmetry, table)
     if symmetry.kind == "rotation":
-        return _rotations(anchors[0])
+        return aligning_rotations(anchors[0])
     if symmetry.kind == "swap":
         return signed_permutations(anchors[0])
     # The smallest variable may hardly know the sign, so all have a say.
@@ -62,7 +58,7 @@ def _chains_agree(draws: Array) -> bool:
 def _are_at_rest(factors: Symmetry, table: Array) -> bool:
     """Whether factors stay put, and do not wander by rotations that are only nearly symmetries."""
     values = np.hstack(_anchors(factors, table[:: -(-len(table) // _MOST_DRAWS)]))
-    left = (values @ _rotations(values)).var(axis=0).sum()
+    left = (values @ aligning_rotations(values)).var(axis=0).sum()
     return len(values) == 1 or bool(left >= _LEAST_LEFT * values.var(axis=0).sum())
 
 

@@ -5,7 +5,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -262,3 +262,8 @@ class Specification(ABC):
                 )
             table = Table(values, table.columns, as_labels(coords["obs"]), (n,))
         return self.with_data(table, inputs)
+
+
+def extended[S: Specification](kind: type[S], plain: Any, **added: Any) -> S:
+    """Return a specification as one of a subclass, given the fields that the subclass adds."""
+    return kind(**{field.name: getattr(plain, field.name) for field in fields(plain)}, **added)

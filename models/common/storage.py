@@ -62,6 +62,12 @@ def model_groups(spec: Specification) -> dict[str, xr.Dataset]:
     return groups | ({"constant_data": labelled(spec, inputs)} if inputs else {})
 
 
+def split_prefixed(arrays: Mapping[str, Any], prefix: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the arrays that were saved under a prefix, without it, and the others."""
+    own = {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
+    return own, {name: a for name, a in arrays.items() if not name.startswith(prefix)}
+
+
 def specification_of(source: Any) -> Specification:
     """Return the specification of a model, or the one saved in a result."""
     if not isinstance(source, xr.DataTree):
@@ -97,11 +103,8 @@ def specification_of(source: Any) -> Specification:
         as_labels(saved["trial_labels"].to_index()) if "trial_labels" in saved else None,
         unit=saved.attrs.get("unit"),
     )
-    arrays = {
-        str(name).removeprefix("prior_"): np.array(array, order="C")
-        for name, array in saved.items()
-        if str(name).startswith("prior_")
-    }
+    stored = split_prefixed({str(name): array for name, array in saved.items()}, "prior_")[0]
+    arrays = {name: np.array(array, order="C") for name, array in stored.items()}
     has_inputs = "constant_data" in source.children
     inputs = source["constant_data"].to_dataset() if has_inputs else xr.Dataset()
     options = json.loads(saved.attrs["options"])

@@ -92,15 +92,17 @@ def _canonical(basis: Array) -> Array:
     return basis @ nearest_orthogonal(basis[nearest].T)
 
 
-def aligning_rotations(loadings: Array, blocks: list[Block], principal: bool = False) -> Array:
+def aligning_rotations(
+    loadings: Array, blocks: list[Block] | None = None, principal: bool = False
+) -> Array:
     """Return for each (channel, latent) draw the allowed rotation that brings it nearest the rest.
 
     This is generalised Procrustes analysis. The common target is then put in varimax form, or on
-    its `principal` axes, so that separate fits agree.
+    its `principal` axes, so that separate fits agree. By default every rotation is allowed.
     """
     count, _, m = loadings.shape
     rotations = np.tile(np.eye(m), (count, 1, 1))
-    for basis, rotates in blocks:
+    for basis, rotates in [Block(np.eye(m), rotates=True)] if blocks is None else blocks:
         basis = _canonical(basis)
         part = loadings @ basis
         sample = part[:: max(1, count // 250)]
@@ -111,11 +113,10 @@ def aligning_rotations(loadings: Array, blocks: list[Block], principal: bool = F
                 break
         turn = _match(part, target, rotates)
         mean = (part @ turn).mean(axis=0)
-        turn = (
-            turn @ _orient(mean, principal)
-            if rotates
-            else turn * (-1.0 if (mean**3).sum() < 0 else 1.0)
-        )
+        if rotates:
+            turn = turn @ _orient(mean, principal)
+        elif (mean**3).sum() < 0:
+            turn = -turn
         rotations += basis @ (turn - np.eye(basis.shape[1])) @ basis.T
     return rotations
 

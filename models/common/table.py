@@ -384,3 +384,11 @@ def screen_spacing(table: Table, argument: str) -> None:
             "its rows are taken to be evenly spaced in time. Keep dropped rows as NaN, or split "
             "the data into trials."
         )
+
+
+def series_table(data: Any, argument: str) -> Table:
+    """Check a time series, or trials of one, that is to be fitted."""
+    table = as_table(as_series(data, argument), argument)
+    require_observed(table, argument)
+    screen_spacing(table, argument)
+    return table

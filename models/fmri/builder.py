@@ -9,6 +9,7 @@ import pymc as pm
 
 from latentzoo.models.common.checks import choice, finite_array, positive_number, recording, warn
 from latentzoo.models.common.design import with_intercept
+from latentzoo.models.common.specification import extended
 from latentzoo.models.common.table import Table
 from latentzoo.models.fmri.design import read_paradigm
 from latentzoo.models.fmri.experiment import Experiment
@@ -99,13 +100,11 @@ def _unconstrained(
             "`prior` is a generalised prior, which this model lacks. Pass a conjugate one."
         )
     defaults = Defaults(table, with_intercept(covariates.values), reference, noise == "full")
-    resolved = resolve_linear_prior(
-        replace(prior, conjugate=True), defaults, covariates, True, False
-    )
-    plain = LinearSpecification(
-        table, covariates, reference, experiment.paradigm.conditions, True, resolved
-    )
-    return UnconstrainedSpecification.extend(plain, experiment)
+    prior = replace(prior, conjugate=True)
+    resolved = resolve_linear_prior(prior, defaults, covariates, free_source_cov=True, shared=False)
+    conditions = experiment.paradigm.conditions
+    plain = LinearSpecification(table, covariates, reference, conditions, True, resolved)
+    return extended(UnconstrainedSpecification, plain, experiment=experiment)
 
 
 def fmri_activation(

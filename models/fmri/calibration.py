@@ -10,6 +10,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import log_softmax, softmax
 
+from latentzoo.models.common.symmetry import nearest_orthogonal
 from latentzoo.samplers.fmri.frequencies import (
     WeightedFit,
     cosine_transform,
@@ -77,8 +78,7 @@ def _frames(problem: Problem, nuisance: WeightedFit, responses: Array) -> Array:
     """Return (response, row, m) orthonormal references, each as near its original as can be."""
     references = (problem.reference(response) for response in responses)
     white = [nuisance.residuals(cosine_transform(r, problem.noise.lengths)) for r in references]
-    left, _, right = np.linalg.svd(np.array(white), full_matrices=False)
-    return left @ right
+    return nearest_orthogonal(np.array(white))
 
 
 def _white_voxels(problem: Problem, nuisance: WeightedFit) -> Array:

@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from latentzoo.models.common.design import with_intercept
+from latentzoo.models.common.storage import split_prefixed
 from latentzoo.models.common.table import Table
 from latentzoo.models.fmri.design import Paradigm
 from latentzoo.models.io.images.grid import Geometry
@@ -32,17 +33,12 @@ class Experiment:
         """The response before it is moved or stretched."""
         return DoubleGamma() if self.hrf is None else Sampled(self.hrf, self.paradigm.tr)
 
-    def expected_response(self) -> tuple[Array, Array]:
-        """Return lags in seconds, and the expected response at each."""
-        lags = self.shape.lag_grid(self.shape.usual[:, None].repeat(2, axis=1))
-        return lags, self.shape.kernel(lags, *self.shape.usual)
-
     def prior_reference(self) -> Array:
         """Return the (scan, condition) reference functions of the classical analysis."""
         if not self.convolved:
             return self.paradigm.boxcar()
-        lags, taps = self.expected_response()
-        return self.paradigm.lagged(lags) @ taps
+        lags = self.shape.lag_grid(self.shape.usual[:, None].repeat(2, axis=1))
+        return self.paradigm.lagged(lags) @ self.shape.kernel(lags, *self.shape.usual)
 
     def save(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """Return options and arrays for a result."""
@@ -61,11 +57,8 @@ class Experiment:
     @classmethod
     def load(cls, table: Table, options: Mapping[str, Any], arrays: State) -> tuple[Self, State]:
         """Invert `save`; also return the arrays that are not its own."""
-        own, rest, saved = dict[str, Array](), dict[str, Array](), options["experiment"]
-        for name, array in arrays.items():
-            (own if name.startswith("experiment_") else rest)[name.removeprefix("experiment_")] = (
-                array
-            )
+        own, rest = split_prefixed(arrays, "experiment_")
+        saved = options["experiment"]
         conditions = np.array(saved["conditions"], dtype=str)
         events, gain, hrf = own.pop("events"), own.pop("gain", None), own.pop("hrf", None)
         timing = saved["tr"], table.lengths, saved["slice_time"]

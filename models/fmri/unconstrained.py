@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.random import Generator
 from numpy.typing import NDArray
 
+from latentzoo.models.common.specification import extended
 from latentzoo.models.common.table import Table
 from latentzoo.models.fmri.experiment import Activation, Experiment
 from latentzoo.models.linear.assessment import prior_from_data
@@ -67,12 +68,6 @@ class UnconstrainedSpecification(LinearSpecification, Activation):
 
     experiment: Experiment
 
-    @classmethod
-    def extend(cls, plain: LinearSpecification, experiment: Experiment) -> Self:
-        """Add the experiment to a source separation."""
-        parts = (plain.source_mean, plain.latent_labels, plain.free_source_cov, plain.prior)
-        return cls(plain.table, plain.covariates, *parts, experiment)
-
     def sampler(self, method: str) -> Sampler:
         sampler = _VoxelSampler(self.problem)
         if self.table.values.size > 2_000_000:
@@ -88,7 +83,8 @@ class UnconstrainedSpecification(LinearSpecification, Activation):
         cls, table: Table, inputs: xr.Dataset, options: Mapping[str, Any], arrays: State
     ) -> Self:
         experiment, rest = Experiment.load(table, options, arrays)
-        return cls.extend(LinearSpecification.load(table, inputs, options, rest), experiment)
+        plain = LinearSpecification.load(table, inputs, options, rest)
+        return extended(cls, plain, experiment=experiment)
 
     def contrast_posterior(
         self, draws: State, weights: Array, point: bool

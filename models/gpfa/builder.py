@@ -15,13 +15,7 @@ from latentzoo.models.common.screening import (
     screen_layout,
     screen_values,
 )
-from latentzoo.models.common.table import (
-    Table,
-    as_series,
-    as_table,
-    require_observed,
-    screen_spacing,
-)
+from latentzoo.models.common.table import Table, series_table
 from latentzoo.models.gpfa.prior import GpfaPrior, resolve_prior
 from latentzoo.models.gpfa.screening import count_noise_factors, low_pass_edge, require_varying
 from latentzoo.models.gpfa.specification import HIGHEST_ORDER, GpfaSpecification, require_scans
@@ -179,9 +173,7 @@ def hemodynamic_gpfa(
         raise ValueError(
             f"`tr` is {tr:g}, which looks like milliseconds. Pass seconds: {tr / 1000:g}."
         )
-    table = as_table(as_series(bold, "bold"), "bold")
-    require_observed(table, "bold")
-    screen_spacing(table, "bold")
+    table = series_table(bold, "bold")
     require_scans(table, "bold")
     if table.in_seconds and len(steps := table.spacings) and abs(np.median(steps) / tr - 1) > 0.02:
         raise ValueError(

@@ -9,15 +9,13 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from latentzoo.models.common.distributions import Bounded, IncompleteNormal
-from latentzoo.models.common.specification import OBSERVED
+from latentzoo.models.common.specification import OBSERVED, Dims
 from latentzoo.models.gpfa.distributions import GaussianProcess, ScaledLogitNormal
 from latentzoo.models.gpfa.noise import AutoregressiveNormal, predictors
 from latentzoo.samplers.base import LATENTS
 from latentzoo.samplers.gpfa.problem import FACTORS, LEAD, Problem
 from latentzoo.samplers.gpfa.records import COEF_VAR
 from latentzoo.samplers.kernels.dense import Array
-
-type Dims = Mapping[str, tuple[str, ...]]
 
 
 def _double_gamma(lags: Array, shape: TensorVariable) -> TensorVariable:

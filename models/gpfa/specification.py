@@ -15,7 +15,7 @@ from latentzoo.models.common.draws import each_draw
 from latentzoo.models.common.pairing import companion
 from latentzoo.models.common.specification import Inference, Specification, averaged
 from latentzoo.models.common.storage import prior_arrays, prior_fields
-from latentzoo.models.common.symmetry import Block, aligning_rotations, signed_permutations
+from latentzoo.models.common.symmetry import aligning_rotations, signed_permutations
 from latentzoo.models.common.table import Table, as_labels, match_columns
 from latentzoo.models.gpfa.graph import add_gpfa_variables
 from latentzoo.models.gpfa.screening import low_pass_edge
@@ -180,9 +180,8 @@ class GpfaSpecification(Specification):
 
     def align(self, draws: State, latent_stride: int) -> State:
         size, m = self._responses(draws)[1], self.n_latents
-        turn = signed_permutations(size.reshape(-1, self.problem.q, m)).reshape(
-            *size.shape[:2], m, m
-        )
+        turn = signed_permutations(size.reshape(-1, self.problem.q, m))
+        turn = turn.reshape(*size.shape[:2], m, m)
         aligned = dict(draws)
         for name in draws.keys() & {"loading", LEAD, LATENTS}:
             aligned[name] = draws[name] @ turn[:, :: latent_stride if name == LATENTS else 1]
@@ -190,8 +189,7 @@ class GpfaSpecification(Specification):
             aligned[name] = np.einsum("ct...a,ctab->ct...b", draws[name], np.abs(turn))
         if u := self.problem.u:
             weights = draws["noise_loading"] / self.prior.scale[:, None]
-            blocks = [Block(np.eye(u), rotates=True)]
-            turn = aligning_rotations(weights.reshape(-1, self.problem.q, u), blocks, True)
+            turn = aligning_rotations(weights.reshape(-1, self.problem.q, u), principal=True)
             turn = turn.reshape(*weights.shape[:2], u, u)
             for name in draws.keys() & {"noise_loading", FACTORS}:
                 aligned[name] = draws[name] @ turn[:, :: latent_stride if name == FACTORS else 1]

@@ -27,6 +27,7 @@ from latentzoo.models.common.screening import (
     screen_overlap,
     screen_values,
 )
+from latentzoo.models.common.specification import extended
 from latentzoo.models.common.table import as_series, as_table, require_observed
 from latentzoo.models.linear.defaults import Defaults, Residuals
 from latentzoo.models.linear.prior import LinearPrior
@@ -153,7 +154,8 @@ def _with_options(
         )
 
     def extend(plain: LinearSpecification) -> SerialSpecification:
-        return SerialSpecification.extend(plain, resolve_options(request, plain, stated, means))
+        options = resolve_options(request, plain, stated, means)
+        return extended(SerialSpecification, plain, options=options)
 
     spec = extend(plain)
     groups = exchangeable(spec.serial, spec.prior, spec.blocks, relative=True)
@@ -162,7 +164,8 @@ def _with_options(
         completed = stated
         if request.varying == "independent":
             options = resolve_options(replace(request, varying=None), plain, stated, None)
-            completed = independent_prior(SerialSpecification.extend(plain, options).serial, stated)
+            constant = extended(SerialSpecification, plain, options=options)
+            completed = independent_prior(constant.serial, stated)
             spec = extend(specify(given, completed, "rough"))
         if request.needs_pilot and stated.noise_scale is None and spec.serial.n <= _PILOT_ROWS:
             spec = extend(specify(given, completed, request.residuals, pilot_noise(spec.serial)))

@@ -4,18 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from latentzoo.models.common.symmetry import Block, aligning_rotations, signed_permutations
+from latentzoo.models.common.symmetry import aligning_rotations, signed_permutations
 from latentzoo.samplers.base import LATENTS, State
-from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.poisson.basis_moves import in_basis
 from latentzoo.samplers.poisson.problem import Problem
-
-
-def _turns(problem: Problem, loadings: Array) -> Array:
-    """Diagonal noise allows only reordering and sign flips."""
-    if problem.process_noise == "diagonal":
-        return signed_permutations(loadings)
-    return aligning_rotations(loadings, [Block(np.eye(loadings.shape[-1]), rotates=True)])
 
 
 def align_draws(problem: Problem, draws: State, latent_stride: int, labels: Any = None) -> State:
@@ -27,12 +19,14 @@ def align_draws(problem: Problem, draws: State, latent_stride: int, labels: Any 
     each = np.broadcast_to(problem.labels if labels is None else labels, (*shape, problem.neurons))
     each = each.reshape(len(loadings), -1)
     change = np.tile(np.eye(problem.size), (len(loadings), 1, 1))
+    # Diagonal noise allows only reordering and sign flips.
+    turns: Any = signed_permutations if problem.process_noise == "diagonal" else aligning_rotations
     for j in np.unique(each):
         present, members = (each == j).any(axis=1), (each == j).any(axis=0)
         own = (loadings[..., :p] * (each == j)[..., None])[present][:, members]
-        change[present, problem.blocks[j], problem.blocks[j]] = _turns(problem, own)
+        change[present, problem.blocks[j], problem.blocks[j]] = turns(own)
     if problem.q:
-        change[:, problem.own :, problem.own :] = _turns(problem, loadings[..., p:])
+        change[:, problem.own :, problem.own :] = turns(loadings[..., p:])
     change = change.reshape(*shape, problem.size, problem.size)
     aligned = problem.named(in_basis(problem, problem.parameters(draws), change, labels))
     if LATENTS in draws:

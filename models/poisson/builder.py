@@ -12,13 +12,7 @@ from latentzoo.models.common.screening import (
     screen_rates,
     screen_values,
 )
-from latentzoo.models.common.table import (
-    Table,
-    as_series,
-    as_table,
-    require_observed,
-    screen_spacing,
-)
+from latentzoo.models.common.table import Table, series_table
 from latentzoo.models.poisson.clusters.specification import ClusterSpecification
 from latentzoo.models.poisson.conditions import read_evoked
 from latentzoo.models.poisson.covariates import read_covariates
@@ -148,9 +142,7 @@ def poisson_lds(
     choice(process_noise, "process_noise", ["diagonal", "block", "full"])
     n_shared = whole_number(n_shared, "n_shared", least=0)
     choice(observation, "observation", ["poisson", "negative_binomial"])
-    table = as_table(as_series(counts, "counts"), "counts")
-    require_observed(table, "counts")
-    screen_spacing(table, "counts")
+    table = series_table(counts, "counts")
     require_counts(table, "counts")
     screen_layout(table, "counts", is_series=True)
     screen_values(table, "counts", OUTLYING_IF_HEAVY, counts=True)

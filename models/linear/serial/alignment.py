@@ -44,15 +44,13 @@ def align_serial(
     if not groups:
         return draws
     loading, shape = draws["loading"], draws["loading"].shape[:2]
-    flat = (loading / problem.plain.guess.channel_scale[:, None]).reshape(
-        shape[0] * shape[1], -1, m
-    )
+    standardised = loading / problem.plain.guess.channel_scale[:, None]
+    flat = standardised.reshape(shape[0] * shape[1], -1, m)
     turn = np.tile(np.eye(m), (len(flat), 1, 1))
     for group in groups:
-        own, free = flat[..., group], [Block(np.eye(len(group)), rotates=True)]
-        turn[:, group[:, None], group] = (
-            aligning_rotations(own, free) if rotates(problem) else signed_permutations(own)
-        )
+        own = flat[..., group]
+        nearest = aligning_rotations(own) if rotates(problem) else signed_permutations(own)
+        turn[:, group[:, None], group] = nearest
     turn = turn.reshape(*shape, m, m)
     aligned = draws | {"loading": (loading.reshape(*shape, -1, m) @ turn).reshape(loading.shape)}
     if LATENTS in draws:

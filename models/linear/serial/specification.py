@@ -9,7 +9,8 @@ import numpy as np
 import xarray as xr
 
 from latentzoo.models.common.draws import pool_chains
-from latentzoo.models.common.specification import Inference, Specification
+from latentzoo.models.common.specification import Inference, Specification, extended
+from latentzoo.models.common.storage import split_prefixed
 from latentzoo.models.common.symmetry import Block, aligning_rotations
 from latentzoo.models.common.table import Table
 from latentzoo.models.linear.serial.alignment import align_serial, exchangeable, rotates
@@ -125,35 +126,23 @@ class SerialSpecification(LinearSpecification):
             if rows := own[name]:
                 own[name] = [rows.kind, rows.name, rows.settings.tolist()]
                 arrays[f"option_{name}_matrix"] = rows.matrix
-        arrays |= {
-            f"option_{k}": own.pop(k) for k, a in list(own.items()) if isinstance(a, np.ndarray)
-        }
+        for name in [name for name, value in own.items() if isinstance(value, np.ndarray)]:
+            arrays[f"option_{name}"] = own.pop(name)
         return saved | {"serial": own}, arrays
 
     @classmethod
     def load(
         cls, table: Table, inputs: xr.Dataset, options: Mapping[str, Any], arrays: State
     ) -> Self:
-        own: dict[str, Any] = {
-            k.removeprefix("option_"): a for k, a in arrays.items() if k.startswith("option_")
-        }
-        prior = {k: a for k, a in arrays.items() if not k.startswith("option_")}
+        own, prior = split_prefixed(arrays, "option_")
         fields: dict[str, Any] = dict(options["serial"])
         for name in _ROWS:
             if fields[name]:
                 kind, variable, settings = fields[name]
-                fields[name] = Correlation(
-                    kind, variable, own.pop(f"{name}_matrix"), np.array(settings)
-                )
-        return cls.extend(
-            LinearSpecification.load(table, inputs, options, prior), Options(**fields | own)
-        )
-
-    @classmethod
-    def extend(cls, plain: LinearSpecification, options: Options) -> Self:
-        """Add options to a plain model."""
-        inputs = (plain.table, plain.covariates, plain.source_mean, plain.latent_labels)
-        return cls(*inputs, plain.free_source_cov, plain.prior, options)
+                matrix = own.pop(f"{name}_matrix")
+                fields[name] = Correlation(kind, variable, matrix, np.array(settings))
+        plain = LinearSpecification.load(table, inputs, options, prior)
+        return extended(cls, plain, options=Options(**fields | own))
 
     def align(self, draws: State, latent_stride: int) -> State:
         return align_serial(draws, latent_stride, self.serial, self.prior, self.blocks)

@@ -1,7 +1,7 @@
 """One Poisson LDS whose clusters are part of the posterior."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from latentzoo.models.common.draws import each_draw
+from latentzoo.models.common.specification import extended
 from latentzoo.models.common.table import Table
 from latentzoo.models.poisson.alignment import align_draws
 from latentzoo.models.poisson.clusters import partitions
@@ -75,8 +76,8 @@ class ClusterSpecification(PoissonSpecification):
     ) -> Self:
         known = PoissonSpecification.load(table, inputs, options, arrays)
         initial = None if options["initial"] is None else np.array(options["initial"])
-        given = {field.name: getattr(known, field.name) for field in fields(known)}
-        return cls(**given, cluster_prior=ClusterPrior(**options["cluster_prior"]), initial=initial)
+        prior = ClusterPrior(**options["cluster_prior"])
+        return extended(cls, known, cluster_prior=prior, initial=initial)
 
     def labels_in(self, draws: State) -> Labels:
         return draws["cluster"].astype(np.int64)
