@@ -1,6 +1,6 @@
 """Figures of fMRI activation."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from warnings import catch_warnings
 
 import numpy as np
@@ -11,24 +11,28 @@ from latentzoo.models.common.checks import whole_number
 from latentzoo.models.common.storage import latents_of, parameter_draws
 from latentzoo.models.fmri.activation import activation_map, activation_specification
 from latentzoo.models.io.images.grid import imaging, load_image
-from latentzoo.plot.common import MOST_LABELS, caption, panels, summarise, text, trial_rows
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from latentzoo.plot.common import (
+    MOST_LABELS,
+    Figure,
+    band,
+    caption,
+    panels,
+    summarise,
+    text,
+    trial_rows,
+)
 
 
 def _upright(image: Any, background: Any) -> tuple[Any, Any]:
     """Turn both images so that the map's own slices are axial; resampling it would lose voxels."""
     nibabel = imaging("nibabel")
     image = nibabel.as_closest_canonical(image)
-    square = nibabel.affines.from_matvec(
-        np.diag(nibabel.affines.voxel_sizes(image.affine)), image.affine[:3, 3]
-    )
+    sizes = nibabel.affines.voxel_sizes(image.affine)
+    square = nibabel.affines.from_matvec(np.diag(sizes), image.affine[:3, 3])
     square = np.round(square * 64) / 64  # exact in binary, so that a cut lies in its slice
     turned = np.round(square @ np.linalg.inv(image.affine) @ background.affine, 6)
-    return nibabel.Nifti1Image(image.get_fdata(), square), nibabel.Nifti1Image(
-        background.get_fdata(), turned
-    )
+    upright = nibabel.Nifti1Image(image.get_fdata(), square)
+    return upright, nibabel.Nifti1Image(background.get_fdata(), turned)
 
 
 def default_threshold(threshold: dict[str, Any]) -> dict[str, Any]:
@@ -68,7 +72,7 @@ def activation(
     slices: int = 5,
     figure: Any = None,
     **threshold: Any,
-) -> "Figure":
+) -> Figure:
     """Plot a thresholded activation map on anatomy, in axial slices.
 
     Parameters
@@ -117,7 +121,7 @@ def activation(
 
 def references(
     idata: xr.DataTree, run: Any = None, *, prob: float = 0.9, figure: Any = None
-) -> "Figure":
+) -> Figure:
     """Plot each condition's prior and learned reference function through one run.
 
     Parameters
@@ -145,25 +149,24 @@ def references(
     spec = activation_specification(idata)
     rows, paradigm = trial_rows(spec.table, run, "run")[0], spec.experiment.paradigm
     draws, count = latents_of(idata).isel(obs=rows), len(paradigm.conditions)
-    (mean, low, high), expected = summarise(draws, prob), spec.experiment.prior_reference()[rows]
-    time = paradigm.tr * (np.arange(len(mean)) + paradigm.slice_time)
+    summary, expected = summarise(draws, prob), spec.experiment.prior_reference()[rows]
+    time = paradigm.tr * (np.arange(len(expected)) + paradigm.slice_time)
     events = paradigm.events[paradigm.events[:, 0] == (run or 0)]
     figure, axes = panels(figure, count, 1, (9, 1.4 + 1.4 * count), sharex=True)
     for k, ax in enumerate(axes):
         for onset, duration in events[events[:, 1] == k, 2:4]:
             ax.axvspan(onset, onset + duration, color="0.9", linewidth=0 if duration else 1)
-        (before,) = ax.plot(time, expected[:, k], "--", color="C1", linewidth=1)
-        ax.fill_between(time, low[:, k], high[:, k], color="C0", alpha=0.3, linewidth=0)
-        (after,) = ax.plot(time, mean[:, k], color="C0", linewidth=1.2)
+        ax.plot(time, expected[:, k], "--", color="C1", linewidth=1)
+        band(ax, time, summary[..., k], "C0", alpha=0.3, linewidth=1.2)
         ax.set_ylabel(text(paradigm.conditions[k]))
     axes[-1].set_xlabel("time in the run (s); events are shaded")
     labels = ["prior", f"learned: {caption(draws, prob)}"]
-    figure.legend([before, after], labels, loc="outside lower center", ncols=2, frameon=False)
+    figure.legend(list(axes[-1].lines), labels, loc="outside lower center", ncols=2, frameon=False)
     figure.suptitle("Reference functions (a sustained stimulus gives the prior one a height of 1)")
     return figure
 
 
-def response(idata: xr.DataTree, *, prob: float = 0.9, figure: Any = None) -> "Figure":
+def response(idata: xr.DataTree, *, prob: float = 0.9, figure: Any = None) -> Figure:
     """Plot the response to an instant: as expected, as learned, and as the maps use it.
 
     Parameters
@@ -192,12 +195,12 @@ def response(idata: xr.DataTree, *, prob: float = 0.9, figure: Any = None) -> "F
     draws, lags, shape = parameter_draws(idata, spec), spec.problem.lags, spec.problem.shape
     step = lags[1] - lags[0]
     learned = xr.DataArray(spec.kernels(draws)[None] / step, dims=("chain", "draw", "lag"))
-    (mean, low, high), expected = summarise(learned, prob), shape.kernel(lags, *shape.usual) / step
+    summary = summarise(learned, prob)
+    mean, expected = summary[0], shape.kernel(lags, *shape.usual) / step
     used = np.mean([shape.kernel(lags, *each) for each in spec.map_responses(draws)], axis=0) / step
     figure, (ax,) = panels(figure, 1, 1, (7, 3.2))
     ax.plot(lags, expected, "--", color="C1", linewidth=1, label="expected")
-    ax.fill_between(lags, low, high, color="C0", alpha=0.3, linewidth=0)
-    ax.plot(lags, mean, color="C0", label=f"learned: {caption(learned, prob)}")
+    band(ax, lags, summary, "C0", alpha=0.3, label=f"learned: {caption(learned, prob)}")
     if np.abs(used - mean).max() > 0.05 * np.abs(mean).max():
         ax.plot(lags, used, color="C2", label="in the maps, allowing for shared noise")
     size = np.abs([mean, expected, used]).max(axis=0)
@@ -207,7 +210,7 @@ def response(idata: xr.DataTree, *, prob: float = 0.9, figure: Any = None) -> "F
     return figure
 
 
-def design(idata: xr.DataTree) -> "Figure":
+def design(idata: xr.DataTree) -> Figure:
     """Draw the expected references and the covariates, for the report."""
     spec = activation_specification(idata)
     names = [*spec.experiment.paradigm.conditions, *spec.covariates.columns]
@@ -218,14 +221,13 @@ def design(idata: xr.DataTree) -> "Figure":
         imaging("nilearn.plotting").plot_design_matrix(scaled, rescale=False, axes=ax)
     m = len(spec.experiment.paradigm.conditions)
     shown = [*range(m), *range(m, len(names), -(-len(names) // MOST_LABELS))]
-    ax.set_xticks(
-        shown, [text(names[k][:30]) for k in shown], rotation=90, ha="center", size="small"
-    )
+    labels = [text(names[k][:30]) for k in shown]
+    ax.set_xticks(shown, labels, rotation=90, ha="center", size="small")
     figure.set_layout_engine("constrained")
     return figure
 
 
-def brain_mask(idata: xr.DataTree, anatomy: Any) -> "Figure":
+def brain_mask(idata: xr.DataTree, anatomy: Any) -> Figure:
     """Draw the fitted voxels on anatomy, for the report."""
     spec = activation_specification(idata)
     image = spec.experiment.geometry.image(spec.table.columns, np.ones(len(spec.table.columns)))

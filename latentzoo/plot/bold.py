@@ -1,6 +1,6 @@
 """Figures of hemodynamic GPFA."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,6 +11,8 @@ from latentzoo.models.gpfa.specification import GpfaSpecification
 from latentzoo.models.gpfa.summary import hrf_summary, kernel_draws
 from latentzoo.plot.common import (
     MOST_LABELS,
+    Figure,
+    band,
     caption,
     channel_ticks,
     latent_name,
@@ -19,13 +21,10 @@ from latentzoo.plot.common import (
     trial_rows,
 )
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 
 def time_courses(
     idata: xr.DataTree, run: Any = None, *, prob: float = 0.9, figure: Any = None
-) -> "Figure":
+) -> Figure:
     """Plot the latents of a GPFA through one run, with pointwise bands.
 
     Parameters
@@ -55,30 +54,26 @@ def time_courses(
         raise TypeError("`idata` is not a fit of `hemodynamic_gpfa`. Use `lz.plot.sources`.")
     rows, posterior = trial_rows(spec.table, run, "run")[0], idata["posterior"].to_dataset()
     draws = latents_of(idata).isel(obs=rows)
-    (mean, low, high), title = summarise(draws, prob), caption(draws, prob)
+    summary, title = summarise(draws, prob), caption(draws, prob)
     if "latents_sd" in posterior:
         reach = stats.norm.ppf((1 + prob) / 2) * posterior["latents_sd"].to_numpy()[0, 0, rows]
-        low, high = mean - reach, mean + reach
+        summary[1:] = summary[0] - reach, summary[0] + reach
         title = f"mean and {prob * 100:g}% interval at the estimated parameters"
     typical = posterior[["timescale", "explained_variance"]].mean(("chain", "draw"))
-    time = spec.tr * np.arange(len(mean))
+    time = spec.tr * np.arange(draws.sizes["obs"])
     figure, axes = panels(figure, spec.n_latents, 1, (9, 1.0 + 1.5 * spec.n_latents), sharex=True)
     for k, ax in enumerate(axes):
-        ax.fill_between(time, low[:, k], high[:, k], color="C0", alpha=0.25, linewidth=0)
-        ax.plot(time, mean[:, k], color="C0", linewidth=1.1)
+        band(ax, time, summary[..., k], "C0", linewidth=1.1)
         timescale, share = (float(array[k]) for array in typical.values())
-        ax.set_title(
-            f"timescale {timescale:.2g} s, {share:.0%} of the variance",
-            loc="right",
-            fontsize="small",
-        )
+        note = f"timescale {timescale:.2g} s, {share:.0%} of the variance"
+        ax.set_title(note, loc="right", fontsize="small")
         ax.set_ylabel(latent_name(k))
     axes[-1].set_xlabel("time in the run (s)")
     figure.suptitle(f"Latents: {title}")
     return figure
 
 
-def kernels(idata: xr.DataTree, *, prob: float = 0.9, figure: Any = None) -> "Figure":
+def kernels(idata: xr.DataTree, *, prob: float = 0.9, figure: Any = None) -> Figure:
     """Plot each region's response, and its time to peak relative to the other regions.
 
     Parameters
@@ -101,25 +96,23 @@ def kernels(idata: xr.DataTree, *, prob: float = 0.9, figure: Any = None) -> "Fi
 
     draws, table = kernel_draws(idata), hrf_summary(idata, prob=prob)
     order, lag = np.argsort(table["relative_peak"].to_numpy()), draws["lag"].to_numpy()
-    mean, low, high = (values[order] / lag[1] for values in summarise(draws, prob))
+    summary = summarise(draws, prob)[:, order] / lag[1]
     table, y = table.iloc[order], np.arange(len(order))
     colours = colormaps["viridis"](np.linspace(0.0, 0.9, len(y)))
     size = (10, max(4.0, 1.5 + 0.2 * min(len(y), MOST_LABELS)))
     figure, (curves, peaks) = panels(figure, 1, 2, size, width_ratios=(3, 2))
     for i, colour in enumerate(colours):
-        curves.fill_between(lag, low[i], high[i], color=colour, alpha=0.08, linewidth=0)
-        curves.plot(lag, mean[i], color=colour, linewidth=1)
+        band(curves, lag, summary[:, i], colour, alpha=0.08, linewidth=1)
     curves.set(xlabel="lag (s)", ylabel="response (per s)")
     peaks.axvline(0, color="0.7", linewidth=0.8)
+    peak = table["relative_peak"]
     if "relative_peak_lower" in table:
         peaks.hlines(y, table["relative_peak_lower"], table["relative_peak_upper"], colors=colours)
     elif "relative_peak_sd" in table:
         reach = stats.norm.ppf((1 + prob) / 2) * table["relative_peak_sd"]
-        peaks.hlines(
-            y, table["relative_peak"] - reach, table["relative_peak"] + reach, colors=colours
-        )
+        peaks.hlines(y, peak - reach, peak + reach, colors=colours)
         peaks.set_title(f"approximate {prob * 100:g}% intervals", fontsize="small")
-    peaks.scatter(table["relative_peak"], y, s=14, c=colours)
+    peaks.scatter(peak, y, s=14, c=colours)
     channel_ticks(peaks, table.index, fontsize="small")
     peaks.set(xlabel="time to peak, less the mean over regions (s)", ylabel="region")
     figure.suptitle(f"Hemodynamic responses: {caption(draws, prob)}")

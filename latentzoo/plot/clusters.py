@@ -1,6 +1,6 @@
 """The figure of inferred clusters."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -8,13 +8,10 @@ import xarray as xr
 from latentzoo.models.poisson.clusters.summary import cluster_summary
 from latentzoo.models.poisson.labels import neuron_labels
 from latentzoo.models.poisson.specification import poisson_specification
-from latentzoo.plot.common import group_ticks, panels, text
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from latentzoo.plot.common import Figure, group_ticks, panels, text
 
 
-def co_clustering(idata: xr.DataTree, areas: Any = None, *, figure: Any = None) -> "Figure":
+def co_clustering(idata: xr.DataTree, areas: Any = None, *, figure: Any = None) -> Figure:
     """Plot the probability that two neurons share a cluster, and that of the number of clusters.
 
     Parameters
@@ -50,13 +47,8 @@ def co_clustering(idata: xr.DataTree, areas: Any = None, *, figure: Any = None) 
     names, cluster, sizes = np.unique(summary["partition"], return_inverse=True, return_counts=True)
     order = np.lexsort((-summary["confidence"].to_numpy(), area, cluster))
     figure, (heat, counts) = panels(figure, 1, 2, (10.5, 5.8), width_ratios=(5, 2))
-    image = heat.imshow(
-        summary["co_clustering"].to_numpy()[np.ix_(order, order)],
-        cmap="Blues",
-        vmin=0,
-        vmax=1,
-        interpolation="nearest",
-    )
+    together = summary["co_clustering"].to_numpy()[np.ix_(order, order)]
+    image = heat.imshow(together, cmap="Blues", vmin=0, vmax=1, interpolation="nearest")
     ticks = group_ticks(names, sizes)
     heat.set_xticks(*ticks)
     heat.set_yticks(*ticks)

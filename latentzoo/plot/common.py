@@ -1,17 +1,19 @@
 """What the figures share."""
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from latentzoo.models.common.checks import listing, probability
+from latentzoo.models.common.draws import central_interval
 from latentzoo.models.common.table import Table
 from latentzoo.samplers.kernels.dense import Array
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    import matplotlib.figure
+
+type Figure = matplotlib.figure.Figure  # evaluated lazily, so matplotlib is not imported yet
 
 MOST_LABELS = 60
 
@@ -26,12 +28,18 @@ def latent_name(label: Any) -> str:
     return f"latent {label}" if isinstance(label, int | np.integer) else text(label)
 
 
-def summarise(draws: xr.DataArray, prob: float) -> tuple[Array, Array, Array]:
-    """Return the mean and the ends of the central interval."""
+def summarise(draws: xr.DataArray, prob: float) -> Array:
+    """Stack the mean and the ends of the central interval along a first axis."""
     prob = probability(prob, "prob")
     flat = draws.to_numpy().reshape(-1, *draws.shape[2:])
-    low, high = np.quantile(flat, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
-    return flat.mean(axis=0), low, high
+    return np.stack([flat.mean(axis=0), *central_interval(flat, prob)])
+
+
+def band(ax: Any, x: Any, summary: Array, colour: Any, alpha: float = 0.25, **line: Any) -> None:
+    """Draw a mean as a line within its interval."""
+    mean, low, high = summary
+    ax.fill_between(x, low, high, color=colour, alpha=alpha, linewidth=0)
+    ax.plot(x, mean, color=colour, **line)
 
 
 def caption(draws: xr.DataArray, prob: float) -> str:
@@ -42,7 +50,7 @@ def caption(draws: xr.DataArray, prob: float) -> str:
 
 def panels(
     figure: Any, rows: int, columns: int, size: tuple[float, float], **shared: Any
-) -> tuple["Figure", np.ndarray]:
+) -> tuple[Figure, np.ndarray]:
     """Return a grid of axes, in the given figure or subfigure or else in a new one."""
     if figure is None:
         import matplotlib.pyplot as plt  # slow to import, and it picks a backend
@@ -87,8 +95,8 @@ def group_ticks(names: Any, sizes: np.ndarray) -> tuple[Array, list[str]]:
 
 
 def channel_intervals(
-    figure: Any, channels: Any, titles: list[str], summary: Sequence[Array], sharex: bool = True
-) -> "Figure":
+    figure: Any, channels: Any, titles: list[str], summary: Array, sharex: bool = True
+) -> Figure:
     """Draw a panel for each column of some (channel, column) means and ends of intervals."""
     (mean, low, high), y = summary, np.arange(len(channels))
     size = (max(6.0, 1.8 + 1.7 * len(titles)), 1.6 + 0.22 * min(len(y), MOST_LABELS))

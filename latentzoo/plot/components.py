@@ -1,6 +1,6 @@
 """Separated sources, as one inspects them before removing any."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,11 +9,8 @@ from scipy.signal import welch
 from latentzoo.models.common.checks import listing, positive_number
 from latentzoo.models.linear.loadings import linear_with_latents
 from latentzoo.models.linear.sources import source_positions, typical_sources
-from latentzoo.plot.common import latent_name, panels, text
+from latentzoo.plot.common import Figure, latent_name, panels, text
 from latentzoo.samplers.kernels.dense import Array
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _MOST_CHANNELS = 32
 
@@ -30,7 +27,7 @@ def _spectrum(runs: list[Array], rate: float) -> tuple[Array, Array]:
 
 def components(
     idata: xr.DataTree, sources: Any = None, *, rate: float | None = None, figure: Any = None
-) -> "Figure":
+) -> Figure:
     """Plot each source's course, spectrum and loadings. Those not identified are grey.
 
     Parameters

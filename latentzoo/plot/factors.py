@@ -1,6 +1,6 @@
 """Latents and loadings with their intervals, and the choice of their number."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,8 @@ import xarray as xr
 from latentzoo.models.common.storage import latents_of, require_aligned, saved_specification
 from latentzoo.models.linear.loadings import rotated
 from latentzoo.plot.common import (
+    Figure,
+    band,
     caption,
     channel_intervals,
     latent_name,
@@ -17,13 +19,10 @@ from latentzoo.plot.common import (
     summarise,
 )
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 
 def sources(
     idata: xr.DataTree, *, prob: float = 0.9, compare: xr.DataTree | None = None, figure: Any = None
-) -> "Figure":
+) -> Figure:
     """Plot each latent down the rows, with a pointwise interval.
 
     Parameters
@@ -48,7 +47,8 @@ def sources(
     >>> figure = lz.plot.sources(lz.fit(model, random_seed=1, progressbar=False))
     """
     draws = latents_of(require_aligned(idata))
-    mean, low, high = summarise(draws, prob)
+    summary = summarise(draws, prob)
+    mean = summary[0]
     other = None if compare is None else summarise(latents_of(require_aligned(compare)), prob)[0]
     if other is not None and other.shape != mean.shape:
         raise ValueError(
@@ -59,8 +59,7 @@ def sources(
     count = mean.shape[1]
     figure, axes = panels(figure, count, 1, (8, 1.0 + 1.3 * count), sharex=True)
     for k, (ax, label) in enumerate(zip(axes, draws["latent"].to_numpy(), strict=True)):
-        ax.fill_between(x, low[:, k], high[:, k], color="C0", alpha=0.25, linewidth=0)
-        ax.plot(x, mean[:, k], color="C0", linewidth=1.2, label=idata.attrs["method"])
+        band(ax, x, summary[..., k], "C0", linewidth=1.2, label=idata.attrs["method"])
         if compare is not None and other is not None:
             ax.plot(x, other[:, k], "--", color="C1", linewidth=1, label=compare.attrs["method"])
         ax.set_ylabel(latent_name(label))
@@ -73,7 +72,7 @@ def sources(
 
 def loadings(
     idata: xr.DataTree, *, rotation: str | None = None, prob: float = 0.9, figure: Any = None
-) -> "Figure":
+) -> Figure:
     """Plot each latent's loading on every channel, with intervals.
 
     Parameters
@@ -103,23 +102,20 @@ def loadings(
     labels = draws[draws.dims[-1]].to_numpy()
     if rotation is not None:
         pattern, _, labels = rotated(idata, rotation)
-        draws, unit = (
-            draws.copy(data=pattern.reshape(draws.shape)),
-            f"standardised loading, {rotation}",
-        )
+        draws = draws.copy(data=pattern.reshape(draws.shape))
+        unit = f"standardised loading, {rotation}"
     names = [latent_name(label) for label in labels]
-    mean, low, high = summarise(draws, prob)
+    summary = summarise(draws, prob)
     if "shared_loading" in posterior:
         names += [f"shared {label}" for label in posterior["shared_component"].to_numpy()]
-        shared = summarise(posterior["shared_loading"], prob)
-        mean, low, high = map(np.hstack, zip((mean, low, high), shared, strict=True))
-    figure = channel_intervals(figure, draws["channel"].to_numpy(), names, (mean, low, high))
+        summary = np.dstack([summary, summarise(posterior["shared_loading"], prob)])
+    figure = channel_intervals(figure, draws["channel"].to_numpy(), names, summary)
     figure.supxlabel(unit, fontsize="medium")
     figure.suptitle(f"Loadings: {caption(draws, prob)}")
     return figure
 
 
-def cross_validation(table: pd.DataFrame, *, figure: Any = None) -> "Figure":
+def cross_validation(table: pd.DataFrame, *, figure: Any = None) -> Figure:
     """Plot how far each number of latents falls short of the best, with one standard error.
 
     Parameters

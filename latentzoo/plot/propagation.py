@@ -1,20 +1,17 @@
 """The figure of expectation propagation."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from latentzoo.ep.run import HISTORY
-from latentzoo.plot.common import panels, text
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from latentzoo.plot.common import Figure, panels, text
 
 _MOST_PARAMETERS = 8
 
 
-def rounds(idata: xr.DataTree, *, figure: Any = None) -> "Figure":
+def rounds(idata: xr.DataTree, *, figure: Any = None) -> Figure:
     """Plot how expectation propagation converged: its updates, and the shared parameters.
 
     Parameters
@@ -43,14 +40,8 @@ def rounds(idata: xr.DataTree, *, figure: Any = None) -> "Figure":
     steps, each = history["round"].to_numpy(), np.maximum(history["site_change"].to_numpy(), 1e-12)
     figure, (updates, means, spreads) = panels(figure, 1, 3, (12, 3.8))
     updates.semilogy(steps, each, color="0.75", linewidth=0.7)[0].set_label("each site")
-    updates.plot(
-        steps,
-        np.maximum(history["change"], 1e-12),
-        "o-",
-        color="C0",
-        markersize=3,
-        label="all sites",
-    )
+    overall = np.maximum(history["change"], 1e-12)
+    updates.plot(steps, overall, "o-", color="C0", markersize=3, label="all sites")
     if history["noise"].max() > 1e-9:
         updates.plot(steps, history["error"], color="C2", label="error after averaging")
     when, where = np.nonzero(history["indefinite"].to_numpy())
@@ -72,7 +63,6 @@ def rounds(idata: xr.DataTree, *, figure: Any = None) -> "Figure":
     for ax in (updates, means, spreads):
         ax.set_xlabel("round")
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    figure.suptitle(
-        "Expectation propagation: " + ("converged" if idata.attrs["converged"] else "not converged")
-    )
+    verdict = "converged" if idata.attrs["converged"] else "not converged"
+    figure.suptitle(f"Expectation propagation: {verdict}")
     return figure

@@ -83,16 +83,16 @@ def _warnings(messages: list[str]) -> str:
     return f'<ul class="warnings">{items}</ul>' if items else "<p>None.</p>"
 
 
+def _are_weights(values: Any) -> bool:
+    return all(isinstance(value, int | float) for value in values)
+
+
 def _named(contrasts: Any, conditions: np.ndarray) -> dict[str, Any]:
     if contrasts is None:
         return {str(name): str(name) for name in conditions}
-    if isinstance(contrasts, dict) and not all(
-        isinstance(v, int | float) for v in contrasts.values()
-    ):
+    if isinstance(contrasts, dict) and not _are_weights(contrasts.values()):
         return {str(title): contrast for title, contrast in contrasts.items()}
-    several = isinstance(contrasts, list | tuple) and not all(
-        isinstance(item, int | float) for item in contrasts
-    )
+    several = isinstance(contrasts, list | tuple) and not _are_weights(contrasts)
     return {str(contrast): contrast for contrast in (contrasts if several else [contrasts])}
 
 

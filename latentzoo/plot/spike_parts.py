@@ -1,6 +1,6 @@
 """Figures of what the options of the Poisson LDS add."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,16 @@ from latentzoo.models.common.checks import listing
 from latentzoo.models.common.storage import chain_draws
 from latentzoo.models.poisson import shares
 from latentzoo.models.poisson.specification import poisson_specification
-from latentzoo.plot.common import caption, channel_intervals, panels, row_axis, summarise, text
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from latentzoo.plot.common import (
+    Figure,
+    band,
+    caption,
+    channel_intervals,
+    panels,
+    row_axis,
+    summarise,
+    text,
+)
 
 _MOST_PANELS = 12
 _PART_COLOURS = {"evoked": "C1", "covariates": "C2", "shared": "C0", "own": "0.6"}
@@ -21,7 +27,7 @@ _PART_COLOURS = {"evoked": "C1", "covariates": "C2", "shared": "C0", "own": "0.6
 
 def evoked(
     idata: xr.DataTree, channels: Any = None, *, prob: float = 0.9, figure: Any = None
-) -> "Figure":
+) -> Figure:
     """Plot evoked responses, with pointwise bands and a line for each condition.
 
     Parameters
@@ -58,26 +64,21 @@ def evoked(
         chosen = columns.get_indexer(np.atleast_1d(channels))
         if not len(chosen) or (chosen < 0).any():
             raise ValueError(f"`channels` is {channels!r}. Choose from {listing(columns)}.")
-        titles, weights = (
-            [f"neuron {text(c)}" for c in columns[chosen]],
-            np.eye(len(columns))[:, chosen],
-        )
+        titles = [f"neuron {text(c)}" for c in columns[chosen]]
+        weights = np.eye(len(columns))[:, chosen]
     mixed = xr.DataArray(draws.to_numpy() @ (weights / weights.sum(axis=0)), dims=draws.dims)
-    (mean, low, high), time = summarise(mixed, prob), row_axis(draws["time"].to_numpy())
+    summary, time = summarise(mixed, prob), row_axis(draws["time"].to_numpy())
     across = min(len(titles), 4)
     down = -(-len(titles) // across)
     size = (max(6.0, 3.0 * across), 1.2 + 2.4 * down)
     figure, axes = panels(figure, down, across, size, sharex=True, sharey=True)
     for k, (ax, title) in enumerate(zip(axes, titles, strict=False)):
         for c, condition in enumerate(draws["condition"].to_numpy()):
-            ax.fill_between(
-                time, low[c, :, k], high[c, :, k], color=f"C{c}", alpha=0.2, linewidth=0
-            )
-            ax.plot(time, mean[c, :, k], color=f"C{c}", linewidth=1.2, label=text(condition))
+            band(ax, time, summary[:, c, :, k], f"C{c}", 0.2, linewidth=1.2, label=text(condition))
         ax.set_title(title, fontsize="medium")
     for ax in axes[len(titles) :]:
         ax.set_axis_off()
-    if 1 < len(mean) <= 10:
+    if 1 < draws.sizes["condition"] <= 10:
         figure.legend(handles=list(axes[0].lines), title="condition", loc="outside right center")
     figure.supxlabel("time" if time.dtype.kind in "fM" else "bin", fontsize="medium")
     figure.supylabel("log rate, less its mean", fontsize="medium")
@@ -85,7 +86,7 @@ def evoked(
     return figure
 
 
-def activity_shares(idata: xr.DataTree, *, prob: float = 0.9, figure: Any = None) -> "Figure":
+def activity_shares(idata: xr.DataTree, *, prob: float = 0.9, figure: Any = None) -> Figure:
     """Plot how much of each cluster's activity is evoked, shared and its own.
 
     Parameters
@@ -122,7 +123,7 @@ def activity_shares(idata: xr.DataTree, *, prob: float = 0.9, figure: Any = None
 
 def neurons(
     idata: xr.DataTree, covariates: Any = None, *, prob: float = 0.9, figure: Any = None
-) -> "Figure":
+) -> Figure:
     """Plot each neuron's baseline, and its coefficients and dispersion if it has them.
 
     Parameters
@@ -154,8 +155,8 @@ def neurons(
     columns += [(text(name), posterior["coef"].sel(covariate=name)) for name in chosen]
     if "dispersion" in posterior:
         columns.append(("dispersion", posterior["dispersion"]))
-    summary = np.transpose([summarise(draws, prob) for _, draws in columns], (1, 2, 0))
+    summary = np.dstack([summarise(draws, prob) for _, draws in columns])
     titles = [title for title, _ in columns]
-    figure = channel_intervals(figure, spec.table.columns, titles, list(summary), sharex=False)
+    figure = channel_intervals(figure, spec.table.columns, titles, summary, sharex=False)
     figure.suptitle(f"Neurons: {caption(posterior['baseline'], prob)}")
     return figure

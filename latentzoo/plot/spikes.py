@@ -1,6 +1,6 @@
 """Figures of the Poisson LDS."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,8 @@ from latentzoo.models.poisson.specification import (
     poisson_specification,
 )
 from latentzoo.plot.common import (
+    Figure,
+    band,
     caption,
     group_ticks,
     latent_name,
@@ -29,9 +31,6 @@ from latentzoo.plot.common import (
     trial_rows,
 )
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 _MOST_DRAWS = 200
 
 
@@ -40,7 +39,7 @@ def _mean_rates(idata: xr.DataTree, spec: PoissonSpecification, rows: slice) -> 
     return np.asarray(sum(np.exp(spec.log_rates(draw, rows)) for draw in chosen)) / len(chosen)
 
 
-def raster(idata: xr.DataTree, trial: Any = None, *, figure: Any = None) -> "Figure":
+def raster(idata: xr.DataTree, trial: Any = None, *, figure: Any = None) -> Figure:
     """Plot one trial's spike counts above its fitted rates, with neurons grouped by cluster.
 
     Parameters
@@ -79,9 +78,8 @@ def raster(idata: xr.DataTree, trial: Any = None, *, figure: Any = None) -> "Fig
         "norm": colors.PowerNorm(0.6, 0.0, top),
     }
     gaps = " (blue: missing)" if np.isnan(counts).any() else ""
-    for ax, values, title in zip(
-        axes, (counts, rates), (f"Counts{gaps}", "Fitted rates"), strict=True
-    ):
+    titles = (f"Counts{gaps}", "Fitted rates")
+    for ax, values, title in zip(axes, (counts, rates), titles, strict=True):
         image = ax.pcolormesh(time, np.arange(len(order)), values.T, rasterized=True, **style)
         ax.set(title=title, ylabel="neuron", ylim=(len(order) - 0.5, -0.5))
         if len(sizes) > 1:
@@ -96,7 +94,7 @@ def raster(idata: xr.DataTree, trial: Any = None, *, figure: Any = None) -> "Fig
 
 def trajectories(
     idata: xr.DataTree, trial: Any = None, *, prob: float = 0.9, figure: Any = None
-) -> "Figure":
+) -> Figure:
     """Plot each cluster's latents, and the shared ones, through one trial, with pointwise bands.
 
     Only the prior settles the latents' offset and size, so each draw is first standardised over
@@ -127,17 +125,15 @@ def trajectories(
     watched = draws.isel(obs=spec.table.observed_rows)
     spread = watched.std("obs")
     shown = (draws.isel(obs=rows) - watched.mean("obs")) / spread.where(spread > 0, 1.0)
-    mean, low, high = summarise(shown, prob)
+    summary = summarise(shown, prob)
     used = np.unique(spec.partition(chain_draws(idata, spec)))
-    names = [f"cluster {text(spec.cluster_names[j])}" for j in used] + [SHARED] * bool(
-        spec.n_shared
-    )
+    names = [f"cluster {text(spec.cluster_names[j])}" for j in used]
+    names += [SHARED] if spec.n_shared else []
     blocks = [spec.problem.blocks[j] for j in [*used, -1][: len(names)]]
     figure, axes = panels(figure, len(names), 1, (9, 1.5 + 1.7 * len(names)), sharex=True)
     for ax, name, block in zip(axes, names, blocks, strict=True):
         for c, k in enumerate(range(block.start, block.stop)):
-            ax.fill_between(time, low[:, k], high[:, k], color=f"C{c}", alpha=0.25, linewidth=0)
-            ax.plot(time, mean[:, k], color=f"C{c}", linewidth=1.1, label=latent_name(c))
+            band(ax, time, summary[..., k], f"C{c}", linewidth=1.1, label=latent_name(c))
         ax.set_ylabel(f"{name}\n" * (len(names) > 1) + "standard deviations")
     lines = max((ax.lines for ax in axes), key=len)
     axes[0].legend(
@@ -148,7 +144,7 @@ def trajectories(
     return figure
 
 
-def coupling(idata: xr.DataTree, *, prob: float = 0.9, figure: Any = None) -> "Figure":
+def coupling(idata: xr.DataTree, *, prob: float = 0.9, figure: Any = None) -> Figure:
     """Plot how strongly each cluster drives each other; see `latentzoo.coupling`.
 
     Parameters

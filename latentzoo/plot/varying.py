@@ -1,23 +1,29 @@
 """Coefficients that change over time."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from latentzoo.models.common.checks import listing
 from latentzoo.models.common.storage import require_aligned
-from latentzoo.plot.common import caption, latent_name, panels, row_axis, summarise, text
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from latentzoo.plot.common import (
+    Figure,
+    band,
+    caption,
+    latent_name,
+    panels,
+    row_axis,
+    summarise,
+    text,
+)
 
 _DEFAULT_CHANNELS = 4
 
 
 def coefficients(
     idata: xr.DataTree, channels: Any = None, *, prob: float = 0.9, figure: Any = None
-) -> "Figure":
+) -> Figure:
     """Plot each coefficient and loading down the rows, with pointwise intervals.
 
     Parameters
@@ -49,27 +55,23 @@ def coefficients(
     chosen = labels[:_DEFAULT_CHANNELS] if channels is None else np.atleast_1d(channels)
     if not len(chosen) or not all(label in labels for label in chosen):
         raise ValueError(f"`channels` is {channels!r}. Choose from {listing(labels)}.")
-    terms = [
-        (text(c), posterior["coef"].sel(covariate=c)) for c in posterior["covariate"].to_numpy()
-    ]
+    coef = posterior["coef"]
+    terms = [(text(c), coef.sel(covariate=c)) for c in coef["covariate"].to_numpy()]
     if "loading" in posterior:
-        terms += [
-            (latent_name(c), posterior["loading"].sel(latent=c))
-            for c in posterior["latent"].to_numpy()
-        ]
+        loading = posterior["loading"]
+        terms += [(latent_name(c), loading.sel(latent=c)) for c in loading["latent"].to_numpy()]
     x = row_axis(posterior["obs"].to_numpy())
     # Channels may have different units, so no two panels share a vertical axis.
     size = (max(6.0, 2.6 * len(chosen)), 1.2 + 1.7 * len(terms))
     figure, axes = panels(figure, len(terms), len(chosen), size, sharex=True)
     grid = axes.reshape(len(terms), -1)
     for row, (name, draws) in zip(grid, terms, strict=True):
-        mean, low, high = summarise(draws.sel(channel=chosen), prob)
+        summary = summarise(draws.sel(channel=chosen), prob)
         for j, ax in enumerate(row):
-            ax.fill_between(x, low[:, j], high[:, j], alpha=0.25, linewidth=0)
-            ax.plot(x, mean[:, j], linewidth=1.2)
+            band(ax, x, summary[..., j], "C0", linewidth=1.2)
         row[0].set_ylabel(name)
     for top, bottom, label in zip(grid[0], grid[-1], chosen, strict=True):
         top.set_title(text(label))
         bottom.set_xlabel("observation")
-    figure.suptitle(f"Coefficients: {caption(posterior['coef'], prob)}")
+    figure.suptitle(f"Coefficients: {caption(coef, prob)}")
     return figure
