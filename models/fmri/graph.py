@@ -102,13 +102,5 @@ def add_activation_variables(problem: Problem, data: Any, dims: Dims) -> None:
         return [Normal(white, covariance=noise) if full else Normal(white, pt.sqrt(noise))]
 
     mean = pt.dot(problem.covariates, coef.T) + reference @ loading.T
-    array_variable(
-        OBSERVED,
-        [mean, noise],
-        draw,
-        logp,
-        "Autoregressive",
-        parts,
-        observed=data,
-        dims=("obs", "channel"),
-    )
+    observed = {"observed": data, "dims": ("obs", "channel")}
+    array_variable(OBSERVED, [mean, noise], draw, logp, "Autoregressive", parts, **observed)

@@ -26,13 +26,24 @@ def add_noise(prior: ResolvedPrior, dims: Dims) -> TensorVariable:
     full = prior.noise_scale.ndim == 2
     name = "noise_cov" if full else "noise_var"
     if prior.form == "vague":
-        return (VagueCovariance if full else VagueVariance)(
-            name, prior.noise_scale, dims=dims[name]
-        )
+        vague = VagueCovariance if full else VagueVariance
+        return vague(name, prior.noise_scale, dims=dims[name])
     if full:
         return InverseWishart(name, prior.noise_df[0], prior.noise_scale, dims=dims[name])
     df = prior.noise_df if prior.noise_scale.ndim else prior.noise_df[0]
     return pm.InverseGamma(name, df / 2, prior.noise_scale / 2, dims=dims[name])
+
+
+def add_source_cov(prior: ResolvedPrior, dims: Dims) -> TensorVariable:
+    """Add the covariance of the sources."""
+    name = "source_cov"
+    return InverseWishart(name, prior.source_df, prior.source_scale, dims=dims[name])
+
+
+def known_first(p: int, q: int, k: int) -> np.ndarray:
+    """Order flattened (p, k) coefficients so that every channel's first `q` precede the rest."""
+    position = np.arange(p * k).reshape(p, k)
+    return np.concatenate([position[:, :q].ravel(), position[:, q:].ravel()])
 
 
 def _add_block(
@@ -60,8 +71,7 @@ def add_coefficients(
     (p, k), m = prior.coef_mean.shape, len(prior.source_scale)
     q, cov, split = k - m, prior.coef_cov, k - m
     if prior.form == "dense":
-        position = np.arange(p * k).reshape(p, k)
-        order = np.concatenate([position[:, :q].ravel(), position[:, q:].ravel()])
+        order = known_first(p, q, k)
         cov, split = cov[np.ix_(order, order)], p * q
     factor = np.linalg.cholesky(cov)
     head, tail = factor[..., :split, :split], factor[..., split:, split:]
@@ -89,9 +99,7 @@ def add_linear_variables(
         mean = mean + containers["covariates"] @ coef[:, 1:].T
     if loading is not None:
         if "source_cov" in dims:
-            cov = InverseWishart(
-                "source_cov", prior.source_df, prior.source_scale, dims=dims["source_cov"]
-            )
+            cov = add_source_cov(prior, dims)
             centre = containers.get("source_mean", np.zeros(len(prior.source_scale)))
             latents = pm.MvNormal("latents", centre, cov, dims=dims["latents"])
         else:

@@ -10,9 +10,14 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.linalg import cholesky, kron, solve_triangular
 
 from latentzoo.models.common.custom import array_variable, recursion, standard_logp
-from latentzoo.models.common.distributions import Bounded, FlattenedNormal, InverseWishart
+from latentzoo.models.common.distributions import (
+    Bounded,
+    FlattenedNormal,
+    InverseWishart,
+    half_log_determinant,
+)
 from latentzoo.models.common.specification import OBSERVED, Dims
-from latentzoo.models.linear.graph import add_noise
+from latentzoo.models.linear.graph import add_noise, add_source_cov, known_first
 from latentzoo.models.linear.resolve import ResolvedPrior
 from latentzoo.samplers.base import LATENTS
 from latentzoo.samplers.linear.serial.correlation import Correlation, Trials
@@ -20,10 +25,6 @@ from latentzoo.samplers.linear.serial.problem import SerialProblem
 from latentzoo.samplers.open.read.forms import Normal
 
 type Map = Callable[[Any, Any], Any]
-
-
-def _log_det(factor: Any) -> TensorVariable:
-    return pt.log(pt.diagonal(factor)).sum()
 
 
 def _solve(factor: Any, table: Any) -> TensorVariable:
@@ -59,7 +60,7 @@ def _row_maps(kind: str | None, trials: Trials) -> tuple[Map, Map, Callable[[Any
     return (
         lambda z, c: cholesky(c) @ z,
         lambda x, c: _solve(cholesky(c), x),
-        lambda c: _log_det(cholesky(c)),
+        lambda c: half_log_determinant(cholesky(c)),
     )
 
 
@@ -104,7 +105,7 @@ def _add_table(
 
     def logp(x: Any, mean: Any, cov: Any, value: Any, *fill: Any) -> Any:
         factor = cholesky(cov)
-        volume = x.shape[1] * half_log_det(value) + x.shape[0] * _log_det(factor)
+        volume = x.shape[1] * half_log_det(value) + x.shape[0] * half_log_determinant(factor)
         return standard_logp(_solve(factor, errors(x, mean, value, *fill).T)) - volume
 
     def draw(shock: Any, mean: Any, cov: Any, value: Any, *_: Any) -> Any:
@@ -120,8 +121,9 @@ def _add_walk(name: str, mean: Any, first: Any, step: Any, n: int, dims: Dims) -
 
     def logp(x: Any, mean: Any, first: Any, step: Any) -> Any:
         flat = (x - mean).reshape((n, -1)).T
-        later = standard_logp(_solve(step, flat[:, 1:] - flat[:, :-1])) - (n - 1) * _log_det(step)
-        return standard_logp(_solve(first, flat[:, :1])) - _log_det(first) + later
+        steps = flat[:, 1:] - flat[:, :-1]
+        later = standard_logp(_solve(step, steps)) - (n - 1) * half_log_determinant(step)
+        return standard_logp(_solve(first, flat[:, :1])) - half_log_determinant(first) + later
 
     def parts(x: Any, mean: Any, first: Any, step: Any) -> list[Normal]:
         flat = (x - mean).reshape((n, -1))
@@ -130,19 +132,11 @@ def _add_walk(name: str, mean: Any, first: Any, step: Any, n: int, dims: Dims) -
 
     def draw(shock: Any, mean: Any, first: Any, step: Any) -> Any:
         flat = shock.reshape((n, -1))
-        return mean + pt.concatenate([flat[:1] @ first.T, flat[1:] @ step.T]).cumsum(
-            axis=0
-        ).reshape(mean.shape)
+        increments = pt.concatenate([flat[:1] @ first.T, flat[1:] @ step.T])
+        return mean + increments.cumsum(axis=0).reshape(mean.shape)
 
-    return array_variable(
-        name,
-        [pt.repeat(mean, n, axis=0), first, step],
-        draw,
-        logp,
-        "RandomWalk",
-        parts,
-        dims=dims[name],
-    )
+    params = [pt.repeat(mean, n, axis=0), first, step]
+    return array_variable(name, params, draw, logp, "RandomWalk", parts, dims=dims[name])
 
 
 def _add_coefficients(
@@ -156,21 +150,16 @@ def _add_coefficients(
         cov = pt.as_tensor(prior.coef_cov)
     else:  # left symbolic, since the samplers never need so large a matrix
         cov = (pt.eye(p)[:, None, :, None] * prior.coef_cov[:, :, None]).reshape((p * k, p * k))
-    position = np.arange(p * k).reshape(p, k)
-    order = np.concatenate([position[:, :q].ravel(), position[:, q:].ravel()])
+    order = known_first(p, q, k)
     factor, parts = cholesky(cov[order][:, order]), list[TensorVariable]()
     if options.varying == "random_walk":
         half = np.float64(options.step_df / 2)
         steps = pm.InverseGamma("step_var", half, options.step_scale / 2, dims=dims["step_var"])
-        unit = (
-            cholesky(noise)
-            if problem.conjugate
-            else pt.as_tensor(np.diag(np.sqrt(options.step_unit)))
-        )
+        fixed_unit = pt.as_tensor(np.diag(np.sqrt(options.step_unit)))
+        unit = cholesky(noise) if problem.conjugate else fixed_unit
     head, tail = slice(None, p * q), slice(p * q, None)
-    for name, columns, block in [("coef", slice(q), head), ("loading", slice(q, None), tail)][
-        : 1 + (k > q)
-    ]:
+    blocks = [("coef", slice(q), head), ("loading", slice(q, None), tail)]
+    for name, columns, block in blocks if problem.m else blocks[:1]:
         mean = pt.as_tensor(options.coef_means[..., columns])
         if parts:
             offset = parts[0][: len(options.coef_means)] - options.coef_means[..., :q]
@@ -180,9 +169,8 @@ def _add_coefficients(
             step = kron(unit, pt.diag(pt.sqrt(steps[columns])))
             parts.append(_add_walk(name, mean, factor[block, block], step, problem.n, dims))
         else:
-            own = FlattenedNormal(
-                name, mean if problem.varies else mean[0], factor[block, block], dims=dims[name]
-            )
+            centre = mean if problem.varies else mean[0]
+            own = FlattenedNormal(name, centre, factor[block, block], dims=dims[name])
             parts.append(own if problem.varies else own[None])
     return pt.concatenate(parts, axis=2)
 
@@ -192,15 +180,10 @@ def _add_latents(
 ) -> TensorVariable:
     options, position = problem.options, problem.trials.position
     if options.sources == "student":
-        return pm.StudentT(
-            LATENTS, np.float64(options.student_df), mu=centre, sigma=1.0, dims=dims[LATENTS]
-        )
+        df = np.float64(options.student_df)
+        return pm.StudentT(LATENTS, df, mu=centre, sigma=1.0, dims=dims[LATENTS])
     if options.sources == "gaussian":
-        cov = np.eye(problem.m)
-        if "source_cov" in dims:
-            cov = InverseWishart(
-                "source_cov", prior.source_df, prior.source_scale, dims=dims["source_cov"]
-            )
+        cov = add_source_cov(prior, dims) if "source_cov" in dims else np.eye(problem.m)
         return _add_table(LATENTS, centre, cov, options.source_rows, problem, dims=dims[LATENTS])
     lags = np.arange(1, options.ar_order + 1)
     inside = (position[:, None] >= lags)[..., None]
@@ -233,11 +216,8 @@ def add_serial_variables(
     coef, columns = _add_coefficients(prior, problem, noise, dims), [np.ones((problem.n, 1))]
     columns += [containers["covariates"]] if "covariates" in containers else []
     if problem.m:
-        columns.append(
-            _add_latents(
-                prior, problem, containers.get("source_mean", problem.plain.source_mean), dims
-            )
-        )
+        source_mean = containers.get("source_mean", problem.plain.source_mean)
+        columns.append(_add_latents(prior, problem, source_mean, dims))
     design = pt.concatenate(columns, axis=1)
     row, inside = problem.reach if problem.delayed else (None, None)
     seen = design[row, np.arange(problem.k)] * inside if problem.delayed else design[:, None]
@@ -253,7 +233,6 @@ def add_serial_variables(
             lambda *_: [],
             dims=dims["missing"],
         )
-    options = {"observed": containers["data"], "dims": ("obs", "channel")}
-    _add_table(
-        OBSERVED, (seen * coef).sum(axis=-1), noise, problem.options.noise_rows, problem, **options
-    )
+    signal = (seen * coef).sum(axis=-1)
+    observed = {"observed": containers["data"], "dims": ("obs", "channel")}
+    _add_table(OBSERVED, signal, noise, problem.options.noise_rows, problem, **observed)
