@@ -1,6 +1,6 @@
 """The prior of hemodynamic GPFA."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -93,10 +93,9 @@ def resolve_prior(
         raise TypeError(f"`prior` is {prior!r}. Pass a `GpfaPrior` or None.")
     prior = prior or GpfaPrior()
     given = {
-        field.name: positive_number(getattr(prior, field.name), f"prior.{field.name}")
-        for field in fields(prior)
-        if field.name not in ("noise_scale", "hrf_parameters")
-        and getattr(prior, field.name) is not None
+        name: positive_number(value, f"prior.{name}")
+        for name, value in vars(prior).items()
+        if value is not None and name not in ("noise_scale", "hrf_parameters")
     }
     upper = given.get("max_timescale", 40.0 * tr)
     median = given.get("timescale_median", min(3.0 * tr, 0.5 * upper))

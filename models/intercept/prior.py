@@ -71,16 +71,10 @@ def for_kernels(prior: InterceptPrior | None, centre: Array, scale: Array) -> Pr
     if prior is None:
         return Prior(np.zeros((2, 2)), np.zeros(2), np.ones(2), np.zeros(2))
     given = vars(prior)
-    rows = np.array(
-        [
-            [scale[1] / scale[0], 0.0],
-            [scale[1] * (given["level_at"] - centre[0]) / scale[0], scale[1]],
-        ]
-    )
+    slope = [scale[1] / scale[0], 0.0]
+    level = [scale[1] * (given["level_at"] - centre[0]) / scale[0], scale[1]]
     sd = np.array([given["slope_sd"], given["level_sd"]])
-    rows, means = (
-        rows / sd[:, None],
-        np.array([given["slope_mean"], given["level_mean"] - centre[1]]) / sd,
-    )
+    rows = np.array([slope, level]) / sd[:, None]
+    means = np.array([given["slope_mean"], given["level_mean"] - centre[1]]) / sd
     rate = (scale[1] / np.array([given["sigma_scale"], given["intercept_sd_scale"]])) ** 2
     return Prior(rows.T @ rows, rows.T @ means, np.zeros(2), rate)

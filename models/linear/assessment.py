@@ -162,10 +162,8 @@ def prior_from_expert(
     fields: dict[str, Any] = {}
     if coef is not None or coef_sample_size is not None:
         finite_array(coef, "coef")
-        fields |= {
-            "coef_mean": coef,
-            "coef_cov": 1 / positive_number(coef_sample_size, "coef_sample_size"),
-        }
+        fields["coef_mean"] = coef
+        fields["coef_cov"] = 1 / positive_number(coef_sample_size, "coef_sample_size")
     if noise_cov is not None or noise_var is not None or noise_sample_size is not None:
         if (noise_cov is None) == (noise_var is None):
             raise ValueError("Pass one of `noise_cov` and `noise_var` with `noise_sample_size`.")
@@ -174,12 +172,10 @@ def prior_from_expert(
         guess = finite_array(given, "noise_cov" if full else "noise_var")
         if full and guess.ndim != 2:
             raise ValueError(f"`noise_cov` has shape {guess.shape}. Pass a square matrix.")
-        fields |= {
-            "noise_scale": weight
-            * (given if isinstance(given, pd.Series | pd.DataFrame) else guess),
-            "noise_df": weight + (len(guess) if full else 1) + 1.0,
-            "noise": "full" if full else "diagonal",
-        }
+        with_labels = given if isinstance(given, pd.Series | pd.DataFrame) else guess
+        fields["noise_scale"] = weight * with_labels
+        fields["noise_df"] = weight + (len(guess) if full else 1) + 1.0
+        fields["noise"] = "full" if full else "diagonal"
     if (n_sources, source_variance_mean, source_variance_variance) != (None, None, None):
         m = whole_number(n_sources, "n_sources")
         mean = positive_number(source_variance_mean, "source_variance_mean")

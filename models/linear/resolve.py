@@ -31,9 +31,8 @@ class ResolvedPrior:
     coef_mean: Array  # (p, k)
     coef_cov: Array  # (k, k), (p, k, k), or (p k, p k) one channel after another
     noise_df: Array  # (p,)
-    noise_scale: (
-        Array  # (p, p), (p,) or, if shared, (); only a starting value under the vague prior
-    )
+    # Only a starting value under the vague prior.
+    noise_scale: Array  # (p, p), (p,) or, if shared, ()
     source_df: Array  # ()
     source_scale: Array  # (m, m); the identity for factor analysis
     default_noise: Array  # (); one if the noise's prior was left to the default
@@ -49,6 +48,7 @@ class ResolvedPrior:
         if structure == BY_CHANNEL and full:
             structure = DENSE
             precision = np.einsum("ij,iab->iajb", np.eye(p), precision).reshape(p * k, p * k)
+        known = k - len(self.source_scale)
         return Prior(
             structure=structure,
             coef_mean=np.array(self.coef_mean, order="C"),
@@ -62,9 +62,7 @@ class ResolvedPrior:
             source_scale=np.array(self.source_scale, order="C"),
             centred=centred,
             isotropic=isotropic,
-            coupled=_coupled_columns(precision, k - len(self.source_scale))
-            if structure == BY_CHANNEL
-            else k,
+            coupled=_coupled_columns(precision, known) if structure == BY_CHANNEL else k,
         )
 
 
@@ -112,11 +110,9 @@ def _check_labels(prior: LinearPrior, table: Table, covariates: Table, full_nois
     for name in ("coef_mean", "coef_cov"):
         require_order(getattr(prior, name), ["intercept", *covariates.columns], f"prior.{name}", -1)
     for what, theirs, mine in made:
-        if (
-            theirs is not None
-            and mine.named_columns
-            and list(theirs) != list(mine.columns.astype(str))
-        ):
+        if theirs is None or not mine.named_columns:
+            continue
+        if list(theirs) != list(mine.columns.astype(str)):
             raise ValueError(
                 f"`prior` was made for the {what} {listing(theirs)}, but the model has "
                 f"{listing(mine.columns)}. Use the same columns in the same order."
@@ -146,9 +142,9 @@ def _coef_cov(prior: LinearPrior, p: int, k: int) -> tuple[str, Array]:
             return "by_channel", cov
         return "dense", cov.reshape(k, p, k, p).transpose(1, 0, 3, 2).reshape(p * k, p * k)
     cov = square_matrix(cov, k, "prior.coef_cov", _COLUMNS)
-    return (
-        ("by_channel", np.tile(cov, (p, 1, 1))) if prior.conjugate is False else ("conjugate", cov)
-    )
+    if prior.conjugate is False:
+        return "by_channel", np.tile(cov, (p, 1, 1))
+    return "conjugate", cov
 
 
 def _degrees(value: Any, argument: str, dimension: int, shapes: set[tuple[int, ...]]) -> Array:
@@ -166,9 +162,8 @@ def _degrees(value: Any, argument: str, dimension: int, shapes: set[tuple[int, .
 def _noise(prior: LinearPrior, defaults: Defaults, form: str) -> tuple[Array, Array]:
     p, full = defaults.p, defaults.full_noise
     given = defaults.noise_df() if prior.noise_df is None else prior.noise_df
-    df = np.full(
-        p, _degrees(given, "prior.noise_df", p if full else 1, {()} if full else {(), (p,)})
-    )
+    shapes: set[tuple[int, ...]] = {()} if full else {(), (p,)}
+    df = np.full(p, _degrees(given, "prior.noise_df", p if full else 1, shapes))
     stated = prior.noise_scale
     if stated is None:
         stated = defaults.balanced_noise_scale(df, form == "conjugate" and prior.coef_cov is None)
@@ -212,10 +207,8 @@ def resolve_prior(
     if prior.coef_cov is None:
         conjugate = defaults.full_noise or not m if prior.conjugate is None else prior.conjugate
         typical = np.diag(source_scale) / max(float(source_df) - m - 1.0, 1.0)
-        form, cov = (
-            "conjugate" if conjugate else "by_channel",
-            defaults.coef_cov(conjugate, typical),
-        )
+        form = "conjugate" if conjugate else "by_channel"
+        cov = defaults.coef_cov(conjugate, typical)
     else:
         form, cov = _coef_cov(prior, p, k)
     noise = _shared_noise(prior, defaults) if shared else _noise(prior, defaults, form)

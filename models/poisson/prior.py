@@ -1,6 +1,6 @@
 """The prior of the Poisson LDS."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -158,8 +158,7 @@ def resolve_prior(
     if not (prior is None or isinstance(prior, PoissonPrior)):
         raise TypeError(f'`prior` is {prior!r}. Pass a `PoissonPrior`, None, or "reference".')
     values = _defaults(counts, layout, evoked)._asdict()
-    for field in fields(prior) if prior else ():
-        name, value = field.name, getattr(prior, field.name)
+    for name, value in vars(prior or PoissonPrior()).items():
         if value is None or name not in values:
             continue
         if not name.endswith("_mean"):
@@ -180,10 +179,9 @@ def resolve_prior(
 
 def resolve_cluster_prior(prior: PoissonPrior | str | None) -> ClusterPrior:
     """Check and complete the fields that only inferred clusters use."""
-    stated = {name: getattr(prior, name, None) for name in ClusterPrior._fields}
-    stated = {name: value for name, value in stated.items() if value is not None}
-    checked = {
-        name: (probability if name == "coupling_prob" else positive_number)(value, f"prior.{name}")
-        for name, value in stated.items()
-    }
+    checked = {}
+    for name in ClusterPrior._fields:
+        if (value := getattr(prior, name, None)) is not None:
+            check = probability if name == "coupling_prob" else positive_number
+            checked[name] = check(value, f"prior.{name}")
     return ClusterPrior(1.0, 0.1, 1e-4)._replace(**checked)

@@ -60,16 +60,25 @@ class Request:
             isinstance(self.source_row_correlation, str) and self.source_row_correlation == "shared"
         )
 
+    @property
+    def delayed(self) -> bool:
+        """Whether delays of either kind were given."""
+        return self.delays is not None or self.covariate_delays is not None
+
+    @property
+    def words(self) -> set[str]:
+        """The options that were chosen by name."""
+        given = (self.varying, self.row_correlation, self.source_row_correlation, self.sources)
+        return {option for option in given if isinstance(option, str)}
+
     def screen(self, prior: LinearPrior | str | None) -> None:
         """Point out settings of options that are not in use."""
         if self.ar_order != Request.ar_order and self.sources != "autoregressive":
             raise ValueError('`ar_order` needs `sources="autoregressive"`. Add that, or drop it.')
-        given = (self.varying, self.row_correlation, self.source_row_correlation, self.sources)
-        used = {option for option in given if isinstance(option, str)}
         idle = [
             name
             for name, options in _SETTINGS.items()
-            if getattr(prior, name, None) is not None and not used & options
+            if getattr(prior, name, None) is not None and not self.words & options
         ]
         if idle:
             warn(
@@ -89,9 +98,7 @@ class Request:
     def needs_pilot(self) -> bool:
         """Whether a fit that ignores these options would misjudge the noise."""
         dense = self.row_correlation is not None and self.residuals == "independent"
-        return dense or any(
-            o is not None for o in (self.delays, self.covariate_delays, self.varying)
-        )
+        return dense or self.delayed or self.varying is not None
 
     def without_latents(self) -> "Request":
         """Return the options that concern the covariates and the noise."""
@@ -100,12 +107,8 @@ class Request:
     @property
     def links_rows(self) -> bool:
         """Whether a row depends on the others of its trial."""
-        given = [self.delays, self.covariate_delays]
-        named = [self.varying, self.row_correlation, self.source_row_correlation, self.sources]
         serial = {"random_walk", "ar1", "intraclass", "autoregressive"}
-        return any(value is not None for value in given) or any(
-            isinstance(option, str) and option in serial for option in named
-        )
+        return self.delayed or bool(self.words & serial)
 
     @property
     def plain(self) -> bool:
@@ -140,13 +143,9 @@ def _delays(
     value: Any, argument: str, spec: LinearSpecification, columns: np.ndarray
 ) -> NDArray[np.int64]:
     shape = (len(spec.table.columns), len(columns))
-    if isinstance(value, pd.DataFrame | pd.Series | dict):
-        value = _by_label(
-            pd.Series(value) if isinstance(value, dict) else value,
-            argument,
-            spec.table.columns,
-            columns,
-        )
+    value = pd.Series(value) if isinstance(value, dict) else value
+    if isinstance(value, pd.DataFrame | pd.Series):
+        value = _by_label(value, argument, spec.table.columns, columns)
     delays = finite_array(0 if value is None else value, argument)
     if delays.shape == shape[:1] and shape[1] == 1:
         delays = delays[:, None]
@@ -177,10 +176,8 @@ def _rho_settings(prior: LinearPrior, kind: str, trials: Trials, width: int) -> 
         raise ValueError("`prior.rho_beta` must be two positive numbers, or the prior is improper.")
     if prior.rho_guess is None:
         return np.append(beta, [0.0, 0.0])
-    guess, low = (
-        finite_array(prior.rho_guess, "prior.rho_guess"),
-        Correlation(kind, "", beta, beta).lowest(trials),
-    )
+    guess = finite_array(prior.rho_guess, "prior.rho_guess")
+    low = Correlation(kind, "", beta, beta).lowest(trials)
     if guess.ndim or not low < guess < 1:
         raise ValueError(f"`prior.rho_guess` is {guess}. Pass a number between {low:.3g} and 1.")
     return np.append(beta, [width, guess])
@@ -192,16 +189,13 @@ def _correlation(
     """Return one matrix between rows, which `width` columns follow."""
     if value is None:
         return None
-    kind = (
-        choice(value, argument, ["ar1", "intraclass", "unstructured"])
-        if isinstance(value, str)
-        else "known"
-    )
+    kind = "known"
+    if isinstance(value, str):
+        kind = choice(value, argument, ["ar1", "intraclass", "unstructured"])
     prefix, n = "source_" * argument.startswith("source"), trials.n
     if kind in {"ar1", "intraclass"}:
-        return Correlation(
-            kind, f"{prefix}rho", np.empty(0), _rho_settings(prior, kind, trials, width)
-        )
+        settings = _rho_settings(prior, kind, trials, width)
+        return Correlation(kind, f"{prefix}rho", np.empty(0), settings)
     if n > DENSE_ROWS or len(trials.lengths) > 1:
         raise ValueError(
             f"`{argument}` is a dense matrix, which takes one table of at most {DENSE_ROWS} rows, "
@@ -214,16 +208,14 @@ def _correlation(
             raise ValueError(
                 f"`{argument}` has shape {matrix.shape}. Pass {(n, n)}, as `data` has {n} rows."
             )
-        return Correlation(
-            kind, f"{prefix}row_cov", positive_definite(matrix, argument), np.empty(0)
-        )
+        matrix = positive_definite(matrix, argument)
+        return Correlation(kind, f"{prefix}row_cov", matrix, np.empty(0))
     df = 2.0 * n + 1 if prior.row_df is None else positive_number(prior.row_df, "prior.row_df")
     if df <= n - 1:
         raise ValueError(f"`prior.row_df` is {df:g}, which is improper. It must be above {n - 1}.")
     scale = max(df - n - 1, 1.0) if prior.row_scale is None else prior.row_scale
-    return Correlation(
-        kind, f"{prefix}row_cov", square_matrix(scale, n, "prior.row_scale", "row"), np.array([df])
-    )
+    matrix = square_matrix(scale, n, "prior.row_scale", "row")
+    return Correlation(kind, f"{prefix}row_cov", matrix, np.array([df]))
 
 
 def row_prior(prior: LinearPrior, request: Request) -> tuple[LinearPrior, Array | None]:
@@ -241,19 +233,12 @@ def resolve_options(
     (n, p), m, trials = spec.table.values.shape, len(spec.latent_labels), Trials(spec.table.lengths)
     if n < 2:
         raise ValueError("`data` has one row, so options that relate rows do not apply. Drop them.")
-    varying = (
-        "no"
-        if request.varying is None
-        else choice(request.varying, "varying", ["independent", "random_walk"])
-    )
+    varying = "no"
+    if request.varying is not None:
+        varying = choice(request.varying, "varying", ["independent", "random_walk"])
     own = _delays(request.covariate_delays, "covariate_delays", spec, spec.covariates.columns)
-    delays = np.hstack(
-        [
-            np.zeros((p, 1), np.int64),
-            own,
-            _delays(request.delays, "delays", spec, spec.latent_labels),
-        ]
-    )
+    hidden = _delays(request.delays, "delays", spec, spec.latent_labels)
+    delays = np.hstack([np.zeros((p, 1), np.int64), own, hidden])
     require_memory(
         40.0 * spec.full_noise * delays.size**2,
         f"Updating the coefficients of {p:,} channels together",
@@ -271,22 +256,15 @@ def resolve_options(
             "own law from row to row. Leave it out; `row_correlation` then applies to the noise."
         )
     follows = request.shared and gaussian and m > 0
-    noise_rows = _correlation(
-        request.row_correlation, "row_correlation", trials, prior, p + m * follows
-    )
-    separate = None if request.shared else request.source_row_correlation
-    source_rows = (
-        noise_rows
-        if follows
-        else _correlation(separate, "source_row_correlation", trials, prior, m)
-    )
+    width = p + m * follows
+    noise_rows = _correlation(request.row_correlation, "row_correlation", trials, prior, width)
+    source_rows = noise_rows if follows else None
+    if not request.shared:
+        separate = request.source_row_correlation
+        source_rows = _correlation(separate, "source_row_correlation", trials, prior, m)
 
-    if (
-        varying == "random_walk"
-        and noise_rows
-        and noise_rows.kind == "intraclass"
-        and len(trials.lengths) > _LINKED_TRIALS
-    ):
+    intraclass = noise_rows is not None and noise_rows.kind == "intraclass"
+    if varying == "random_walk" and intraclass and len(trials.lengths) > _LINKED_TRIALS:
         raise ValueError(
             f'`varying="random_walk"` with intraclass rows takes at most {_LINKED_TRIALS} trials, '
             f"since it couples them all, and `data` has {len(trials.lengths)}. Use "
@@ -312,10 +290,9 @@ def resolve_options(
     shape = (n if varying == "independent" else 1, *spec.prior.coef_mean.shape)
     guess = spec.problem.guess
     # Over the whole series, the least drift that the prior expects is a third of the noise.
-    scale = finite_array(
-        0.1 / n / guess.design_scale**2 if prior.step_scale is None else prior.step_scale,
-        "prior.step_scale",
-    )
+    usual = 0.1 / n / guess.design_scale**2
+    stated = usual if prior.step_scale is None else prior.step_scale
+    scale = finite_array(stated, "prior.step_scale")
     if scale.shape not in {(), shape[2:]} or (scale <= 0).any():
         raise ValueError(f"`prior.step_scale` must be above zero: one number, or {shape[2]}.")
 
