@@ -70,9 +70,8 @@ def simulate_activation(
         ],
         columns=["onset", "duration", "trial_type"],
     )
-    sources = (
-        2.0 * read_paradigm(events, (n,), tr, 0.0).boxcar() - 1.0 + rng.normal(0.0, 0.2, (n, 2))
-    )
+    square_waves = 2.0 * read_paradigm(events, (n,), tr, 0.0).boxcar() - 1.0
+    sources = square_waves + rng.normal(0.0, 0.2, (n, 2))
     design = np.column_stack([np.ones(n), np.arange(1, n + 1), sources])
     drifting = coef.to_numpy() + rng.normal(0.0, [0.1, 0.1, 0.25, 0.25], (n, *coef.shape))
     data = np.einsum("tjk,tk->jt", drifting, design) + rng.normal(0.0, 10.0, (len(coef), n))

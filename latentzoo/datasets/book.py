@@ -84,10 +84,8 @@ def applicants() -> Example:
     >>> lz.datasets.applicants().data.shape
     (48, 15)
     """
-    ratings, mean = (
-        read_printed("applicants_data"),
-        read_printed("applicants_coef_prior").to_numpy(copy=True),
-    )
+    ratings = read_printed("applicants_data")
+    mean = read_printed("applicants_coef_prior").to_numpy(copy=True)
     sd = ratings.std().to_numpy()
     mean[:, 1:] *= sd[:, None]
     return Example(

@@ -46,15 +46,10 @@ def fetch(name: str, cache: str | PathLike[str] | None, download: bool) -> Path:
         path.parent.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise OSError(f"`cache` cannot be written to ({error}). Pass another folder.") from None
+    downloader = pooch.HTTPDownloader(timeout=_PATIENCE)
     try:
         # pooch moves a file into place only once it is whole and has the right hash.
-        pooch.retrieve(
-            address,
-            digest,
-            path.name,
-            path.parent,
-            downloader=pooch.HTTPDownloader(timeout=_PATIENCE),
-        )
+        pooch.retrieve(address, digest, path.name, path.parent, downloader=downloader)
     except OSError as error:
         raise ConnectionError(
             f"{name} could not be downloaded ({type(error).__name__}). Check the connection and "

@@ -56,9 +56,8 @@ def simulate_sky(
     """
     rng, bins = np.random.default_rng(checked_seed(random_seed)), whole_number(n_bins, "n_bins")
     spare = whole_number(n_rows, "n_rows", bins) - bins
-    group = np.repeat(
-        np.arange(bins), 1 + rng.multinomial(spare, rng.dirichlet(np.full(bins, 4.0)))
-    )
+    sizes = 1 + rng.multinomial(spare, rng.dirichlet(np.full(bins, 4.0)))
+    group = np.repeat(np.arange(bins), sizes)
     dust = rng.lognormal(rng.normal(0.5, 0.4, bins)[group], 0.5)
     slope, sigma, mean, spread = 220.0, 150.0, 300.0, 90.0
     intercept = rng.normal(mean, spread, bins)

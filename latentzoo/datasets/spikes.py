@@ -139,10 +139,8 @@ def simulate_spikes(
         added["shared_loading"] = 0.5 / np.sqrt(q) * rng.standard_normal((len(labels), q))
         log_rates += latents[..., count * p :] @ added["shared_loading"].T
     if evoked:
-        delay, height = (
-            whole_number(evoked_delay, "evoked_delay", 0),
-            positive_number(evoked, "evoked"),
-        )
+        delay = whole_number(evoked_delay, "evoked_delay", 0)
+        height = positive_number(evoked, "evoked")
         kinds = whole_number(n_conditions, "n_conditions")
         common, *others = (_response(rng, labels, n_bins, delay) for _ in range(kinds + 1))
         added["evoked"] = height * (common + 0.5 * (kinds > 1) * np.array(others))

@@ -41,16 +41,10 @@ def _row_order(labels: np.ndarray, wanted: np.ndarray, argument: str, data: str)
 
 def _by_label(other: Table, table: Table, argument: str, data: str) -> Table:
     trials = list(zip(other.split(other.rows), other.split(other.values), strict=True))
-    mine, theirs = (
-        pd.Index(each.trials if each.labelled_trials else []) for each in (other, table)
-    )
-    if (
-        other.labelled_trials
-        and table.labelled_trials
-        and mine.is_unique
-        and set(mine) == set(theirs)
-    ):
-        trials = [trials[k] for k in mine.get_indexer(theirs)]
+    if other.labelled_trials and table.labelled_trials:
+        mine, theirs = pd.Index(other.trials), pd.Index(table.trials)
+        if mine.is_unique and set(mine) == set(theirs):
+            trials = [trials[k] for k in mine.get_indexer(theirs)]
     for k, wanted in enumerate(table.split(table.rows) if other.indexed and table.indexed else ()):
         order = _row_order(trials[k][0], wanted, argument, data)
         trials[k] = trials[k][0][order], trials[k][1][order]

@@ -117,7 +117,5 @@ class Scales:
 
     def noise_scale(self, df: Array) -> Array:
         """Return the diagonal scale that centres a prior of this weight on the guess."""
-        weight = (
-            np.maximum(df - self.p - 1.0, 1.0) if self.full_noise else np.maximum(df - 2.0, 1.0)
-        )
-        return weight * self.noise_guess
+        weight = df - self.p - 1.0 if self.full_noise else df - 2.0
+        return np.maximum(weight, 1.0) * self.noise_guess

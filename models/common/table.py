@@ -133,11 +133,7 @@ def as_frame(data: Any, argument: str) -> pd.DataFrame:
         return data
     if isinstance(data, dict | xr.Dataset):
         try:
-            return (
-                data.to_dataframe()[list(data)]
-                if isinstance(data, xr.Dataset)
-                else pd.DataFrame(data)
-            )
+            return pd.DataFrame(data) if isinstance(data, dict) else data.to_dataframe()[list(data)]
         except ValueError as error:
             raise ValueError(f"`{argument}` does not form a table ({error}).") from None
     try:
@@ -205,9 +201,8 @@ def _from_file(path: str | PathLike[str], argument: str) -> pd.DataFrame:
 def _has_row_labels(data: Any, frame: pd.DataFrame) -> bool:
     if isinstance(data, xr.DataArray):
         return data.dims[0] in data.coords
-    return isinstance(data, pd.DataFrame | pd.Series | xr.Dataset) and not frame.attrs.get(
-        UNINDEXED
-    )
+    has_index = isinstance(data, pd.DataFrame | pd.Series | xr.Dataset)
+    return has_index and not frame.attrs.get(UNINDEXED)
 
 
 def _one_table(data: Any, argument: str) -> Table:
@@ -333,11 +328,8 @@ def match_columns(table: Table, columns: np.ndarray, argument: str, reference: s
     """Put columns in a known order: by name if both sides have names, and else by position."""
     mine, theirs = (pd.Index(pd.Index(labels).astype(str)) for labels in (table.columns, columns))
     folded = [labels.str.strip().str.casefold() for labels in (mine, theirs)]
-    if (
-        set(mine) != set(theirs)
-        and set(folded[0]) == set(folded[1])
-        and all(labels.is_unique for labels in folded)
-    ):
+    respelled = set(mine) != set(theirs) and set(folded[0]) == set(folded[1])
+    if respelled and all(labels.is_unique for labels in folded):
         mine, theirs = folded
     if table.named_columns and (set(mine) == set(theirs) or not is_positional(columns)):
         lacking, extra = theirs.difference(mine), mine.difference(theirs)

@@ -125,9 +125,8 @@ def _summarise(parts: Iterable[tuple[Array, Array, float]], least: Any) -> dict[
         square = square + centre**2 + scale**2 / max(1.0 - 2.0 / df, 0.1)
         z = _normal_deviate(centre / scale, df)
         count, effect, tails = count + 1, effect + centre, np.logaddexp(tails, log_ndtr([-z, z]))
-        beyond = beyond + ndtr(
-            _normal_deviate((centre - least) / scale, df) if np.any(least) else z
-        )
+        above_least = _normal_deviate((centre - least) / scale, df) if np.any(least) else z
+        beyond = beyond + ndtr(above_least)
     z = np.sign(tails[1] - tails[0]) * -ndtri_exp(tails.min(axis=0) - np.log(count))
     variance = square / count - (effect / count) ** 2
     return {"z": z, "effect": effect / count, "variance": variance, "probability": beyond / count}

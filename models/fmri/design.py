@@ -26,9 +26,8 @@ class Paradigm:
     @property
     def scan_gain(self) -> Array:
         """The gain of each scan."""
-        return np.repeat(
-            np.ones(len(self.lengths)) if self.gain is None else self.gain, self.lengths
-        )
+        by_run = np.ones(len(self.lengths)) if self.gain is None else self.gain
+        return np.repeat(by_run, self.lengths)
 
     def _runs(self) -> list[tuple[Array, Array]]:
         return [

@@ -81,14 +81,12 @@ class Activation(ABC):
 
     def classical_t(self, weights: Array) -> tuple[Array, Array, float]:
         """Return the same for ordinary least squares on the prior reference."""
-        design = np.hstack(
-            [with_intercept(self.covariates.values), self.experiment.prior_reference()]
-        )
+        reference = self.experiment.prior_reference()
+        design = np.hstack([with_intercept(self.covariates.values), reference])
         gain = self.experiment.paradigm.scan_gain[:, None]
         basis, factor = np.linalg.qr(design / gain)
-        direction = np.linalg.solve(
-            factor.T, np.append(np.zeros(len(factor) - len(weights)), weights)
-        )
+        contrast = np.append(np.zeros(len(factor) - len(weights)), weights)
+        direction = np.linalg.solve(factor.T, contrast)
         projected, df = (basis / gain).T @ self.table.values, len(design) - len(factor)
         scans = zip(self.table.values, gain, basis, strict=True)
         variance = sum((scan / size - row @ projected) ** 2 for scan, size, row in scans) / df

@@ -32,12 +32,9 @@ def _drifts(n: int, tr: float, drift: str | None, high_pass: float) -> pd.DataFr
             f"`high_pass` is {high_pass:g} Hz, which would remove most of the signal. Pass a "
             "frequency such as 1 / 128."
         )
-    design = imaging("nilearn.glm.first_level").make_first_level_design_matrix
-    return (
-        design(tr * np.arange(n), high_pass=high_pass)
-        .drop(columns="constant")
-        .reset_index(drop=True)
-    )
+    glm = imaging("nilearn.glm.first_level")
+    design = glm.make_first_level_design_matrix(tr * np.arange(n), high_pass=high_pass)
+    return design.drop(columns="constant").reset_index(drop=True)
 
 
 def _independent(columns: Array) -> np.ndarray:
@@ -63,10 +60,8 @@ def _stated_columns(
         pd.DataFrame({f"blank_scan{t}": np.arange(n) == t for t in np.flatnonzero(blank)}),
         _drifts(n, tr, *trends),
     ]
-    taken, given = (
-        {"intercept", *(name for frame in frames for name in frame)},
-        confounds.filled(blank),
-    )
+    taken = {"intercept", *(name for frame in frames for name in frame)}
+    given = confounds.filled(blank)
     frames.append((given - given.mean()).rename(columns=lambda c: f"{c}_" if c in taken else c))
     # Repeats, such as fMRIPrep's own cosines, change nothing and are dropped.
     frame = pd.concat(frames, axis=1).astype(float)
@@ -90,9 +85,8 @@ def _with_filtered_bands(
     if n - design.shape[1] < _LEAST_SPARE:
         return frame, None
     gone = emptied(sample, design)
-    cosines = pd.DataFrame(
-        idct(np.eye(n)[:, gone], axis=0, norm="ortho"), columns=np.flatnonzero(gone)
-    )
+    waves = idct(np.eye(n)[:, gone], axis=0, norm="ortho")
+    cosines = pd.DataFrame(waves, columns=np.flatnonzero(gone))
     wider = pd.concat([frame, cosines.add_prefix(_FILTERED)], axis=1)
     wider = wider.loc[:, _independent(wider.to_numpy())]
     if wider.shape == frame.shape:

@@ -90,9 +90,8 @@ class FmriSpecification(Specification, Activation):
                 "The scans of `model` have changed in number, but its events have not. Build a "
                 "new model."
             )
-        return (
-            self if np.array_equal(table.values, self.table.values) else replace(self, table=table)
-        )
+        unchanged = np.array_equal(table.values, self.table.values)
+        return self if unchanged else replace(self, table=table)
 
     def sampler(self, method: str) -> Sampler:
         return FmriSampler(self.problem)
@@ -228,10 +227,8 @@ class FmriSpecification(Specification, Activation):
             except np.linalg.LinAlgError:
                 continue
             flipped = np.sum(problem.by_group(rival.root.mT, rival.effects)[active] * loading) < 0
-            if (
-                flipped
-                and (rival.effects**2 / variance)[active].sum() > 0.85 * scores[active].sum()
-            ):
+            rival_score = (rival.effects**2 / variance)[active].sum()
+            if flipped and rival_score > 0.85 * scores[active].sum():
                 return (
                     f"A response that peaks at {peak:.1f} s fits almost as well as the fitted "
                     f"{response[0]:.1f} s and reverses the map's sign, as happens with short, "

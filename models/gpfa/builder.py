@@ -67,9 +67,8 @@ def _kernel(hrf: Any, table: Table, tr: float, length: float) -> tuple[str, Arra
             f"needs at least 10 s and 4 to {_MOST_TAPS} taps. Both arguments are in seconds; "
             "downsample very fast data, or pass `hrf=None`."
         )
-    return "fixed" if hrf == "canonical" else hrf, double_gamma(
-        tr * np.arange(count, dtype=float), CANONICAL
-    )[0]
+    canonical = double_gamma(tr * np.arange(count, dtype=float), CANONICAL)[0]
+    return "fixed" if hrf == "canonical" else hrf, canonical
 
 
 def _noise(table: Table, tr: float, form: str, order: Any, factors: Any) -> tuple[int, int]:

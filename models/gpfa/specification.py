@@ -92,11 +92,8 @@ class GpfaSpecification(Specification):
 
     def coords(self) -> dict[str, np.ndarray]:
         problem, names = self.problem, covariate_labels(self.confound_labels)
-        shape = (
-            np.char.add("log_", _SHAPE)
-            if self.form == "double_gamma"
-            else np.arange(problem.kernels.size)
-        )
+        named = self.form == "double_gamma"
+        shape = np.char.add("log_", _SHAPE) if named else np.arange(problem.kernels.size)
         every = {
             "obs": self.table.obs,
             "channel": self.table.columns,
@@ -144,9 +141,8 @@ class GpfaSpecification(Specification):
     def optional_at_start(self) -> State:
         """A fit with white noise can start one with coloured noise."""
         guess = self.problem.named(first_guess(self.problem, 1.0))
-        return {
-            k: guess[k] for k in guess.keys() & {"ar_shape", "pooled_ar_shape", "noise_loading"}
-        }
+        of_the_noise = {"ar_shape", "pooled_ar_shape", "noise_loading"}
+        return {name: guess[name] for name in guess.keys() & of_the_noise}
 
     def _responses(self, draws: State) -> tuple[Array, Array]:
         """Return the kernels, and the signed standard deviation that each latent gives a region."""
@@ -161,19 +157,15 @@ class GpfaSpecification(Specification):
         hrf, size = self._responses(draws)
         noise = draws["noise_var"] + (draws.get("noise_loading", size[..., :0]) ** 2).sum(axis=-1)
         total = (size**2).sum(axis=-1) + noise / self.prior.scale**2
+        explained = (size**2).sum(axis=2) / total.sum(axis=2)[..., None]
         derived: dict[str, tuple[tuple[str, ...], Array]] = {
             "offset": (("channel",), draws["coef"][..., 0]),
             "hrf": (("channel", "lag"), hrf),
-            "explained_variance": (
-                ("latent",),
-                (size**2).sum(axis=2) / total.sum(axis=2)[..., None],
-            ),
+            "explained_variance": (("latent",), explained),
         }
         if self.problem.p:
-            derived["noise_ar"] = (
-                ("channel", "ar_lag"),
-                -polynomials(draws["ar_shape"])[-1, ..., 1:],
-            )
+            coefs = -polynomials(draws["ar_shape"])[-1, ..., 1:]
+            derived["noise_ar"] = (("channel", "ar_lag"), coefs)
         if "latents_sd" in draws:
             derived["latents_sd"] = (("obs", "latent"), draws["latents_sd"])
         return derived
@@ -199,12 +191,10 @@ class GpfaSpecification(Specification):
         """Return the curves and not their parameters, which can differ widely for one curve."""
         hidden = [LATENTS, LEAD, FACTORS, "offset", "hrf_shape", "pooled_hrf_shape", "hrf"]
         kept = posterior.drop_vars(hidden, errors="ignore")
+        if self.form == "fixed":
+            return kept
         # The first and last taps of a double gamma are all but zero, and tell nothing.
-        return (
-            kept.assign(hrf=posterior["hrf"].sel(lag=slice(1.5, 20.0)))
-            if self.form != "fixed"
-            else kept
-        )
+        return kept.assign(hrf=posterior["hrf"].sel(lag=slice(1.5, 20.0)))
 
     def infer(self, draws: State, table: Table, inputs: Mapping[str, Any]) -> Inference:
         require_scans(table, "data")

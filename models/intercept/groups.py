@@ -25,11 +25,9 @@ def encode_groups(group: Any, known: np.ndarray | None = None) -> tuple[Any, np.
         group = group.iloc[:, 0]
     if np.ndim(group) != 1:
         raise ValueError("`group` must be a sequence with one label for each row.")
-    series = (
-        group
-        if isinstance(group, pd.Series)
-        else pd.Series(group if hasattr(group, "dtype") else list(group))
-    )
+    series = group
+    if not isinstance(group, pd.Series):
+        series = pd.Series(group if hasattr(group, "dtype") else list(group))
     blank = series.isna().to_numpy()
     if blank.any():
         raise ValueError(
@@ -57,9 +55,8 @@ def _bare(labels: np.ndarray) -> np.ndarray:
 
 
 def _positions(names: np.ndarray, known: np.ndarray) -> np.ndarray:
-    found = pd.Index(known).get_indexer(
-        pd.Index(names.astype(str) if known.dtype.kind == "U" else names)
-    )
+    wanted = names.astype(str) if known.dtype.kind == "U" else names
+    found = pd.Index(known).get_indexer(pd.Index(wanted))
     ours, theirs = (pd.to_numeric(_bare(each), errors="coerce") for each in (names, known))
     both_text = names.dtype.kind == known.dtype.kind == "U"  # then 1.1 and 1.10 are two labels
     same_number = np.isin(ours, theirs) & ((ours % 1 == 0) | (not both_text))

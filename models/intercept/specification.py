@@ -91,10 +91,8 @@ class InterceptSpecification(Specification):
             sigma = pm.HalfNormal("sigma", prior["sigma_scale"])
             tau = pm.HalfNormal("intercept_sd", prior["intercept_sd_scale"])
         intercept = pm.Normal("intercept", mean, tau, dims="group")
-        line = (
-            intercept[pt.cast(containers["group_index"][:, 0], "int64")][:, None]
-            + slope * containers["x"]
-        )
+        group = pt.cast(containers["group_index"][:, 0], "int64")
+        line = intercept[group][:, None] + slope * containers["x"]
         likelihood = IncompleteNormal if np.isnan(self.table.values).any() else pm.Normal
         likelihood(OBSERVED, line, sigma, observed=containers["data"], dims=("obs", "channel"))
 
@@ -140,9 +138,8 @@ class InterceptSpecification(Specification):
         intercepts = np.column_stack([draws["intercept"], draws["intercept_mean"]])
         mean = intercepts[:, index.astype(int)] + np.outer(draws["slope"], x)
         variance = draws["sigma"][:, None] ** 2 + np.outer(draws["intercept_sd"] ** 2, index < 0)
-        density = -0.5 * (
-            (table.values[:, 0] - mean) ** 2 / variance + np.log(2 * np.pi * variance)
-        )
+        y = table.values[:, 0]
+        density = -0.5 * ((y - mean) ** 2 / variance + np.log(2 * np.pi * variance))
         return Inference(mean.mean(axis=0)[:, None], np.empty((len(x), 0)), np.nan_to_num(density))
 
     def review_chains(self, draws: State) -> str | None:

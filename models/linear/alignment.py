@@ -30,11 +30,8 @@ def symmetry_blocks(prior: ResolvedPrior, source_mean: Array) -> list[Block]:
         cov = (whiten @ prior.coef_cov @ whiten).reshape(-1, 1, k, k)
         sd = np.sqrt(np.einsum("jicc->jc", cov))
     sd[:, q:] = sd[:, q:].max(axis=1, keepdims=True)
-    cov = (
-        cov
-        / sd[:, None, :, None]
-        / (sd[None] if prior.form == "dense" else sd[:, None])[:, :, None]
-    )
+    other_sd = sd[None] if prior.form == "dense" else sd[:, None]
+    cov = cov / sd[:, None, :, None] / other_sd[:, :, None]
     pinned = np.vstack([prior.coef_mean[:, q:] @ root, source_mean @ np.linalg.inv(root)])
     pinned = pinned[pinned.any(axis=1)]
     pinned /= np.linalg.norm(pinned, axis=1, keepdims=True)
@@ -53,11 +50,8 @@ def align_draws(
     spread, principal = np.ones(loading.shape[2]), prior.noise_scale.ndim == 0
     if not principal:  # in each channel's own spread, so that no units decide the orientation
         signal = loading @ draws["source_cov"] if "source_cov" in draws else loading
-        noise = (
-            np.einsum("...jj->...j", draws["noise_cov"])
-            if "noise_cov" in draws
-            else draws["noise_var"]
-        )
+        full = "noise_cov" in draws
+        noise = np.einsum("...jj->...j", draws["noise_cov"]) if full else draws["noise_var"]
         spread = np.sqrt(((signal * loading).sum(axis=-1) + noise).mean(axis=(0, 1)))
     standardised = (loading @ root / spread[:, None]).reshape(-1, len(spread), m)
     rotation = aligning_rotations(standardised, blocks, principal).reshape(*loading.shape[:2], m, m)

@@ -46,7 +46,6 @@ def coefficient_sd(problem: Problem, named: State, integrate: bool) -> Array:
         data_term = np.einsum("ij,iab->iajb", weight, np.broadcast_to(grams, (p, k, k)))
         total = data_term.reshape(p * k, p * k) + prior.coef_precision
     else:
-        total = (
-            grams + prior.coef_precision * (1.0 if prior.structure == CONJUGATE else variance)
-        ) / variance
+        unit = 1.0 if prior.structure == CONJUGATE else variance
+        total = (grams + prior.coef_precision * unit) / variance
     return np.sqrt((np.linalg.inv(np.linalg.cholesky(total)) ** 2).sum(axis=1)).reshape(p, k)

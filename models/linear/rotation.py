@@ -44,11 +44,10 @@ def _descend(loadings: Array, axes: Array, oblique: bool) -> tuple[Array, Array]
         if not (open_ := np.flatnonzero(steepness > _TOLERANCE**2)).size:
             break
         tried = axes[open_] - step[open_, None, None] * slope[open_]
-        tried = (
-            tried / np.linalg.norm(tried, axis=1, keepdims=True)
-            if oblique
-            else nearest_orthogonal(tried)
-        )
+        if oblique:
+            tried /= np.linalg.norm(tried, axis=1, keepdims=True)
+        else:
+            tried = nearest_orthogonal(tried)
         reached, new_slope = evaluate(loadings[open_], tried)
         better = value[open_] - reached > 0.3 * step[open_] * steepness[open_]
         moved = open_[better]
@@ -78,11 +77,9 @@ def simple_structure(loadings: Array, rotation: str) -> Array:
         raise ValueError(f"`rotation` needs no more latents than channels, not {m}. Pass None.")
 
     def weighted(loadings: Array) -> Array:  # Kaiser's normalisation, as in R
-        return (
-            loadings
-            if oblique
-            else loadings / (np.linalg.norm(loadings, axis=2)[..., None] + 1e-12)
-        )
+        if oblique:
+            return loadings
+        return loadings / (np.linalg.norm(loadings, axis=2)[..., None] + 1e-12)
 
     def finished(loadings: Array, axes: Array) -> Array:
         if oblique:

@@ -182,9 +182,8 @@ class LinearSpecification(Specification):
 
     def factor_maps(self, draws: State, rotation: str) -> Array:
         turn = self.rotations(draws, rotation)
-        return (
-            np.linalg.inv(turn).mT / np.einsum("tcc->tc", self.latent_cov(draws))[..., None] ** 0.5
-        )
+        sd = np.einsum("tcc->tc", self.latent_cov(draws)) ** 0.5
+        return np.linalg.inv(turn).mT / sd[..., None]
 
     def mixed(self, latents: Array, loading: Array, table: Table) -> Array:
         """Return what latents add to the channels of a table."""
@@ -221,10 +220,8 @@ class LinearSpecification(Specification):
         if "loading" in draws:
             loading = draws["loading"]
             spread = draws.get("source_cov", np.eye(loading.shape[-1]))
-            centre, cov = (
-                centre + self.problem.source_mean @ loading.mT,
-                cov + loading @ spread @ loading.mT,
-            )
+            centre = centre + self.problem.source_mean @ loading.mT
+            cov = cov + loading @ spread @ loading.mT
         mean, sd = np.zeros_like(centre), np.ones_like(centre)
         patterns, pattern_of = np.unique(~np.isnan(values), axis=0, return_inverse=True)
         for k, seen in enumerate(patterns):
@@ -245,11 +242,8 @@ class LinearSpecification(Specification):
                     "The likelihood has no maximum: it grows without bound as the noise vanishes, "
                     'because rows are too few or columns repeat others. Use `method="em"`.'
                 )
-        if (
-            method in {"ml", "em"}
-            and "loading" in state
-            and np.ndim(state.get("noise_var", 0.0)) == 1
-        ):
+        own_variances = np.ndim(state.get("noise_var", 0.0)) == 1
+        if method in {"ml", "em"} and "loading" in state and own_variances:
             return self._heywood(state)
         if method != "icm" or LATENTS not in state:
             return None
@@ -277,9 +271,8 @@ class LinearSpecification(Specification):
             return None  # a shared variance cannot collapse on one channel
         scale = np.diag(self.prior.noise_scale) if self.full_noise else self.prior.noise_scale
         # A channel is collapsed when its noise comes from the prior and not from its residuals.
-        collapsed = (np.nansum(residual**2, axis=0) < 0.01 * scale) & (
-            np.nanvar(residual, axis=0) < 0.01 * np.nanvar(values, axis=0)
-        )
+        collapsed = np.nansum(residual**2, axis=0) < 0.01 * scale
+        collapsed &= np.nanvar(residual, axis=0) < 0.01 * np.nanvar(values, axis=0)
         if not collapsed.any():
             return None
         return (

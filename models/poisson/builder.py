@@ -33,12 +33,10 @@ from latentzoo.samplers.poisson.layout import Layout
 def _slots(given: Labels, names: np.ndarray, max_clusters: Any) -> np.ndarray:
     """Name every cluster that inference may use: the given ones, then new ones."""
     most = len(names) + int((given < 0).sum())
-    usual = len(names) + int(np.clip((given < 0).sum() // 3 + 2, 8, 24))
-    count = (
-        usual
-        if max_clusters is None
-        else whole_number(max_clusters, "max_clusters", max(len(names), 2))
-    )
+    if max_clusters is None:
+        count = len(names) + int(np.clip((given < 0).sum() // 3 + 2, 8, 24))
+    else:
+        count = whole_number(max_clusters, "max_clusters", max(len(names), 2))
     if not len(names):
         return np.arange(min(count, most))
     fresh = [name for k in range(2 * most) if (name := f"new{k + 1}") not in names.astype(str)]
@@ -201,10 +199,8 @@ def poisson_lds(
     if not inferred:
         return PoissonSpecification(table, labels, names, *options).build()
     names = _slots(labels, names, max_clusters)
-    initial = (
-        None
-        if initial_clusters is None
-        else _initial_slots(initial_clusters, table, labels, len(names))
-    )
+    initial = None
+    if initial_clusters is not None:
+        initial = _initial_slots(initial_clusters, table, labels, len(names))
     cluster_prior = resolve_cluster_prior(prior)
     return ClusterSpecification(table, labels, names, *options, cluster_prior, initial).build()

@@ -106,9 +106,8 @@ def coupling(idata: xr.DataTree, *, prob: float = 0.9) -> pd.DataFrame:
         column, row = slice(source * p, source * p + p), slice(target * p, target * p + p)
         block, spread = draws["dynamics"][whole, row, column], cov[:, column, column]
         push = loadings[target] @ block
-        strength = np.sqrt(
-            ((push @ spread) * push).sum(axis=(1, 2)) / (labels == target).sum(axis=1)
-        )
+        variance = ((push @ spread) * push).sum(axis=(1, 2))
+        strength = np.sqrt(variance / (labels == target).sum(axis=1))
         rows[names[source], names[target]] = summary = {"strength": strength.mean()}
         if idata.attrs.get("method") not in spec.optimising_methods:
             summary["lower"], summary["upper"] = central_interval(strength, prob)

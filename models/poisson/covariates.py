@@ -88,9 +88,8 @@ def bin_rows(value: Any, table: Table, argument: str, data: str = "counts") -> T
     if table.trials is None:
         return paired(value, table, argument, data)
     if isinstance(value, xr.DataArray) and "trial" in value.dims:
-        value = (
-            value if value.ndim == 3 else value.expand_dims(covariate=[value.name or 0], axis=-1)
-        )
+        if value.ndim != 3:
+            value = value.expand_dims(covariate=[value.name or 0], axis=-1)
         value = value.transpose("trial", "time", ..., missing_dims="ignore")
         if (labels := own_trial_labels(value)) is not None:
             value = value[trial_order(labels, table, argument)]

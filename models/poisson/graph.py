@@ -58,15 +58,12 @@ def _add_evoked(problem: Problem, containers: Mapping[str, Any], dims: Dims, loa
 def _add_known_part(problem: Problem, containers: Mapping[str, Any], dims: Dims) -> Any:
     """Return the baselines with the effects of the covariates."""
     prior, design = problem.prior, problem.design
-    if design.n_covariates:
-        # The baseline's prior holds at the covariates' mean, so shifting one alters no rate.
-        coef = _normal("coef", 0.0, prior.coef_var / design.scale**2, dims)
-        mean = prior.baseline_mean - coef @ design.centre
-        known = _normal("baseline", mean, prior.baseline_var, dims)
-        known = known + containers["covariates"] @ coef.T
-    else:
-        known = _normal("baseline", prior.baseline_mean, prior.baseline_var, dims)
-    return known
+    if not design.n_covariates:
+        return _normal("baseline", prior.baseline_mean, prior.baseline_var, dims)
+    # The baseline's prior holds at the covariates' mean, so shifting one alters no rate.
+    coef = _normal("coef", 0.0, prior.coef_var / design.scale**2, dims)
+    mean = prior.baseline_mean - coef @ design.centre
+    return _normal("baseline", mean, prior.baseline_var, dims) + containers["covariates"] @ coef.T
 
 
 def add_poisson_variables(

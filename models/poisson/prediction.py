@@ -84,9 +84,8 @@ def co_smoothing(
         )
     masked = table.with_values(np.where(hidden, np.nan, table.values))
     with single_threaded_blas():
-        rates = spec.infer(chosen_draws(idata, spec, max_draws), masked, inputs).prediction[
-            :, hidden
-        ]
+        inference = spec.infer(chosen_draws(idata, spec, max_draws), masked, inputs)
+    rates = inference.prediction[:, hidden]
     flat = np.nansum(truth, axis=0) / np.maximum((~np.isnan(truth)).sum(axis=0), 1)
     gain = xlogy(truth, rates) - rates - xlogy(truth, flat) + flat
     return float(gain[~np.isnan(truth)].sum() / np.nansum(truth) / np.log(2.0))
@@ -184,10 +183,8 @@ def forecast(
             ends.append(paths.mean[last, None] + shock @ np.linalg.cholesky(paths.spread.ends).mT)
             systems.append(system)
     tables = [ahead.table(state.baseline, own.folded(state).effects) for own, state, _ in systems]
-    out, rates = (
-        np.empty((4, len(last), steps, problem.neurons)),
-        np.empty((len(last), len(systems), repeats, problem.neurons)),
-    )
+    out = np.empty((4, len(last), steps, problem.neurons))
+    rates = np.empty((len(last), len(systems), repeats, problem.neurons))
     for step in range(steps):
         cell, covariates = ahead.cell[step::steps], ahead.covariates[step::steps]
         for t, (own, state, _) in enumerate(systems):
@@ -203,8 +200,6 @@ def forecast(
         {name: (dims, values) for name, values in zip(names, out, strict=True)},
         {"step": np.arange(1, steps + 1), "channel": table.columns},
     )
-    return (
-        result.isel(trial=0)
-        if table.trials is None
-        else result.assign_coords(trial=table.trials[np.flatnonzero(table.lengths)])
-    )
+    if table.trials is None:
+        return result.isel(trial=0)
+    return result.assign_coords(trial=table.trials[np.flatnonzero(table.lengths)])

@@ -101,9 +101,8 @@ class Residuals:
         together = sums.sum() > max(_LIMIT * np.sqrt(errors.sum()), _LEAST_EXCESS * spikes.sum())
         # Regular neurons can hide bursty ones in the total.
         singly = large & (sums > _SINGLE_LIMIT * np.sqrt(errors))
-        return int(
-            large.sum() if together else singly.sum() * (singly.sum() > max(1, 0.02 * len(sums)))
-        )
+        several = singly.sum() > max(1, 0.02 * len(sums))
+        return int(large.sum() if together else singly.sum() * several)
 
     def _common_innovations(self) -> float:
         """The score for covariance between clusters' innovations, against its spread in batches."""

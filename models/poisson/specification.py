@@ -236,10 +236,8 @@ class PoissonSpecification(Specification):
         loops = member.T @ (draws["dynamics"] * draws["dynamics"].mT) @ member
         names = np.append(self.cluster_names, SHARED) if self.n_shared else self.cluster_names
         coords = {"channel": self.table.columns, "target": names, "source": names}
-        dataset = xr.Dataset(out, coords).assign(
-            feedback=(("chain", "draw", "target", "source"), loops)
-        )
-        return dataset.assign(self.checked_by_neuron(posterior))
+        feedback = {"feedback": (("chain", "draw", "target", "source"), loops)}
+        return xr.Dataset(out | feedback, coords).assign(self.checked_by_neuron(posterior))
 
     def checked_by_neuron(self, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
         """Return what the options add and, unless the latents were thinned, a few log rates."""

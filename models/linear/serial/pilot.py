@@ -33,10 +33,8 @@ def pilot_noise(problem: SerialProblem) -> Array:
     for state in _last_draws(problem):
         rows, data = problem.rows(problem.options.noise_rows, state), problem.filled(state)
         fitted = problem.with_coefficients(state, coef_conditional(problem, state).mean)
-        error, scatter = (
-            data - problem.signal(fitted),
-            problem.signal(state) - problem.signal(fitted),
-        )
+        signal = problem.signal(fitted)
+        error, scatter = data - signal, problem.signal(state) - signal
         weighted, full = rows.apply(error), problem.prior.full_noise
         total = total + (error.T @ weighted if full else (error * weighted).sum(axis=0))
         # A draw scatters about the fit by as many of the noise's variances as the fit has used up.
@@ -56,13 +54,11 @@ def independent_prior(constant: SerialProblem, prior: LinearPrior) -> LinearPrio
         return prior
     last = _last_draws(constant)[-1]
     if prior.coef_mean is None:
-        prior = replace(
-            prior, coef_mean=coef_conditional(constant, last).mean.reshape(constant.p, -1)
-        )
+        mean = coef_conditional(constant, last).mean.reshape(constant.p, -1)
+        prior = replace(prior, coef_mean=mean)
     if prior.coef_cov is None:
         size = (constant.design(last.get(LATENTS)) ** 2).mean(axis=(0, 1))
         cov, noise = np.diag(1.0 / size) / constant.k, 1.0 / np.diag(constant.noise_precision(last))
-        prior = replace(
-            prior, coef_cov=noise[:, None, None] * cov if prior.conjugate is False else cov
-        )
+        cov = noise[:, None, None] * cov if prior.conjugate is False else cov
+        prior = replace(prior, coef_cov=cov)
     return prior

@@ -103,10 +103,8 @@ class SerialSpecification(LinearSpecification):
         add_serial_variables(self.prior, self.serial, containers, self.dims())
 
     def with_data(self, table: Table, inputs: Mapping[str, Array]) -> Self:
-        if (
-            not np.array_equal(np.isnan(table.values), self.serial.gaps)
-            or table.lengths != self.table.lengths
-        ):
+        same_gaps = np.array_equal(np.isnan(table.values), self.serial.gaps)
+        if not same_gaps or table.lengths != self.table.lengths:
             raise EditedModelError(
                 "`data` now has other rows or gaps than the graph was built for. Build a new model."
             )
@@ -169,9 +167,8 @@ class SerialSpecification(LinearSpecification):
     def review_identification(self, draws: State) -> str | None:
         if self.options.sources == "gaussian" or not (blocks := self.unidentified(_pooled(draws))):
             return None
-        return describe_blocks(
-            [self.latent_labels[block] for block in blocks], self.options.sources
-        )
+        labels = [self.latent_labels[block] for block in blocks]
+        return describe_blocks(labels, self.options.sources)
 
     def review_chains(self, draws: State) -> str | None:
         if self.options.sources == "gaussian" or self.serial.varies:
@@ -198,9 +195,8 @@ class SerialSpecification(LinearSpecification):
                 "`idata` has loadings that change over time. Use `lz.plot.coefficients`."
             )
         delays = self.options.delays[:, self.serial.q :]
-        if rotation is not None and (
-            self.options.sources != "gaussian" or np.ptp(delays, axis=1).any()
-        ):
+        separated = self.options.sources != "gaussian" or np.ptp(delays, axis=1).any()
+        if rotation is not None and separated:
             raise ValueError(
                 f"`rotation` is {rotation!r}, which would mix again what the sources' law or their "
                 "delays have separated. Pass `rotation=None`."

@@ -26,9 +26,8 @@ CHAIN_GAP = 0.4
 
 
 def _square(array: Array, order: Labels) -> Array:
-    return np.take_along_axis(
-        np.take_along_axis(array, order[..., None], -2), order[..., None, :], -1
-    )
+    rows = np.take_along_axis(array, order[..., None], -2)
+    return np.take_along_axis(rows, order[..., None, :], -1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,10 +48,8 @@ class ClusterSpecification(PoissonSpecification):
         return Mixture(self.problem, self.labels, self.cluster_prior)
 
     def dims(self) -> dict[str, tuple[str, ...]]:
-        return {
-            "cluster": ("channel",),
-            "coupled": ("cluster_name", "cluster_name_bis"),
-        } | super().dims()
+        discrete = {"cluster": ("channel",), "coupled": ("cluster_name", "cluster_name_bis")}
+        return discrete | super().dims()
 
     def coords(self) -> dict[str, np.ndarray]:
         return super().coords() | {"cluster_name_bis": self.cluster_names}
@@ -92,27 +89,25 @@ class ClusterSpecification(PoissonSpecification):
     def align(self, draws: State, latent_stride: int) -> State:
         labels, p = self.labels_in(draws), self.n_latents
         flat = labels.reshape(-1, labels.shape[-1])
-        order = partitions.matching_orders(
-            flat, len(self.cluster_names), int(self.labels.max()) + 1
-        )
+        named = int(self.labels.max()) + 1
+        order = partitions.matching_orders(flat, len(self.cluster_names), named)
         order = order.reshape(*labels.shape[:2], -1)
         own = (order[..., None] * p + np.arange(p)).reshape(*labels.shape[:2], -1)
         shared = np.arange(self.problem.own, self.problem.size)
         own = np.concatenate([own, np.tile(shared, (*labels.shape[:2], 1))], axis=-1)
-        noise = draws["process_cov"]
+        noise_order = own if draws["process_cov"].ndim == 3 else order[..., None, None]
         moved = draws | {
-            name: np.take_along_axis(draws[name], own, -1) for name in ("drift", "initial_mean")
+            "process_cov": np.take_along_axis(draws["process_cov"], noise_order, 2),
+            "dynamics": _square(draws["dynamics"], own),
         }
-        moved["process_cov"] = np.take_along_axis(
-            noise, own if noise.ndim == 3 else order[..., None, None], 2
-        )
-        if "evoked_latent" in draws:
-            moved["evoked_latent"] = np.take_along_axis(
-                draws["evoked_latent"], own[:, :, None, None], -1
-            )
-        moved["dynamics"] = _square(draws["dynamics"], own)
-        if LATENTS in draws:
-            moved[LATENTS] = np.take_along_axis(draws[LATENTS], own[:, ::latent_stride, None], -1)
+        by_latent = {
+            "drift": own,
+            "initial_mean": own,
+            "evoked_latent": own[:, :, None, None],
+            LATENTS: own[:, ::latent_stride, None],
+        }
+        for name in by_latent.keys() & draws.keys():
+            moved[name] = np.take_along_axis(draws[name], by_latent[name], -1)
         labels = np.take_along_axis(np.argsort(order, axis=-1), labels, -1)
         discrete: dict[str, Any] = {"cluster": labels, "coupled": _square(draws["coupled"], order)}
         return align_draws(self.problem, moved, latent_stride, labels) | discrete
@@ -123,9 +118,8 @@ class ClusterSpecification(PoissonSpecification):
 
     def identified(self, posterior: xr.Dataset) -> xr.Dataset:
         labels = posterior["cluster"].to_numpy().astype(np.int64)
-        loss = partitions.disagreement(
-            labels, partitions.together(labels.reshape(-1, labels.shape[-1]))
-        )
+        together = partitions.together(labels.reshape(-1, labels.shape[-1]))
+        loss = partitions.disagreement(labels, together)
         judged = posterior[["n_clusters"]].assign(partition_loss=(("chain", "draw"), loss))
         return judged.assign(self.checked_by_neuron(posterior))
 
@@ -140,11 +134,10 @@ class ClusterSpecification(PoissonSpecification):
                 "probabilities are then unreliable. Raise `tune` and `draws`, give the labels that "
                 "you know, or trust only what `lz.cluster_summary` shows in every chain."
             )
-        if np.mean(counts == len(self.cluster_names)) > 0.05 and len(self.cluster_names) < len(
-            self.labels
-        ):
+        slots = len(self.cluster_names)
+        if np.mean(counts == slots) > 0.05 and slots < len(self.labels):
             return (
-                f"All {len(self.cluster_names)} clusters are in use, so the limit shapes the "
-                "answer. Raise `max_clusters`."
+                f"All {slots} clusters are in use, so the limit shapes the answer. Raise "
+                "`max_clusters`."
             )
         return None

@@ -8,6 +8,16 @@ from latentzoo.models.common.storage import chain_draws
 from latentzoo.models.poisson.clusters import partitions
 from latentzoo.models.poisson.clusters.specification import ClusterSpecification
 from latentzoo.models.poisson.specification import poisson_specification
+from latentzoo.samplers.kernels.dense import Array
+
+
+def _convergence(values: Array) -> tuple[float, float]:
+    """Return R-hat and the bulk ESS of (chain, draw) values; a lone chain is split in two."""
+    if np.ptp(values) <= 1e-9:
+        return 1.0, values.size
+    halves = values[:, : values.shape[1] // 2 * 2].reshape(2, -1) if len(values) == 1 else values
+    with np.errstate(all="ignore"):
+        return az.rhat(halves, method="z_scale"), az.ess(values)
 
 
 def cluster_summary(idata: xr.DataTree) -> xr.Dataset:
@@ -56,31 +66,20 @@ def cluster_summary(idata: xr.DataTree) -> xr.Dataset:
         np.maximum(alone, 0.0),
     )
     counts, slots = partitions.cluster_counts(labels), len(spec.cluster_names)
-    checks = []
-    for values in (counts * 1.0, partitions.disagreement(labels, pooled)):
-        halves = (
-            values[:, : values.shape[1] // 2 * 2].reshape(2, -1) if len(values) == 1 else values
-        )
-        with np.errstate(all="ignore"):
-            checks.append(
-                (az.rhat(halves, method="z_scale"), az.ess(values))
-                if np.ptp(values) > 1e-9
-                else (1.0, values.size)
-            )
+    judged = (counts * 1.0, partitions.disagreement(labels, pooled))
+    r_hat, ess = np.array([_convergence(values) for values in judged], dtype=float).T
+    count_probability = np.bincount(counts.ravel(), minlength=slots + 1)[1:] / counts.size
     pair, channels = ("channel", "channel_bis"), spec.table.columns
     return xr.Dataset(
         {
             "co_clustering": (pair, pooled),
             "co_clustering_by_chain": (("chain", *pair), by_chain),
-            "count_probability": (
-                "n_clusters",
-                np.bincount(counts.ravel(), minlength=slots + 1)[1:] / counts.size,
-            ),
+            "count_probability": ("n_clusters", count_probability),
             "partition": ("channel", spec.cluster_names[best]),
             "confidence": ("channel", confidence),
             "chain_gap": partitions.chain_gap(labels),
-            "r_hat": ("quantity", np.array(checks, dtype=float)[:, 0]),
-            "ess_bulk": ("quantity", np.array(checks, dtype=float)[:, 1]),
+            "r_hat": ("quantity", r_hat),
+            "ess_bulk": ("quantity", ess),
         },
         {
             "channel": channels,
