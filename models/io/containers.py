@@ -35,9 +35,9 @@ def unit_of(value: Any) -> str | None:
         return str(value.dimensionality)
     if library_of(value) == "pint":
         return str(value.units)
-    return (
-        str(value.unit) if library_of(value) == "astropy" and hasattr(value, "to_value") else None
-    )
+    if library_of(value) == "astropy" and hasattr(value, "to_value"):
+        return str(value.unit)
+    return None
 
 
 def in_unit(value: Any, unit: str, argument: str) -> np.ndarray:
@@ -104,9 +104,9 @@ def _from_quantity(array: Any, argument: str, unit: str) -> Any:
     values = in_unit(array, unit, argument)
     if values.ndim == 3:
         return [_from_quantity(part, argument, unit) for part in array]
-    frame = pd.DataFrame(values) if values.ndim else None
-    if frame is None:
+    if not values.ndim:
         return values
+    frame = pd.DataFrame(values)
     frame.attrs[UNIT] = unit
     if library_of(array) == "neo":
         frame.index = seconds(array.times, argument)
@@ -170,11 +170,8 @@ def trial_levels(index: pd.MultiIndex) -> list[int]:
     named = [i for i, name in enumerate(names) if name.startswith(_TRIAL_LEVELS)]
     if not named:
         return []
-    return (
-        named
-        if named[-1] == len(names) - 1 and len(named) < len(names)
-        else [*range(len(names) - 1)]
-    )
+    named_last = named[-1] == len(names) - 1 and len(named) < len(names)
+    return named if named_last else [*range(len(names) - 1)]
 
 
 def split_trials(

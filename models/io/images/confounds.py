@@ -91,9 +91,9 @@ def _is_loaded(value: Any) -> bool:
         return False
     table, keep = value
     is_table = table is None or isinstance(table, pd.DataFrame)
-    return is_table and (
-        keep is None or (np.ndim(keep) == 1 and np.asarray(keep).dtype.kind in "biu")
-    )
+    if keep is None or not is_table:
+        return is_table
+    return np.ndim(keep) == 1 and np.asarray(keep).dtype.kind in "biu"
 
 
 def _split(confounds: Any, runs: int) -> tuple[Any, Any]:

@@ -136,8 +136,5 @@ def voxel_table(
     data.flags.writeable = data.size < _SHARED_SIZE
     scans = np.concatenate([np.arange(length) for length in lengths])
     trials = np.arange(len(runs)) if len(runs) > 1 else None
-    return (
-        Table(data, np.flatnonzero(inside), scans, lengths, trials),
-        geometry,
-        np.concatenate(blanks),
-    )
+    table = Table(data, np.flatnonzero(inside), scans, lengths, trials)
+    return table, geometry, np.concatenate(blanks)

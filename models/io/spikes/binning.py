@@ -25,9 +25,7 @@ from latentzoo.samplers.drivers.memory import require_memory
 from latentzoo.samplers.kernels.dense import Array
 
 _SLACK = 1e-6  # of a bin; edges are sums of floats, and a spike on an edge belongs to the later bin
-_SLOWEST = (
-    10.0  # seconds between the spikes of the busiest unit, beyond which they may be no seconds
-)
+_SLOWEST = 10.0  # seconds between the busiest unit's spikes, beyond which they may be no seconds
 _HDF5 = b"\x89HDF"
 
 
@@ -271,18 +269,15 @@ def read_spikes(
             "No spike falls in any observed bin. Check that spikes and `trials` are in seconds, "
             "on the same clock."
         )
-    units, labels = (
-        _metadata(recording.units, "channel"),
-        {} if table is None else _metadata(table, "trial"),
-    )
+    units = _metadata(recording.units, "channel")
+    labels = {} if table is None else _metadata(table, "trial")
     labels = {f"trial_{k}" if k in units else k: v for k, v in labels.items()}
     parts = np.split(counts, np.cumsum(lengths[:-1]).astype(int))
 
     # A trial with no spike, where hundreds are usual, was not recorded.
     totals, usual = np.array([np.nansum(part) for part in parts]), np.nansum(counts) / len(counts)
-    dead = (totals == 0) & np.array(
-        [usual * np.isfinite(part).sum() > 20 * counts.shape[1] for part in parts]
-    )
+    watched = np.array([np.isfinite(part).sum() for part in parts])
+    dead = (totals == 0) & (usual * watched > 20 * counts.shape[1])
     if table is not None and dead.any():
         warn(
             f"Trial {listing(table.index[dead])} has no spike in any unit, and is counted as "

@@ -69,11 +69,8 @@ def as_intervals(value: Any, argument: str) -> Array:
 
 def sorted_times(times: Any, unit: Any) -> Array:
     """Return one unit's times in order. NaN is padding, as in a matrix of unequal trains."""
-    if (
-        isinstance(times, Iterable)
-        and library_of(times) in {"builtins", "neo"}
-        and unit_of(times) is None
-    ):
+    is_collection = isinstance(times, Iterable) and library_of(times) in {"builtins", "neo"}
+    if is_collection and unit_of(times) is None:
         times = list(times) if not isinstance(times, str) else times
         if any(library_of(train) == "neo" for train in times[:1]):
             raise ValueError(
@@ -102,9 +99,8 @@ def _support(train: Any) -> Array | None:
     if library_of(train) == "pynapple" and len(train.time_support):
         support = np.asarray(train.time_support.values)
         # Unless it is told, pynapple takes a train to last from its first spike to its last.
-        return (
-            None if np.array_equal(support, [train.t[[0, -1]]] if len(train) else []) else support
-        )
+        assumed = [train.t[[0, -1]]] if len(train) else []
+        return None if np.array_equal(support, assumed) else support
     return None
 
 

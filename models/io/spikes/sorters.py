@@ -47,9 +47,8 @@ def _as_typed(cells: pd.Series) -> pd.Series:
         whole = (np.abs(numbers) < 2**53).all() and (numbers % 1 == 0).all()
         exact = whole or all(str(n) == label for n, label in zip(numbers, labels, strict=True))
         if exact and len(set(numbers)) == len(labels):
-            return cells.map(
-                dict(zip(labels, numbers.astype(int) if whole else numbers, strict=True))
-            )
+            typed = numbers.astype(int) if whole else numbers
+            return cells.map(dict(zip(labels, typed, strict=True)))
     return cells
 
 
@@ -80,11 +79,10 @@ def from_table(table: pd.DataFrame, columns: Columns) -> Recording:
     if table.columns.has_duplicates:
         raise ValueError(f"`source` has the columns {listing(table)}. Give each its own name.")
     names, keys = list(table), _unit_columns(table, columns.unit)
-    time = (
-        _named(names, _TIME, "time")
-        if columns.time is None
-        else find_column(columns.time, names, "time_column")
-    )
+    if columns.time is None:
+        time = _named(names, _TIME, "time")
+    else:
+        time = find_column(columns.time, names, "time_column")
     if (blank := table[keys].isna().any(axis=1)).any():
         raise ValueError(
             f"`source` has {blank.sum()} spikes with nothing in {listing(keys)}. Fill that in, or "
@@ -140,13 +138,9 @@ def read_phy(folder: Path) -> Recording:
     units = recording.units
     for file in sorted(folder.glob("cluster_*.tsv")):  # the curator's verdicts, among others
         notes = pd.read_csv(file, sep="\t", index_col=0)
-        units = units.join(
-            notes.loc[~notes.index.duplicated(), notes.columns.difference(units.columns)]
-        )
-    settings = (
-        (folder / "params.py").read_text(errors="replace")
-        if (folder / "params.py").exists()
-        else ""
-    )
+        new = notes.columns.difference(units.columns)
+        units = units.join(notes.loc[~notes.index.duplicated(), new])
+    params = folder / "params.py"
+    settings = params.read_text(errors="replace") if params.exists() else ""
     rate = re.search(r"(?m)^sample_rate *= *(\d[\d.eE+]*)", settings)
     return replace(recording, units=units, tick=1 / float(rate[1]) if rate else np.nan)

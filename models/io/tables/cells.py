@@ -98,8 +98,7 @@ def _split(text: str, delimiter: str, quoting: Any = csv.QUOTE_MINIMAL) -> list[
     return rows
 
 
-def _find_delimiter(text: str, decimal: str | None, source: str) -> str:
-    lines = [line for line in text.split("\n", _SAMPLE)[:_SAMPLE] if line.strip()]
+def _find_delimiter(lines: list[str], decimal: str | None, source: str) -> str:
     sample = "\n".join(lines[:1] + [line for line in lines[1:] if not line.startswith("#")])
     scores, tables = {}, {}
     for delimiter in ("\t", ";", "|", ",", WHITESPACE):
@@ -200,14 +199,11 @@ def read_grid(
     if vest := re.match(r"(?s)\s*(?:%!VEST[^\n]*|/\w).*?(?m:^/Matrix)", text):  # FSL's matrices
         delimiter, text = WHITESPACE, "\n" * vest.group().count("\n") + text[vest.end() :]
     lines = [line for line in text.split("\n", _SAMPLE)[:_SAMPLE] if line.strip()]
-    if (
-        ".tsv" in path.name.lower()
-        and len({line.count("\t") for line in lines}) == 1
-        and "\t" in lines[0]
-    ):
+    evenly_tabbed = len({line.count("\t") for line in lines}) == 1 and "\t" in lines[0]
+    if ".tsv" in path.name.lower() and evenly_tabbed:
         delimiter = delimiter or "\t"  # as the format says, whatever commas and spaces it holds
     try:
-        delimiter = delimiter or _find_delimiter(text, decimal, source)
+        delimiter = delimiter or _find_delimiter(lines, decimal, source)
         rows = _split(text, delimiter)
         if text.count('"') % 2 and any("\n" in cell for row in rows for cell in row.cells):
             raise csv.Error("a quote is never closed")

@@ -43,15 +43,10 @@ class Shape:
     def is_data(self, row: Row) -> bool:
         """Whether a row has numbers, or gaps, wherever the others have numbers."""
         cells = [cell for j in self.numeric for cell in self.column([row], j)]
-        whole = len(row.cells) == self.width or (
-            not self.ragged and len(cells) == len(self.numeric)
-        )
-        return (
-            whole
-            and bool(self.numeric)
-            and all(map(is_number, cells))
-            and (bool(cells) or len(row.filled) > 1)
-        )
+        has_every_number = not self.ragged and len(cells) == len(self.numeric)
+        if not self.numeric or not (len(row.cells) == self.width or has_every_number):
+            return False
+        return all(map(is_number, cells)) if cells else len(row.filled) > 1
 
     def is_remark(self, row: Row) -> bool:
         """Whether a row is one piece of text in a table of several columns."""
@@ -91,14 +86,8 @@ def _as_names(row: Row, following: Row, shape: Shape) -> Row:
 
 def without_titles(rows: list[Row], shape: Shape) -> list[Row]:
     """Return the rows from the header, or else from the first row of data."""
-    top = next(
-        (
-            k
-            for k, row in enumerate(rows[:_MOST_TITLES])
-            if shape.is_data(row) and not shape.is_comment(row)
-        ),
-        0,
-    )
+    first_rows = enumerate(rows[:_MOST_TITLES])
+    top = next((k for k, row in first_rows if shape.is_data(row) and not shape.is_comment(row)), 0)
     above = rows[:top]
     if above:
         above[-1] = _as_names(above[-1], rows[top], shape)
@@ -110,9 +99,8 @@ def without_titles(rows: list[Row], shape: Shape) -> list[Row]:
         and len(row.filled) >= len(shape.used) - 1
     ]
     if names:  # of several, the first of the fullest; the rest may be units
-        chosen = (
-            names[-1] if len(shape.used) == 1 else max(names, key=lambda k: len(above[k].filled))
-        )
+        fullest = max(names, key=lambda k: len(above[k].filled))
+        chosen = names[-1] if len(shape.used) == 1 else fullest
         return above[chosen:] + rows[top:]
     while len(rows) > 1 and (shape.is_remark(rows[0]) or shape.is_comment(rows[0])):
         rows = rows[1:]

@@ -61,12 +61,8 @@ def _is_label(name: str, column: pd.Series, cells: Sequence[str | None]) -> tupl
     padded = whole and any(
         cell and len(cell) > 1 and cell[0] == "0" and cell.isdecimal() for cell in cells
     )
-    if (
-        counts_up
-        or padded
-        or (perhaps and distinct)
-        or ((named or perhaps) and _comes_in_runs(column))
-    ):
+    suspect = counts_up or padded or (perhaps and distinct)
+    if suspect or ((named or perhaps) and _comes_in_runs(column)):
         return True, (
             "looks like an identifier, so it is kept as a label. If it is a measurement, pass "
             "`index=False` to `lz.read_table`"

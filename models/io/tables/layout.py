@@ -87,11 +87,10 @@ def split_header(
     _require_rectangle(names, body, width, ragged, source)
     top = rows[0].line if keep_blank_rows else body[0].line
     blank = [row for row in every if not any(row.cells) and top < row.line < body[-1].line]
+    doubtful = [row for row in blank if len(row.cells) > 1 or width == 1]
     if keep_blank_rows:
         body = sorted(body + blank)
-    elif keep_blank_rows is None and (
-        doubtful := [row for row in blank if len(row.cells) > 1 or width == 1]
-    ):
+    elif keep_blank_rows is None and doubtful:
         warn(
             f"{source} has an empty row on line {doubtful[0].line}, which is skipped. If it is a "
             "time point with nothing observed, pass `keep_blank_rows=True` to `lz.read_table`."

@@ -107,10 +107,8 @@ def read_frame(
     given, body = split_header(grid, source, header, skip_lines, keep_blank_rows, absent, records)
     if not body:
         return pd.DataFrame(columns=given)
-    lines, columns = (
-        np.array([row.line for row in body]),
-        zip(*(r.cells for r in body), strict=True),
-    )
+    lines = np.array([row.line for row in body])
+    columns = zip(*(row.cells for row in body), strict=True)
     found = [(given[j] if given else "", cells) for j, cells in enumerate(columns)]
     edges = [j for j, (name, cells) in enumerate(found) if name or any(cells)]
     found = [found[j] for j in edges] if given else found[edges[0] : edges[-1] + 1]
@@ -128,10 +126,8 @@ def read_frame(
     spelled, present = {}, {}
     for name, (_, cells) in zip(names, found, strict=True):
         seen = np.array([cell.casefold() not in absent for cell in cells])
-        values, where = (
-            [c for c, s in zip(cells, seen, strict=True) if s],
-            f"{source}, column {name!r},",
-        )
+        values = [cell for cell, is_seen in zip(cells, seen, strict=True) if is_seen]
+        where = f"{source}, column {name!r},"
         if name not in as_text and _holds_numbers(values, lines[seen], where):
             present[name] = seen, values, where
         # Among words, "none" and "-" are words too.
@@ -160,11 +156,10 @@ def read_frame(
         if is_number(str(code), "."):
             frame = frame.replace(float(code), np.nan)
     if index is not False:
-        label = (
-            set_labels_aside(frame, spelled, source)
-            if index is None
-            else find_column(index, names, "index")
-        )
+        if index is None:
+            label = set_labels_aside(frame, spelled, source)
+        else:
+            label = find_column(index, names, "index")
         if label is not None:
             frame = frame.set_index(label).rename_axis(label if given and label else None)
     positional = [str(name) for name in frame] == [str(j) for j in range(frame.shape[1])]
