@@ -165,7 +165,7 @@ def screen_channels(table: Table, argument: str = "data") -> None:
         _screen_rank(table, usable, argument)
 
 
-def screen_levels(table: Table, argument: str = "data") -> None:
+def screen_levels(table: Table) -> None:
     """Warn of items with so few values that normal factors misdescribe them."""
 
     def levels(values: Array) -> np.ndarray:
@@ -176,14 +176,14 @@ def screen_levels(table: Table, argument: str = "data") -> None:
     count, enough = levels(values), (~np.isnan(values)).sum(axis=0) >= 30
     if len(few := suspects[(count > 1) & (count <= _FEW_LEVELS) & enough]):
         warn(
-            f"`{argument}` has at most {_FEW_LEVELS} different values in column "
+            f"`data` has at most {_FEW_LEVELS} different values in column "
             f"{listing(table.columns[few])}. Fitted as normal, such items get loadings that are "
             "too small and can suggest spurious factors. Sum them into scales, or write the model "
             "with a Bernoulli or ordinal likelihood and pass that to `lz.fit`."
         )
 
 
-def screen_overlap(table: Table, every_pair: bool, argument: str = "data") -> None:
+def screen_overlap(table: Table, every_pair: bool) -> None:
     """Warn of channels never observed together. Unless `every_pair`, others may link them."""
     seen = ~np.isnan(table.values)
     if seen.all(axis=1).any() or seen.shape[1] > _MOST_COMPARED:
@@ -198,7 +198,7 @@ def screen_overlap(table: Table, every_pair: bool, argument: str = "data") -> No
             tuple(table.columns[pair].tolist()) for pair in np.argwhere(np.triu(~linked))[:100]
         ]
         warn(
-            f"`{argument}` never has the columns {listing(pairs, 3)} observed in the same row, so "
+            f"`data` never has the columns {listing(pairs, 3)} observed in the same row, so "
             "their covariance comes from the prior or the starting point, not from the data. Do "
             "not interpret it, or add rows that have both."
         )

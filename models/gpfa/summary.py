@@ -103,7 +103,8 @@ def hrf_summary(idata: xr.DataTree, *, prob: float = 0.9) -> pd.DataFrame:
     draws = draws[:: -(-len(draws) // _MOST_DRAWS)]
     each = [peak_and_width(kernels["lag"].to_numpy(), region) for region in draws.swapaxes(0, 1)]
     peak, width = np.array(each).swapaxes(0, 1)
-    relative, columns = peak - peak.mean(axis=0), {}
+    relative = peak - peak.mean(axis=0)
+    columns = {}
     for name, values in {"time_to_peak": peak, "relative_peak": relative, "width": width}.items():
         columns[name] = values.mean(axis=1)
         if np.ptp(draws, axis=0).any():  # a fixed kernel was not measured

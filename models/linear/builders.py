@@ -69,7 +69,8 @@ def specify(
 ) -> LinearSpecification:
     """Check a builder's arguments and complete its prior."""
     full = choice(given.noise, "noise", ["full", "diagonal"]) == "full"
-    table, n_latents = as_table(given.data), given.n_latents
+    n_latents = given.n_latents
+    table = as_table(given.data)
     require_observed(table)
     screen_layout(table, "data", is_series=False)
     p = len(table.columns)
@@ -176,7 +177,8 @@ def build(given: Arguments, request: Request, prior: LinearPrior | str | None) -
     """Return the graph of the plain model that `specify` describes, with any options."""
     request.screen(prior)
     if not given.n_latents:
-        given, request = replace(given, free_source_cov=False), request.without_latents()
+        given = replace(given, free_source_cov=False)
+        request = request.without_latents()
     if request.links_rows:
         given = replace(given, data=as_series(given.data, "data"))
     if request.plain:
