@@ -275,5 +275,6 @@ def z_scores(idata: xr.DataTree) -> xr.Dataset:
         sd = {name: draws[name].std(axis=0, ddof=1) for name in names}
     else:
         raise ValueError("`idata` has a single draw, which has no spread. Raise `draws`.")
-    scores = {name: (dims[name], draws[name].mean(axis=0) / sd[name]) for name in names}
-    return labelled(spec, scores)
+    return labelled(
+        spec, {name: (dims[name], draws[name].mean(axis=0) / sd[name]) for name in names}
+    )

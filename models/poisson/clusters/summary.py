@@ -66,8 +66,8 @@ def cluster_summary(idata: xr.DataTree) -> xr.Dataset:
         np.maximum(alone, 0.0),
     )
     counts, slots = partitions.cluster_counts(labels), len(spec.cluster_names)
-    judged = (counts * 1.0, partitions.disagreement(labels, pooled))
-    r_hat, ess = np.array([_convergence(values) for values in judged], dtype=float).T
+    judged = (counts.astype(np.float64), partitions.disagreement(labels, pooled))
+    r_hat, ess = np.array([_convergence(values) for values in judged], dtype=np.float64).T
     count_probability = np.bincount(counts.ravel(), minlength=slots + 1)[1:] / counts.size
     pair, channels = ("channel", "channel_bis"), spec.table.columns
     return xr.Dataset(
