@@ -3,7 +3,7 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 PYTEST := $(BIN)/pytest -n 2
 
-.PHONY: demo test test-slow references lint typecheck wheel-check bench bench-quick notebooks kernels clean
+.PHONY: demo test test-slow references lint typecheck wheel-check oldest-check bench bench-quick notebooks kernels clean
 
 demo: $(READY)
 	$(BIN)/python -m latentzoo.demo
@@ -34,8 +34,11 @@ typecheck: $(READY)
 wheel-check: $(READY)
 	sh scripts/check_wheel.sh $(BIN)/python
 
+oldest-check: $(READY)
+	sh scripts/check_oldest.sh $(BIN)/python
+
 bench: kernels
-	for name in headline speed costs options blind calibration poisson recordings clusters gpfa fmri ep any_model own_code; do \
+	for name in headline speed costs options blind calibration poisson recordings clusters gpfa fmri ep any_model own_code releases; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; \
 	done
 

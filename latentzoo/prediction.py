@@ -20,6 +20,7 @@ from latentzoo.models.common.storage import (
 )
 from latentzoo.models.common.table import Table
 from latentzoo.samplers.base import LATENTS
+from latentzoo.samplers.drivers.interrupts import guarding
 from latentzoo.samplers.drivers.memory import require_memory
 from latentzoo.samplers.drivers.threads import single_threaded_blas
 
@@ -38,7 +39,7 @@ def _infer(
     units = len(table.values if spec.independent_rows else table.lengths)
     terms = units * count_draws(draws)
     require_memory(24 * terms, "A term for every draw and row", "Select fewer draws or rows.")
-    with single_threaded_blas():
+    with single_threaded_blas(), guarding():
         return spec, table, spec.infer(draws, table, inputs), inputs
 
 

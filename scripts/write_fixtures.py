@@ -4,15 +4,19 @@ Files that exist are left alone: the tests must keep opening what earlier releas
 """
 
 import json
+import sys
 import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 import latentzoo as lz
-from latentzoo.models.common.storage import FORMAT_VERSION, specification_of
+from latentzoo.models.common.storage import FORMAT_VERSION
+from latentzoo.samplers.drivers.checkpoint import FORMAT_VERSION as CHECKPOINT_VERSION
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from saved_models import saved_model
 
 folder = Path(__file__).parents[1] / "tests" / "saved" / f"format{FORMAT_VERSION}"
 folder.mkdir(parents=True, exist_ok=True)
@@ -52,14 +56,12 @@ for name, model in models.items():
         idata.to_netcdf(folder / f"{name}.nc")
         scores[name] = lz.score(idata)
 scores_path.write_text(json.dumps(scores, indent=1) + "\n")
-if not (path := folder / "checkpoint.npz").exists():
-    lz.fit(
-        groups, "ep", sites=2, max_iterations=2, checkpoint=path, random_seed=0, progressbar=False
-    )
 
-for name in models:
-    if not (path := folder / f"chains_{name}.npz").exists():
-        # From the saved data, which another machine might round otherwise if it computed them anew.
-        model = specification_of(xr.load_datatree(folder / f"{name}.nc")).build()
-        options = {"draws": 2, "tune": 60, "chains": 1, "random_seed": 0, "progressbar": False}
-        lz.fit(model, checkpoint=path, **options)
+checkpoints = folder.parent / f"checkpoints{CHECKPOINT_VERSION}"
+checkpoints.mkdir(exist_ok=True)
+briefly = {"random_seed": 0, "progressbar": False}
+if not (path := checkpoints / "checkpoint.npz").exists():
+    lz.fit(groups, "ep", sites=2, max_iterations=2, checkpoint=path, **briefly)
+for name in [*models, "hand_written"]:
+    if not (path := checkpoints / f"chains_{name}.npz").exists():
+        lz.fit(saved_model(name), checkpoint=path, draws=2, tune=60, chains=1, **briefly)

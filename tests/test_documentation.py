@@ -7,10 +7,14 @@ import re
 import runpy
 import warnings
 from pathlib import Path
+from unittest.mock import patch
 
+import arviz as az
 import pytest
 
 import latentzoo as lz
+from harness import assert_passes_geweke
+from latentzoo.models.specification import FAMILIES
 
 ROOT = Path(__file__).parents[1]
 PACKAGES = ["latentzoo", "latentzoo.models", "latentzoo.samplers"]
@@ -65,9 +69,24 @@ def test_page_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     allow_short_chains(page.name)
     namespace = {}
-    for block in BLOCK.findall(page.read_text("utf-8")):
-        exec(block, namespace)
-    assert "lz" in namespace
+    with patch.dict(FAMILIES):  # a page may add one
+        for block in BLOCK.findall(page.read_text("utf-8")):
+            exec(block, namespace)
+        assert "lz" in namespace
+        if page.stem == "extending":
+            assert_the_new_family_is_right(namespace["model"], namespace["idata"], tmp_path)
+
+
+def assert_the_new_family_is_right(model, idata, folder):
+    assert idata.attrs["converged"]
+    assert_passes_geweke(model, chains=500, rounds=2)
+    idata.to_netcdf(folder / "rates.nc")
+    assert lz.score(az.from_netcdf(folder / "rates.nc")) == lz.score(idata)
+    options = {"tune": 60, "random_seed": 0, "progressbar": False, "cores": 1}
+    with warnings.catch_warnings(action="ignore", category=lz.ConvergenceWarning):
+        lz.fit(model, draws=5, checkpoint=folder / "run.npz", **options)
+        resumed = lz.fit(model, draws=10, checkpoint=folder / "run.npz", **options)
+        assert resumed.posterior.equals(lz.fit(model, draws=10, **options).posterior)
 
 
 def test_the_api_reference_is_current():

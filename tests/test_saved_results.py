@@ -2,14 +2,18 @@
 
 import json
 import shutil
+import warnings
 from pathlib import Path
 
 import arviz as az
+import numpy as np
 import pytest
 
 import latentzoo as lz
 from latentzoo.models.common.specification import FAMILIES
 from latentzoo.models.common.storage import FORMAT_VERSION, specification_of
+from latentzoo.samplers.drivers import archive
+from saved_models import RESULTS, saved_model
 
 SAVED = Path(__file__).parent / "saved"
 
@@ -46,7 +50,8 @@ def test_a_saved_result_scores_as_it_did_and_can_be_continued(path):
     "path", sorted(SAVED.glob("*/checkpoint.npz")), ids=lambda p: p.parent.name
 )
 def test_a_saved_checkpoint_resumes(path, tmp_path):
-    whole = az.from_netcdf(path.parent / "varying_intercept.nc")
+    folder = path.parent if path.parent.name.startswith("format") else RESULTS
+    whole = az.from_netcdf(folder / "varying_intercept.nc")
     resumed = lz.fit(
         specification_of(whole).build(),
         "ep",
@@ -65,13 +70,19 @@ def test_a_saved_checkpoint_resumes(path, tmp_path):
     "path", sorted(SAVED.glob("*/chains_*.npz")), ids=lambda p: f"{p.parent.name}-{p.stem}"
 )
 def test_saved_chains_keep_their_draws_and_go_on(path, tmp_path):
-    result = az.from_netcdf(path.parent / f"{path.stem.removeprefix('chains_')}.nc")
-    options = {"tune": 60, "chains": 1, "align": False, "progressbar": False}
-    model, copy = specification_of(result).build(), shutil.copy(path, tmp_path)
-    saved, longer = (lz.fit(model, draws=n, checkpoint=copy, **options) for n in (2, 4))
-    assert saved.attrs["random_seed"] == "0"
+    name, options = path.stem.removeprefix("chains_"), {"tune": 60, "chains": 1, "align": False}
+    header, arrays = archive.read_archive(path, "chains", 2)
+    run = archive.unflatten(header["run"], arrays)
+    (chain,) = (run[1] if header["format_version"] == 1 else run)["chains"]
+    model, copy = saved_model(name), shutil.copy(path, tmp_path)
+    with warnings.catch_warnings(action="ignore"):
+        longer = lz.fit(model, draws=4, checkpoint=copy, progressbar=False, **options)
+    assert (longer.attrs["random_seed"], longer.posterior.sizes["draw"]) == ("0", 4)
     for rv in model.free_RVs:
-        assert longer.posterior[rv.name][:, :2].equals(saved.posterior[rv.name])
+        assert np.array_equal(longer.posterior[rv.name][0, :2], chain["draws"][rv.name])
+    if header["format_version"] == 1:
+        changed = name.startswith(("poisson", "hemodynamic", "hand"))
+        assert ("warms up again" in longer.attrs["warnings"]) == changed
 
 
 @pytest.mark.parametrize(

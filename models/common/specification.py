@@ -139,9 +139,9 @@ class Specification(ABC):
     def sampler(self, method: str) -> Sampler:
         """Return the sweep of one of `sampling_methods`."""
 
-    @abstractmethod
     def ascent(self, method: str) -> Ascent:
-        """Return the map of one of `optimising_methods`."""
+        """Return the map of one of `optimising_methods`, if there are any."""
+        raise NotImplementedError
 
     def partitioned(self, sites: int | None) -> Partitioned:
         """Return the model in pieces, if it has `partitioned_methods`."""

@@ -23,6 +23,7 @@ from latentzoo.models.poisson.specification import (
     poisson_specification,
     require_counts,
 )
+from latentzoo.samplers.drivers.interrupts import guarding
 from latentzoo.samplers.drivers.threads import single_threaded_blas
 from latentzoo.samplers.poisson.design import Design
 
@@ -83,7 +84,7 @@ def co_smoothing(
             "`held_out` must leave some neurons in, and take some that fire in `counts`."
         )
     masked = table.with_values(np.where(hidden, np.nan, table.values))
-    with single_threaded_blas():
+    with single_threaded_blas(), guarding():
         inference = spec.infer(chosen_draws(idata, spec, max_draws), masked, inputs)
     rates = inference.prediction[:, hidden]
     flat = np.nansum(truth, axis=0) / np.maximum((~np.isnan(truth)).sum(axis=0), 1)
@@ -176,7 +177,7 @@ def forecast(
     count, last = len(draws["baseline"]), problem.data.starts + problem.data.lengths - 1
     repeats = -(-_FORECAST_PATHS // count)
     ends, systems = [], []
-    with single_threaded_blas():
+    with single_threaded_blas(), guarding():
         for _, system, paths, _ in new.approximations(draws):
             assert paths.spread is not None
             shock = rng.standard_normal((len(last), repeats, system.problem.size))
