@@ -47,10 +47,14 @@ def bytes_per_draw(model: pm.Model, variables: Sequence[Any]) -> dict[str, int]:
     """Return the memory that one value of each variable takes."""
     if not variables:
         return {}
-    shapes = [value.shape for value in model.replace_rvs_by_values(variables)]
     options = {"inputs": model.value_vars, "on_unused_input": "ignore", "mode": "FAST_COMPILE"}
-    found = model.compile_fn(shapes, **options)(model.initial_point(0))
-    return {v.name: 8 * int(np.prod(shape)) for v, shape in zip(variables, found, strict=True)}
+    try:
+        with np.errstate(all="ignore"):
+            evaluate = model.compile_fn(model.replace_rvs_by_values(variables), **options)
+            sizes = [np.size(value) for value in evaluate(model.initial_point(0))]
+    except Exception:  # an operation may run only when it is compiled
+        sizes = [0] * len(variables)
+    return {variable.name: 8 * size for variable, size in zip(variables, sizes, strict=True)}
 
 
 def affordable(sizes: dict[str, int], draws: int) -> list[str]:

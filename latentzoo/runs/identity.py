@@ -98,7 +98,7 @@ def graph_identity(graph: GraphDensity) -> Identity:
     versions = f"PyMC {pm.__version__}, PyTensor {pytensor.__version__}"
     exact = {
         "variables": {name: list(np.shape(part)) for name, part in densities.items()},
-        "observations": sorted(_contents(v) for v in observed if getattr(v, "ndim", 0)),
-        f"data, priors or potentials ({versions})": _graph_digest(graph.parts),
+        "data": sorted(_contents(v) for v in observed if getattr(v, "ndim", 0)),
+        f"graph (as written by {versions})": _graph_digest(graph.parts),
     }
     return Identity(exact, np.array(list(map(_weighted_sum, densities.values()))), "data or prior")

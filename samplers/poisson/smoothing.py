@@ -27,6 +27,7 @@ from latentzoo.samplers.poisson.likelihood import CHUNK, score_bins
 from latentzoo.samplers.poisson.records import Counts, Indices, Transitions, Tuning
 
 _MOST_STEPS = 1000
+_MOST_ROUNDS = 20_000  # silence can leave log rates so uncertain that each round gains little
 _SHORTEST, _MOST_HALVINGS = 1e-30, 100
 _NEAR = 1.0  # a Newton step whose squared length, in standard deviations, is below this is safe
 _TRUSTED = 1e-3  # and below this, its gain could be lost to rounding
@@ -278,7 +279,7 @@ def _settle(
         return np.nan
     assign(now.information, now.wanted)
     value, length = _bound(model, start, now, room), 1.0
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MOST_ROUNDS):
         _mix(tried.information, 1.0 - length, now.information, length, now.wanted)
         decrement = _newton(model, room, tried.information, now.gradient, step)
         _mix(tried.x, 1.0, now.x, length, step)

@@ -139,7 +139,7 @@ def test_draws_do_not_depend_on_cores_or_interruptions(model, tmp_path):
 def test_a_checkpoint_of_other_data_is_refused(tmp_path):
     options = {"draws": 10, "tune": 0, "chains": 1, "checkpoint": tmp_path / "run.npz", **QUIET}
     lz.fit(line(X[:, 0]), **options)
-    with pytest.raises(ValueError, match="other data or prior"):
+    with pytest.raises(ValueError, match="other data"):
         lz.fit(line(X[::-1, 0]), **options)
 
 
@@ -149,10 +149,11 @@ def test_a_checkpoint_goes_on_though_its_model_has_gained_an_update(monkeypatch,
     options = {"tune": 10, "chains": 1, **QUIET}
     with monkeypatch.context() as patch:
         patch.delitem(forms._NORMAL, basic.NormalRV)
-        lz.fit(line(X[:, 0]), draws=10, checkpoint=tmp_path / "run.npz", **options)
-        whole = lz.fit(line(X[:, 0]), draws=20, checkpoint=tmp_path / "whole.npz", **options)
-    resumed = lz.fit(line(X[:, 0]), draws=20, checkpoint=tmp_path / "run.npz", **options)
-    assert resumed.posterior.equals(whole.posterior)
+        early = lz.fit(line(X[:, 0]), draws=10, checkpoint=tmp_path / "run.npz", **options)
+    with pytest.warns(UserWarning, match="warms up again"):
+        resumed = lz.fit(line(X[:, 0]), draws=20, checkpoint=tmp_path / "run.npz", **options)
+    assert resumed.posterior.isel(draw=slice(10)).equals(early.posterior)
+    assert resumed.posterior.sizes["draw"] == 20
 
 
 @pytest.mark.slow

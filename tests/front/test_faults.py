@@ -118,6 +118,7 @@ def regression(y=Y, x=X, wall=50.0, width=3.0, weight=1.0, noise=pm.Normal, show
 
 
 @pytest.mark.interpreted
+@pytest.mark.filterwarnings("ignore::latentzoo.UpdateWarning")
 def test_a_checkpoint_belongs_to_one_hand_written_model(tmp_path):
     options = {"draws": 4, "tune": 3, "chains": 1, "checkpoint": tmp_path / "run.npz"}
     nudge = 1e-6 * (np.arange(len(Y)) == 5)

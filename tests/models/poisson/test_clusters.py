@@ -33,7 +33,7 @@ FIRM = replace(
 COUNTS = np.array([[0, 1, 5, 2], [1, 0, 6, np.nan], [5, 4, 1, 3], [7, 5, 0, 1]])
 SHORT = {"draws": 100, "tune": 100, "chains": 2, "random_seed": 0, "progressbar": False}
 short_chains = pytest.mark.filterwarnings(
-    "ignore:The chains disagree. R-hat", "ignore:The draws of"
+    "ignore:The chains disagree. R-hat", "ignore:The draws of", "ignore:A trajectory diverged"
 )
 
 

@@ -13,6 +13,7 @@ from latentzoo.samplers.poisson import dynamics, effects, slide
 from latentzoo.samplers.poisson.basis_moves import shift_conditional
 from latentzoo.samplers.poisson.density import log_prior
 from latentzoo.samplers.poisson.dynamics_move import DynamicsSystem, velocity_blocks
+from latentzoo.samplers.poisson.joint_move import JointSystem
 from latentzoo.samplers.poisson.latent_effects import Division, LatentEffects
 from latentzoo.samplers.poisson.neurons import Dispersions, Regressions
 from latentzoo.samplers.poisson.paths import PathPosterior, PathPrior
@@ -244,7 +245,7 @@ def log_whitening(problem, evidence, parameters):
 
 
 def test_joint_move_has_the_graphs_density_and_its_gradient(graph):
-    problem, move = graph.spec.problem, warmed_up(graph.spec).move
+    problem, move = graph.spec.problem, warmed_up(graph.spec).metric
     gauge, named = move.gauge, graph.draw_state()
     state, change = problem.parameters(named), gauge.change(problem.parameters(named))
     start, held = gauge.position(state, named["latents"])
@@ -293,8 +294,8 @@ def test_joint_move_has_the_graphs_density_and_its_gradient(graph):
         return value
 
     moved = move.evaluate(vector + 0.02 * direction, held)[0]
-    poles = move.pole_densities(vector + 0.02 * direction) - move.pole_densities(vector)
-    gain = moved.value - density.value + poles[1]
+    poles = JointSystem(move, state, named["latents"]).pole_densities
+    gain = moved.value - density.value + poles(vector + 0.02 * direction)[1] - poles(vector)[1]
     np.testing.assert_allclose(gain, expected(moved) - expected(density), atol=1e-8)
 
 
