@@ -34,9 +34,8 @@ class Coordinator:
         self.labels, self.run, count = list(partitions), uuid.uuid4().hex, len(partitions)
         # In this process the factory need not be picklable, and may count its own calls.
         local = executor is None or isinstance(executor, ThreadPoolExecutor)
-        self.transport = transport_for(
-            executor, factory if local else cloudpickle.dumps(factory), list(partitions.values())
-        )
+        sent = factory if local else cloudpickle.dumps(factory)
+        self.transport = transport_for(executor, sent, list(partitions.values()))
         self.fetch_states = fetch_states or not self.transport.keeps_state
         self.seed, self.rounds = 0, [0] * count
         self.states: list[State] = [{} for _ in range(count)]
@@ -67,11 +66,9 @@ class Coordinator:
                 attempts += 1
                 self.failures[k] += 1
                 if attempts == _ATTEMPTS:
-                    stage = (
-                        "while its model was built"
-                        if call.method == "describe"
-                        else f"in round {self.rounds[k] + 1}"
-                    )
+                    stage = f"in round {self.rounds[k] + 1}"
+                    if call.method == "describe":
+                        stage = "while its model was built"
                     raise SiteError(
                         f"Site {self.labels[k]!r} failed {attempts} times {stage}, last with "
                         f"{type(error).__name__}: {error}"
@@ -103,12 +100,8 @@ class Coordinator:
 
     def tilted(self, cavities: Mapping[int, Array]) -> dict[int, Tilted]:
         """Return the tilted moments of these sites."""
-        return self._ask(
-            {
-                k: Call("tilted", (c,), (self.seed, k, self.rounds[k], 1))
-                for k, c in cavities.items()
-            }
-        )
+        seeds = {k: (self.seed, k, self.rounds[k], 1) for k in cavities}
+        return self._ask({k: Call("tilted", (c,), seeds[k]) for k, c in cavities.items()})
 
     def local_draws(self, cavities: Array, shared: Array) -> list[Any]:
         """Return every site's draws of its local parameters."""

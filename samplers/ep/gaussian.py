@@ -41,9 +41,8 @@ def mapped(factors: Array, matrix: Array, offset: Array) -> Array:
     """Return (..., d, d + 1) factors of ``x`` as factors of ``matrix x + offset``."""
     undo = np.linalg.inv(matrix)
     precision = undo.T @ factors[..., :-1] @ undo
-    return np.concatenate(
-        [precision, (factors[..., -1] @ undo + precision @ offset)[..., None]], -1
-    )
+    shift = factors[..., -1] @ undo + precision @ offset
+    return np.concatenate([precision, shift[..., None]], -1)
 
 
 def effect_on(changes: Array, reference: Array) -> Array:

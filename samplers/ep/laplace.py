@@ -59,9 +59,8 @@ class Marginal:
         probe = point + 0.1 * self.scales * np.random.default_rng(0).standard_normal(len(point))
         gradient = density(probe)[1]
         for j, row in enumerate(self.pattern):
-            row |= (density(probe + self.scales * (np.arange(len(point)) == d + j))[1] != gradient)[
-                d:
-            ]
+            nudged = probe + self.scales * (np.arange(len(point)) == d + j)
+            row |= density(nudged)[1][d:] != gradient[d:]
         self.pattern |= self.pattern.T
         self.colours = _colours(self.pattern)
 

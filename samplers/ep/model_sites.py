@@ -57,9 +57,8 @@ def _paired(positions: Array, shared: Array) -> Array:
     whiten = np.linalg.inv(np.linalg.qr(centred[:, :d], mode="r"))
     out = np.empty_like(positions)
     for rows in np.array_split(np.arange(len(shared)), -(-len(shared) // _PAIRED_AT_ONCE)):
-        order = linear_sum_assignment(
-            cdist(shared[rows] @ whiten, positions[rows, :d] @ whiten, "sqeuclidean")
-        )[1]
+        distances = cdist(shared[rows] @ whiten, positions[rows, :d] @ whiten, "sqeuclidean")
+        order = linear_sum_assignment(distances)[1]
         out[rows] = positions[rows[order]] + (shared[rows] - positions[rows[order], :d]) @ slopes
     out[:, :d] = shared
     return out
@@ -78,10 +77,8 @@ class NutsSite(_ModelSite):
         """Tune for as long as the change in the cavity needs, and then draw."""
         density, position = self._density(cavity, state)
         if not state:
-            state = {
-                "root": 1.0 / np.sqrt(1.0 + np.abs(density(position)[1])),
-                "step": np.array(0.1),
-            }
+            root = 1.0 / np.sqrt(1.0 + np.abs(density(position)[1]))
+            state = {"root": root, "step": np.array(0.1)}
             ends: tuple[int, ...] = _FIRST_WINDOWS
         else:
             moved = np.abs(gaussian.effect_on(cavity - state["cavity"], state["tilted"])).max()

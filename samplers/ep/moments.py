@@ -42,19 +42,15 @@ def matched_gaussian(positions: Array, gradients: Array, d: int) -> tuple[Array,
     undo = np.linalg.inv(root)
     values, local = (positions[:, :d] - centre) @ undo.T, gradients[:, d:]
     factor, errors = plain = _jackknife(values, values[:, :0])
-    local = (
-        local / np.maximum(local.std(axis=0), 1e-300)
-        if 8 * local.shape[1] < len(local)
-        else local[:, :0]
-    )
+    few = 8 * local.shape[1] < len(local)
+    local = local / np.maximum(local.std(axis=0), 1e-300) if few else local[:, :0]
     try:
         sharper = _jackknife(values, np.hstack([gradients[:, :d] @ root, local]))
     except np.linalg.LinAlgError:
         sharper = plain
     # Stein's identities fail where a density jumps, and then the two estimates disagree.
     chance = np.maximum(np.linalg.norm(errors, axis=0), np.median(np.linalg.norm(errors, axis=0)))
-    if (np.abs(sharper[0] - factor) < 5.0 * chance).all() and (sharper[1] ** 2).sum() < (
-        errors**2
-    ).sum():
+    agree = (np.abs(sharper[0] - factor) < 5.0 * chance).all()
+    if agree and (sharper[1] ** 2).sum() < (errors**2).sum():
         factor, errors = sharper
     return gaussian.mapped(factor, root, centre), gaussian.mapped(errors, root, centre)

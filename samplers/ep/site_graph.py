@@ -175,11 +175,8 @@ class SiteGraph:
         with _COMPILING:
             vector, (logp,) = self._of_vector([model.logp(terms)], self.shared + self.local)
             logp = rewrite_pregrad(logp)
-            function = pm.compile(
-                [vector],
-                [logp, pytensor.grad(logp, vector, disconnected_inputs="ignore")],
-                on_unused_input="ignore",
-            )
+            gradient = pytensor.grad(logp, vector, disconnected_inputs="ignore")
+            function = pm.compile([vector], [logp, gradient], on_unused_input="ignore")
             function.trust_input = True
             function(self.start)
         return function
@@ -211,17 +208,13 @@ class SiteGraph:
             and not set(self.local) & set(ancestors([term], model.basic_RVs))
         ]
         with _COMPILING:
-            graph = self._for_batches(
-                [model.logp(self.prior_terms), *self._natural(self.shared)], self.shared
-            )
+            outputs = [model.logp(self.prior_terms), *self._natural(self.shared)]
+            graph = self._for_batches(outputs, self.shared)
             probes = start + np.random.default_rng(0).standard_normal((3, self.d))
-            values = (
-                Batched(*self._of_vector([t.sum() for t in self._natural(lone)], self.shared))(
-                    probes
-                )
-                if lone
-                else []
-            )
+            values = []
+            if lone:
+                totals = [term.sum() for term in self._natural(lone)]
+                values = Batched(*self._of_vector(totals, self.shared))(probes)
             shapes = [value.shape[1:] for value in Batched(*graph)(probes)[1:]]
         parameters = []
         for rv in self.shared:

@@ -75,9 +75,8 @@ def _dask_parts(partition: Any) -> list[Any]:
     if isinstance(partition, dict | list | tuple):
         items = partition.values() if isinstance(partition, dict) else partition
         return [part for item in items for part in _dask_parts(item)]
-    return (
-        [partition] if hasattr(partition, "key") and is_dask(partition, "Future", "Delayed") else []
-    )
+    remote = hasattr(partition, "key") and is_dask(partition, "Future", "Delayed")
+    return [partition] if remote else []
 
 
 def _replaced(partition: Any, is_part: Callable[[Any], bool], parts: Iterator[Any]) -> Any:

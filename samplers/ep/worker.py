@@ -58,9 +58,8 @@ def work(factory: Factory, partition: Any, message: Message) -> bytes | None:
         if state is None:
             return None
         if kept.site is None:
-            kept.site = (cloudpickle.loads(factory) if isinstance(factory, bytes) else factory)(
-                partition
-            )
+            build = cloudpickle.loads(factory) if isinstance(factory, bytes) else factory
+            kept.site = build(partition)
         for call in message.calls:
             extra = (state, np.random.default_rng(call.seed)) if call.seed else ()
             answer = getattr(kept.site, call.method)(*call.arguments, *extra)

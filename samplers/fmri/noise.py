@@ -102,9 +102,8 @@ class SerialNoise:
         """Multiply (n, k) columns by one group's precision."""
         diagonals, (rows, weight) = self._diagonals[g], self._ends
         window, product = np.concatenate([diagonals[:0:-1], diagonals]), np.empty_like(columns)
-        for stop, n, scale in zip(
-            np.cumsum(self.lengths), self.lengths, self.run_scale, strict=True
-        ):
+        stops = np.cumsum(self.lengths)
+        for stop, n, scale in zip(stops, self.lengths, self.run_scale, strict=True):
             run = slice(stop - n, stop)
             correlate1d(columns[run], window / scale**2, 0, product[run], "constant")
         for end, excess in zip(rows, self._corner[g] @ (weight * columns[rows]), strict=True):

@@ -165,18 +165,15 @@ class Problem:
     def _beta(self) -> tuple[Array, float]:
         shapes = self.shape.beta_shapes(self.prior.bounds)
         width = np.diff(self.prior.bounds)[:, 0]
-        return shapes - 1.0, float(
-            np.sum(betaln(*shapes.T) + (shapes.sum(axis=1) - 1) * np.log(width))
-        )
+        constant = np.sum(betaln(*shapes.T) + (shapes.sum(axis=1) - 1) * np.log(width))
+        return shapes - 1.0, float(constant)
 
     def log_response_prior(self, response: Array) -> float:
         """Return the log density of the scaled Beta priors."""
         powers, constant = self._beta
         with np.errstate(divide="ignore"):
-            return (
-                float(np.sum(powers * np.log(np.abs(response[:, None] - self.prior.bounds))))
-                - constant
-            )
+            log_gaps = np.log(np.abs(response[:, None] - self.prior.bounds))
+            return float(np.sum(powers * log_gaps)) - constant
 
     def coefficient_conditional(self, estimates: Array, noise: Array) -> tuple[Array, Array]:
         """Return the standardised coefficients' mean, and their covariance between voxels."""
@@ -214,9 +211,8 @@ class Problem:
         """
         fixed, scale = self.nuisance.effects, self.residual_scale(fit)
         squares = self._squares(fixed, fixed) + self._squares(fit.effects, fit.effects)
-        count = (
-            float(self.prior.noise_df) + len(self.data) + (len(scale) + 1 if self.full_noise else 2)
-        )
+        df = float(self.prior.noise_df) + len(self.data)
+        count = df + (len(scale) + 1 if self.full_noise else 2)
         noise = scale / count
         for _ in range(200):
             if self.full_noise:

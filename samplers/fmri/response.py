@@ -86,9 +86,8 @@ def lagged_stimulus(times: Array, lags: Array, events: Array, conditions: int) -
 
     out = np.zeros((len(times), conditions, len(lags)))
     for condition, onset, duration, amplitude in events:
-        near = slice(
-            *np.searchsorted(times, [onset + lags[0] - 1, onset + duration + lags[-1] + 1])
-        )
+        reach = [onset + lags[0] - 1, onset + duration + lags[-1] + 1]
+        near = slice(*np.searchsorted(times, reach))
         since = times[near, None] - lags - onset
         if duration > 0:
             weight = ramp(since) - ramp(since - duration)

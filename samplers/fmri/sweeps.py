@@ -150,9 +150,8 @@ class FmriSampler(Sampler):
 def _state_at(problem: Problem, point: Array) -> State:
     fit = problem.fit(to_response(problem.prior.bounds, point))
     noise = problem.conditional_mode(fit)[0]
-    return problem.named(
-        fit, problem.coefficient_conditional(problem.estimates(fit), noise)[0], noise
-    )
+    coef = problem.coefficient_conditional(problem.estimates(fit), noise)[0]
+    return problem.named(fit, coef, noise)
 
 
 class FmriAscent(Ascent):

@@ -26,9 +26,8 @@ def _real_share(problem: Problem, size: int) -> float:
 
 def suits_circles(problem: Problem) -> bool:
     """Whether enough would be real: what is filled in holds the parameters in place."""
-    return (
-        not problem.zero_start and _real_share(problem, max(problem.lengths) + problem.taps) > 0.45
-    )
+    size = max(problem.lengths) + problem.taps
+    return not problem.zero_start and _real_share(problem, size) > 0.45
 
 
 def circle_size(problem: Problem, state: Parameters) -> int:

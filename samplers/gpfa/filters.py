@@ -60,15 +60,13 @@ class Filters:
         """Carry `d_whiteners` through the autocovariances to the log noise and the `ar`."""
         state, d_by_lag = self.state, np.zeros_like(self._by_lag)
         pulls = np.pad(self.d_whiteners, [(0, 0), (0, self.layout.longest - self.reach)])
-        for (index, region, lags), inverse in zip(
-            self.layout.patterns, self._inverses, strict=True
-        ):
+        patterns = zip(self.layout.patterns, self._inverses, strict=True)
+        for (index, region, lags), inverse in patterns:
             weights, pull = inverse[:, 0] / np.sqrt(inverse[:, :1, 0]), pulls[index[:, None], lags]
             left = np.matvec(inverse, pull) - 0.5 * np.vecdot(weights, pull)[:, None] * weights
             apart = np.abs(lags[:, :, None] - lags[:, None])
-            np.subtract.at(
-                d_by_lag, (region[:, None, None], apart), left[:, :, None] * weights[:, None]
-            )
+            products = left[:, :, None] * weights[:, None]
+            np.subtract.at(d_by_lag, (region[:, None, None], apart), products)
         by_ar = slopes(lambda ar: autocovariances(ar, d_by_lag.shape[1]), state.ar)
         d_ar = np.exp(state.log_noise) * np.vecdot(by_ar, d_by_lag)
         return np.vecdot(d_by_lag, self._by_lag), d_ar.T

@@ -61,9 +61,8 @@ class Geometry:
         angles = np.hstack([self._angles * self._gain, self._angles @ self._by_process.T])
         metric[np.ix_(places, places)] += angles.T @ angles / _LARGEST_TURN**2
         unit = np.eye(len(metric))[:, places[q * k : q * k + m]]
-        self.loose = np.flatnonzero(
-            np.diag(unit.T @ np.linalg.solve(metric, unit)) > _LARGEST_STRIDE**2
-        )
+        variances = np.diag(unit.T @ np.linalg.solve(metric, unit))
+        self.loose = np.flatnonzero(variances > _LARGEST_STRIDE**2)
         """The latents whose timescale may range further than a trajectory takes it."""
         slow = places[q * k + self.loose]
         metric[slow, slow] += _LARGEST_STRIDE**-2

@@ -43,9 +43,8 @@ def smooth_basis(lags: Array) -> Array:
     """
     count, dt = len(lags), lags[1]
     envelope = np.exp(-np.minimum(lags, 32.0) / _FADING)
-    second = np.diff(np.eye(count + 2)[:, 1:-1], 2, axis=0) / (
-        dt**3 * _CURVATURE * envelope[:, None]
-    )
+    differences = np.diff(np.eye(count + 2)[:, 1:-1], 2, axis=0)
+    second = differences / (dt**3 * _CURVATURE * envelope[:, None])
     precision = dt * second.T @ second + np.diag(dt / 4.0 / (dt * _HEIGHT * envelope) ** 2)
     cov = np.linalg.inv(precision)
     cov -= np.outer(cov.sum(axis=0), cov.sum(axis=0)) / cov.sum()

@@ -29,9 +29,8 @@ class Information:
         root = np.sqrt(spectrum.power.T)[:, None]
         unloaded = np.where(np.arange(k) < m, spectrum.response.T[..., None], 1.0) * root
         self.gain, self.weight = unloaded * state.loading, spectrum.weight.T
-        d_response = _GRID.transform(np.ascontiguousarray(spectrum.hrf_slopes.mT)).transpose(
-            2, 0, 1
-        )
+        d_taps = np.ascontiguousarray(spectrum.hrf_slopes.mT)
+        d_response = _GRID.transform(d_taps).transpose(2, 0, 1)
         drive = np.where(np.arange(k) < m, state.loading * root, 0.0)
         self._by_shape = d_response[..., None] * drive[:, :, None]
         parts = [unloaded[..., None] * np.eye(k), self._by_shape[:, :, :_MOST_SHAPES]]
@@ -41,9 +40,8 @@ class Information:
         noisy = np.zeros((len(_STEPS), q, 1 + problem.p, k))
         self.d_gain = np.concatenate([*parts, noisy], axis=2)
         by_ar = _GRID.transform(slopes(lambda ar: polynomials(ar)[-1], state.ar))
-        relative = np.concatenate(
-            [np.full((1, q, len(_STEPS)), 0.5), -(by_ar / spectrum.whitener).real]
-        )
+        by_log_noise = np.full((1, q, len(_STEPS)), 0.5)
+        relative = np.concatenate([by_log_noise, -(by_ar / spectrum.whitener).real])
         self.d_noise = np.zeros(self.d_gain.shape[:3])
         self.d_noise[..., -1 - problem.p :] = (relative / spectrum.weight).T
 
@@ -67,9 +65,8 @@ class Information:
         d_gain, d_noise = self.d_gain[:, others].conj(), self.d_noise[:, others]
         inverse, pulled = self._inverse(j, others)[..., None], self._pulled[:, others]
         flat = d_gain.reshape(len(d_gain), -1, self.problem.k)
-        at_j = (flat @ self._pulled[:, j, :, None]).reshape(
-            d_noise.shape
-        ) + inverse.conj() * d_noise
+        through_gain = (flat @ self._pulled[:, j, :, None]).reshape(d_noise.shape)
+        at_j = through_gain + inverse.conj() * d_noise
         at_others = pulled @ self.d_gain[:, j].conj().mT + 2.0 * inverse * self.d_noise[:, j, None]
         first = (at_j.transpose(1, 2, 0) * _GRID.weights) @ at_others.swapaxes(0, 1)
         through = (flat @ (self.gain.conj().mT @ self._pulled).mT).reshape(d_gain.shape)

@@ -38,9 +38,8 @@ class Problem:
         self.lengths, self.m, self.tr, self.prior = lengths, n_latents, tr, prior
         self.q, self.taps, self.zero_start = data.shape[1], prior.taps.shape[-1], zero_start
         self.lead = 0 if zero_start else self.taps - 1
-        self.kernels = Kernels(
-            form, tr * np.arange(self.taps, dtype=float), prior.taps, prior.basis
-        )
+        lags = tr * np.arange(self.taps, dtype=float)
+        self.kernels = Kernels(form, lags, prior.taps, prior.basis)
         self.learns_white = bool(prior.white[1])
         self.p, self.u = len(prior.ar_sd), len(prior.factor_var)
         self.k = self.m + self.u
@@ -100,9 +99,9 @@ class Problem:
     def process(self, state: Parameters) -> tuple[Array, Array]:
         """Return each latent's timescale in scans, and its share of white noise."""
         scans = self.prior.timescale[2] / self.tr * expit(state.timescale)
-        return scans, expit(state.white) if self.learns_white else np.full(
-            scans.shape, self.prior.white[0]
-        )
+        if self.learns_white:
+            return scans, expit(state.white)
+        return scans, np.full(scans.shape, self.prior.white[0])
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """Return the shape of each of the model's variables."""

@@ -14,13 +14,8 @@ def covariances(timescale: Array, white: Array, count: int) -> Array:
     lag = np.arange(count)
     square = (lag / timescale[..., None]) ** 2
     smooth, share = np.exp(-0.5 * square), white[..., None]
-    return np.stack(
-        [
-            (1 - share) * smooth + share * (lag == 0),
-            (1 - share) * smooth * square,
-            (lag == 0) - smooth,
-        ]
-    )
+    cov = (1 - share) * smooth + share * (lag == 0)
+    return np.stack([cov, (1 - share) * smooth * square, (lag == 0) - smooth])
 
 
 def filter_length(timescale: Array) -> int:

@@ -194,9 +194,8 @@ class Spectrum:
         drive = _mix(self.own, mean[:, :m])
         d_response = (pull * drive.conj()).sum(axis=0) - runs * weight * with_drive
         d_loading = -runs * self._loading_spread(weight)
-        d_loading[:, :m] += (
-            (pull * self.response.conj()).view(float) @ mean[:, :m].view(float).mT
-        ).sum(0)
+        drive_pull = pull * self.response.conj()
+        d_loading[:, :m] += (drive_pull.view(float) @ mean[:, :m].view(float).mT).sum(axis=0)
         d_loading[:, m:] += (pull.view(float) @ mean[:, m:].view(float).mT).sum(axis=0)
         d_log_weight = 0.5 * (runs * share - weight * (squares + runs * variance))
         d_whitener = 2.0 * d_log_weight / _squared(self.whitener) * self.whitener

@@ -51,10 +51,8 @@ class Problem:
     def guess(self) -> Array:
         """Moment estimates of the shared parameters."""
         sums, seen = self.sums, self.sums.size > 0
-        (xx, xy), (_, yy) = (
-            sums.within
-            + 1e-6 * (np.stack([sums.x, sums.y]) * sums.size) @ np.stack([sums.x, sums.y]).T
-        )
+        means = np.stack([sums.x, sums.y])
+        (xx, xy), (_, yy) = sums.within + 1e-6 * (means * sums.size) @ means.T
         slope = xy / xx if xx > 0 else 0.0
         residual, spare = (sums.y - slope * sums.x)[seen], sums.size.sum() - seen.sum()
         noise = (yy - slope * xy) / spare if spare > 1 else 0.5 * residual.var()
@@ -66,9 +64,8 @@ class Problem:
         """Return the prior's log density at (..., 4) points, up to a constant."""
         line, logs, prior = shared[..., ::2], shared[..., 1::2], self.prior
         with np.errstate(over="ignore"):
-            scales = (1.0 - prior.power) * logs - 0.5 * prior.rate * np.exp(
-                np.minimum(2.0 * logs, 600.0)
-            )
+            variances = np.exp(np.minimum(2.0 * logs, 600.0))
+            scales = (1.0 - prior.power) * logs - 0.5 * prior.rate * variances
         return (line * (prior.shift - 0.5 * line @ prior.precision) + scales).sum(axis=-1)
 
     @cached_property

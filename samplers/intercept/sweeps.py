@@ -114,9 +114,6 @@ class InterceptAscent(Ascent):
 
     def objective(self, vector: Array) -> float:
         (counts, squares, variance), logs = self._squares(vector), vector[1::2]
-        value = (
-            self.problem.log_prior(vector)
-            - (counts + 1.0) @ logs
-            - 0.5 * squares @ np.exp(-2.0 * logs)
-        )
+        misfit = squares @ np.exp(-2.0 * logs)
+        value = self.problem.log_prior(vector) - (counts + 1.0) @ logs - 0.5 * misfit
         return float(value + self.integrate * 0.5 * np.log(variance).sum())

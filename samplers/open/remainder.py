@@ -36,9 +36,8 @@ def pymc_steps(model: pm.Model, names: Sequence[str], target_accept: float | Non
     taken = [model.rvs_to_values[rv] for rv in model.free_RVs if rv.name not in names]
     with leave_to_nuts():
         chosen = assign_step_methods(model, _holding(taken))[1]
-    options = (
-        {"nuts": {"target_accept": target_accept or TARGET_ACCEPT}} if pm.NUTS in chosen else {}
-    )
+    nuts = {"target_accept": target_accept or TARGET_ACCEPT}
+    options = {"nuts": nuts} if pm.NUTS in chosen else {}
     with model:
         steps = instantiate_steppers(model, [], chosen, step_kwargs=options)
     return steps if isinstance(steps, list) else [steps]

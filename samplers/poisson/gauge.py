@@ -90,9 +90,8 @@ class Gauge:
         weighted = self.basis.T * weights
         gram = weighted @ self.basis
         self.dual = np.linalg.solve(gram, weighted)
-        self.decoder = np.vstack(
-            [(weighted.T / np.diag(gram)).T[: problem.own], self.dual[problem.own :]]
-        )
+        by_axis = weighted / np.diag(gram)[:, None]
+        self.decoder = np.vstack([by_axis[: problem.own], self.dual[problem.own :]])
 
         self.offsets = problem.prior.drift_var > _PINNED
         self.baseline = baseline
@@ -233,18 +232,16 @@ class Gauge:
         shrinks = shrinks + a @ cov @ a.T / dynamics_var
         grows = grows + a.T @ precision @ a / dynamics_var
         d_noise = slopes.precision - 0.5 * prior.process_scale * cov
-        d_opening = slopes.initial_precision / prior.initial_var + 0.5 * (
-            cov @ grows @ cov - shrinks
-        )
+        d_opening = slopes.initial_precision / prior.initial_var
+        d_opening += 0.5 * (cov @ grows @ cov - shrinks)
 
         # Powers of the determinants come from the priors and from the changes of variables.
         powers = 0.5 * (problem.loaders - len(vectors) + problem.process_dfs)
         value += noise.log_volume + opening.log_volume
         value += powers @ opening.logs - 0.5 * problem.process_dfs @ noise.logs
         drift_pull = precision @ scaled[0]
-        d_coef = slopes.coef - np.column_stack(
-            [drift_pull, pulled + np.outer(drift_pull, held.offset)]
-        )
+        dynamics_pull = pulled + np.outer(drift_pull, held.offset)
+        d_coef = slopes.coef - np.column_stack([drift_pull, dynamics_pull])
         d_coef[:, 1:] += prior.dynamics_mean / dynamics_var * np.eye(problem.size)
         gradient = [
             d_coef.ravel(),
@@ -293,9 +290,8 @@ class Gauge:
             decoded = self.dual @ loading
             value += np.linalg.slogdet(decoded)[1]
             d_loading += np.linalg.solve(decoded, self.dual).T
-            d_loading -= np.outer(
-                (state.baseline - problem.prior.baseline_mean) * inputs.precision[0], held.offset
-            )
+            baseline_pull = (state.baseline - problem.prior.baseline_mean) * inputs.precision[0]
+            d_loading -= np.outer(baseline_pull, held.offset)
         if problem.design.terms:
             d_weights = d_inputs[:, 1 + problem.design.n_covariates :]
             from_prior = (beta * inputs.precision)[:, 1 + problem.design.n_covariates :]

@@ -86,9 +86,8 @@ class JointMetric:
         d = problem.size
         self.whole = np.arange(d + 1) >= problem.own
         decoded = np.column_stack([problem.within, np.ones(d, dtype=bool)]) | self.whole
-        self.free = np.nonzero(
-            decoded & ~np.column_stack([problem.within, np.full(d, gauge.offsets)])
-        )
+        pinned = np.column_stack([problem.within, np.full(d, gauge.offsets)])
+        self.free = np.nonzero(decoded & ~pinned)
         self.span = self._decoded_span(decoded)
         self.count = len(self.centre.system) + len(self.free[0])
         if root is None:
@@ -212,9 +211,8 @@ class JointSystem(System):
 
     def _log_covariances(self, position: Array) -> Array:
         metric = self.metric
-        return (
-            metric.centre.system[metric.logs] + metric.root[metric.logs] @ position[: metric.count]
-        )
+        departure = metric.root[metric.logs] @ position[: metric.count]
+        return metric.centre.system[metric.logs] + departure
 
     def pole_densities(self, position: Array) -> tuple[float, float]:
         """Return what the poles add to the log density: blurred, and exactly."""
@@ -224,9 +222,8 @@ class JointSystem(System):
 
     def evaluate(self, position: Array) -> tuple[float, Array, Density]:
         density, force = self.metric.evaluate(position, self.held)
-        force[self.metric.count :] += position[
-            self.metric.count :
-        ]  # the spring is part of the drift
+        sprung = slice(self.metric.count, None)
+        force[sprung] += position[sprung]  # the spring is part of the drift
         return density.value + self.pole_densities(position)[0], force, density
 
     def drift(self, position: Array, momentum: Array, time: float) -> tuple[Array, Array]:

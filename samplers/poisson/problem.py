@@ -29,12 +29,9 @@ class Problem(Layout):
         self.coef_variances = np.column_stack(  # of (b, A)
             [np.full(self.size, prior.drift_var), self.prior.dynamics_var]
         )
-        self.loading_vars = np.repeat(
-            [prior.loading_var, prior.shared_loading_var], [self.p, self.q]
-        )
-        self.latent_loading_vars = np.repeat(
-            [prior.loading_var, prior.shared_loading_var], [self.own, self.q]
-        )
+        variances = [prior.loading_var, prior.shared_loading_var]
+        self.loading_vars = np.repeat(variances, [self.p, self.q])
+        self.latent_loading_vars = np.repeat(variances, [self.own, self.q])
         frequency = np.tile(np.arange(1.0, data.design.terms + 1), len(data.design.parts))
         self.latent_effect_vars = prior.evoked_latent_var / frequency[:, None]
         # A shared block of another size keeps the same degrees of freedom beyond its dimension.
@@ -60,9 +57,8 @@ class Problem(Layout):
         if not state.latent_effects.any():
             return state
         effects = state.effects.copy()
-        effects[:, self.design.n_covariates :] += (
-            self.spread(state.loading) @ state.latent_effects.T
-        )
+        through = self.spread(state.loading) @ state.latent_effects.T
+        effects[:, self.design.n_covariates :] += through
         return state._replace(effects=effects, latent_effects=0.0 * state.latent_effects)
 
     def absorbed(self, state: Parameters, x: Array) -> tuple[Parameters, Array]:
@@ -70,9 +66,8 @@ class Problem(Layout):
         if not state.latent_effects.any():
             return state, x
         waves = self.design.waves(state.latent_effects).reshape(-1, self.size)
-        return state._replace(latent_effects=0.0 * state.latent_effects), x + waves[
-            self.design.cell
-        ]
+        state = state._replace(latent_effects=0.0 * state.latent_effects)
+        return state, x + waves[self.design.cell]
 
     def kept_information(self, state: Parameters) -> Array:
         """Return about the share of a Poisson count's information that each neuron's keep."""

@@ -51,11 +51,10 @@ class BlindAscent(SmoothAscent):
         self.problem, self.coordinates = problem, Coordinates(problem)
         kind = "variational expectation" if problem.student else "expectation"
         lags = () if problem.student else ("ar_coef",)
+        variables = ("coef", "loading", problem.serial.plain.noise_name, *lags)
         self.updates = (
             Update("sources", (LATENTS,), kind),
-            Update(
-                "parameters", ("coef", "loading", problem.serial.plain.noise_name, *lags), "mode"
-            ),
+            Update("parameters", variables, "mode"),
         )
         self._weights = np.ones((problem.n * problem.student, problem.m))
         self._last: _Survey | None = None

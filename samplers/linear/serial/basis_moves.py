@@ -9,9 +9,8 @@ from latentzoo.samplers.base import LATENTS, State
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.linear.serial.problem import SerialProblem
 
-type Flow = tuple[
-    str, int, int, bool
-]  # kind; column of Z that changes; the other; whether R follows
+type Flow = tuple[str, int, int, bool]
+"""The kind; the column of Z that changes; the other; and whether R follows."""
 
 
 def _flows(problem: SerialProblem) -> Iterator[Flow]:
@@ -76,22 +75,15 @@ def change_basis(rng: Generator, problem: SerialProblem, state: State, draw: boo
     """Try each move once: a random step, or for ICM the peak of a parabola."""
     density = _target(problem, state)
     value, narrow = density(state), 1.0 / np.sqrt(problem.n)
-    jacobian = (
-        problem.n - problem.p * (problem.n if problem.varies else 1) - 2 * ("step_var" in state)
-    )
+    coef_rows = problem.p * (problem.n if problem.varies else 1)
+    jacobian = problem.n - coef_rows - 2 * ("step_var" in state)
     for flow in _flows(problem):
         kind, _, a, carry = flow
-        size = (
-            1.0 / (np.sqrt(np.mean(problem.plain.design[:, a] ** 2)) or 1.0)
-            if a < problem.q
-            else 1.0
-        )
+        spread = np.sqrt(np.mean(problem.plain.design[:, a] ** 2)) if a < problem.q else 1.0
+        size = 1.0 / (spread or 1.0)
         if draw:
-            t = (
-                size
-                * rng.normal()
-                * (0.4 if carry else narrow * np.exp(rng.uniform(0.0, 4.0 if a == 0 else 2.0)))
-            )
+            t = size * rng.normal()
+            t *= 0.4 if carry else narrow * np.exp(rng.uniform(0.0, 4.0 if a == 0 else 2.0))
             power = (jacobian + carry * (problem.m + 1)) * (kind == "stretch")
             threshold = np.log1p(-rng.random()) - power * t
         else:

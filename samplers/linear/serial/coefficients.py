@@ -25,9 +25,8 @@ class Constant:
         between = diagonal_blocks(noise, problem.group).repeat(k, axis=1).repeat(k, axis=2)
         self.precision = left.mT @ right * between + problem.coef_precisions(state)[0]
         linear = np.einsum("ijc,ij->jc", weighted.reshape(design.shape), target)
-        self.mean = (
-            centre.ravel() + np.linalg.solve(self.precision, linear.reshape(-1, size, 1)).ravel()
-        )
+        offset = np.linalg.solve(self.precision, linear.reshape(-1, size, 1))
+        self.mean = centre.ravel() + offset.ravel()
 
     def draw(self, rng: Generator) -> Array:
         """Return one draw."""
@@ -38,9 +37,8 @@ class Constant:
 def _path_terms(problem: SerialProblem, state: State) -> list[Term]:
     n, width, design = problem.n, problem.p * problem.k, problem.design(state.get(LATENTS))
     size, (own, *steps) = n * width, problem.coef_precisions(state)
-    operator = sparse.csr_array(
-        (design.ravel(), np.arange(size), np.arange(0, size + 1, problem.k))
-    )
+    row_starts = np.arange(0, size + 1, problem.k)
+    operator = sparse.csr_array((design.ravel(), np.arange(size), row_starts))
     rows, means = problem.rows(problem.options.noise_rows, state), problem.options.coef_means
     first, first_rows = problem.path_start
     terms = [
@@ -137,9 +135,8 @@ def update_coefficients(rng: Generator, problem: SerialProblem, state: State, dr
 
     collapsed = draw and can_collapse(problem)
     if collapsed:
-        state = with_noise(
-            problem.with_coefficients(state, coef_conditional(problem, state).mean), True
-        )
+        mode = coef_conditional(problem, state).mean
+        state = with_noise(problem.with_coefficients(state, mode), True)
     gaussian: Constant | Changing
     if draw and "step_var" in state:
         state, gaussian = _move_steps(rng, problem, state)

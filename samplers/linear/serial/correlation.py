@@ -44,9 +44,8 @@ class Trials:
     @cached_property
     def independent(self) -> "RowPrecision":
         """The precision of uncorrelated rows."""
-        return RowPrecision(
-            self, sparse.eye_array(self.n, format="csr"), None, np.zeros(len(self.lengths))
-        )
+        identity = sparse.eye_array(self.n, format="csr")
+        return RowPrecision(self, identity, None, np.zeros(len(self.lengths)))
 
 
 class RowPrecision(NamedTuple):
@@ -151,11 +150,8 @@ class Correlation(NamedTuple):
             def slope(x: float) -> float:
                 return float(np.imag(density(x + 1e-30j)))  # type: ignore[arg-type]
 
-            best = (
-                optimize.brentq(slope, low, high, xtol=1e-14)
-                if slope(low) > 0 > slope(high)
-                else rho
-            )
+            peaks = slope(low) > 0 > slope(high)
+            best = optimize.brentq(slope, low, high, xtol=1e-14) if peaks else rho
             return float(best) if density(best) >= density(rho) - 1e-9 else rho
         line = Along(lambda step: density(rho + step))
         return rho + slice_within(rng, line, density(rho), low - rho, high - rho)[0]

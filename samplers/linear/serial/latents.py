@@ -21,20 +21,17 @@ class Hidden:
         entry = np.broadcast_to(np.arange(n * p).reshape(n, p, 1), row.shape)
         values = np.concatenate([(coef[..., q:] * inside)[inside], -np.ones(len(gaps))])
         columns = np.concatenate([(row * m + np.arange(m))[inside], np.arange(n * m, size)])
-        mixing = sparse.csr_array(
-            (values, (np.append(entry[inside], gaps), columns)), (n * p, size)
-        )
-        target = np.nan_to_num(problem.plain.data) - (problem.design(None) * coef[..., :q]).sum(
-            axis=-1
-        )
+        entries = np.append(entry[inside], gaps)
+        mixing = sparse.csr_array((values, (entries, columns)), (n * p, size))
+        known = (problem.design(None) * coef[..., :q]).sum(axis=-1)
+        target = np.nan_to_num(problem.plain.data) - known
         rows = problem.rows(problem.options.noise_rows, state)
         self.terms = [Term(mixing, target, rows, problem.noise_blocks(state))]
         if m:
             self.terms.append(self._source_term(state, weights, size))
         self.row = np.append(np.repeat(np.arange(n), m), gaps // p)
-        self.gaussian = (
-            Gaussian(self.terms, self.row, problem.trials.of_row[self.row]) if size else None
-        )
+        trial = problem.trials.of_row[self.row]
+        self.gaussian = Gaussian(self.terms, self.row, trial) if size else None
 
     def _source_term(self, state: State, weights: Array | None, size: int) -> Term:
         problem, n, m = self.problem, self.problem.n, self.problem.m

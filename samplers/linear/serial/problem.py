@@ -38,9 +38,8 @@ def _normal(misfit: float, log_determinant: float, size: int) -> float:
 
 
 def _matrix_normal(error: Array, rows: RowPrecision, columns: Array) -> float:
-    volume = (
-        error.shape[1] * rows.log_determinants.sum() + len(error) * np.linalg.slogdet(columns)[1]
-    )
+    volume = error.shape[1] * rows.log_determinants.sum()
+    volume += len(error) * np.linalg.slogdet(columns)[1]
     return _normal(float(np.vdot(rows.apply(error), error @ columns)), volume, error.size)
 
 
@@ -101,11 +100,8 @@ class SerialProblem:
     def with_coefficients(self, state: State, coef: Array) -> State:
         """Invert `coefficients`."""
         coef = coef.reshape(-1, self.p, self.k) if self.varies else coef.reshape(self.p, self.k)
-        return (
-            state
-            | {"coef": coef[..., : self.q]}
-            | ({"loading": coef[..., self.q :]} if self.m else {})
-        )
+        loading = {"loading": coef[..., self.q :]} if self.m else {}
+        return state | {"coef": coef[..., : self.q]} | loading
 
     def design(self, latents: Array | None) -> Array:
         """Return ``Z`` as each channel sees it, (n, p, k); without latents, only ``U``."""
@@ -118,9 +114,8 @@ class SerialProblem:
 
     def signal(self, state: State) -> Array:
         """Return the data's mean."""
-        return np.einsum(
-            "...k,...k->...", self.design(state.get(LATENTS)), self.coefficients(state)
-        )
+        design = self.design(state.get(LATENTS))
+        return np.einsum("...k,...k->...", design, self.coefficients(state))
 
     def filled(self, state: State) -> Array:
         """Return the data with their gaps filled in."""
@@ -187,16 +182,14 @@ class SerialProblem:
     def log_likelihood(self, state: State) -> float:
         """Return the log density of the filled data."""
         rows = self.rows(self.options.noise_rows, state)
-        return _matrix_normal(
-            self.filled(state) - self.signal(state), rows, self.noise_precision(state)
-        )
+        error = self.filled(state) - self.signal(state)
+        return _matrix_normal(error, rows, self.noise_precision(state))
 
     def log_coef_prior(self, state: State) -> float:
         """Return the log density of the coefficients."""
         total = 0.0
-        for precision, offset in zip(
-            self.coef_precisions(state), self.coef_offsets(state), strict=True
-        ):
+        precisions, offsets = self.coef_precisions(state), self.coef_offsets(state)
+        for precision, offset in zip(precisions, offsets, strict=True):
             flat = offset.reshape(len(offset), *precision.shape[:2]).swapaxes(0, 1)
             volume = len(offset) * np.linalg.slogdet(precision)[1].sum()
             total += _normal(float(np.vdot(flat @ precision, flat)), volume, offset.size)

@@ -20,9 +20,8 @@ def source_cov_conditional(problem: SerialProblem, state: State) -> tuple[float,
 def autoregressions(problem: SerialProblem, state: State) -> tuple[Array, Array, Array, Array]:
     """Return each source's Gram matrix, moment and variance, and their prior precision."""
     order, deviation = problem.options.ar_order, state[LATENTS] - problem.plain.source_mean
-    past = np.stack(
-        [problem.trials.lagged(deviation, lag).T for lag in range(1, order + 1)], axis=1
-    )
+    lags = range(1, order + 1)
+    past = np.stack([problem.trials.lagged(deviation, lag).T for lag in lags], axis=1)
     moments = np.einsum("cli,ic->cl", past, deviation, order="C")
     return past @ past.mT, moments, np.ones(problem.m), np.eye(order) / problem.options.ar_var
 
@@ -34,9 +33,8 @@ def whitened_columns(problem: SerialProblem, state: State, name: str) -> Array:
         error = problem.filled(state) - problem.signal(state)
         parts.append(error @ np.linalg.cholesky(problem.noise_precision(state)))
     if options.source_rows is not None and options.source_rows.name == name:
-        parts.append(
-            problem.innovations(state) @ np.linalg.cholesky(problem.source_precision(state))
-        )
+        error = problem.innovations(state)
+        parts.append(error @ np.linalg.cholesky(problem.source_precision(state)))
     return np.hstack(parts)
 
 
@@ -53,7 +51,6 @@ def update_sources(rng: Generator, problem: SerialProblem, state: State, draw: b
             df = rows.settings[0] + white.shape[1]
             state[name] = update_covariance(rng, df, rows.matrix + white @ white.T, draw)
         else:
-            state[name] = np.array(
-                rows.update_rho(rng, problem.trials, white, float(state[name]), draw)
-            )
+            rho = rows.update_rho(rng, problem.trials, white, float(state[name]), draw)
+            state[name] = np.array(rho)
     return state

@@ -40,11 +40,8 @@ def _uncorrelated(problem: SerialProblem, scores: Array) -> Array:
         for a, b in zip(*np.triu_indices(m, 1), strict=True):
             gap, off = covs[:, a, a] - covs[:, b, b], 2.0 * covs[:, a, b]
             angle, step = 0.25 * np.arctan2(2.0 * gap @ off, gap @ gap - off @ off), np.eye(m)
-            step[[a, b], [a, b]], step[a, b], step[b, a] = (
-                np.cos(angle),
-                -np.sin(angle),
-                np.sin(angle),
-            )
+            cos, sin = np.cos(angle), np.sin(angle)
+            step[np.ix_([a, b], [a, b])] = [[cos, -sin], [sin, cos]]
             covs, turn = step.T @ covs @ step, turn @ step
     memory = (np.einsum("lcc->lc", covs / (2 * problem.n)) ** 2).sum(axis=0)
     sources = scores @ turn[:, np.argsort(-memory)[: problem.m]]
@@ -93,9 +90,8 @@ def first_guess(problem: SerialProblem, rough: State, rng: Generator) -> State:
             scores = residual @ principal_axes(residual, min(2 * problem.m + 2, problem.n - 1))
             state[LATENTS] = _uncorrelated(problem, _whitened(scores))
     if problem.m:
-        state[LATENTS] = state[LATENTS] + 0.1 * state[LATENTS].std(axis=0) * rng.standard_normal(
-            shapes[LATENTS]
-        )
+        jitter = 0.1 * state[LATENTS].std(axis=0) * rng.standard_normal(shapes[LATENTS])
+        state[LATENTS] = state[LATENTS] + jitter
     for name, rows in problem.unknown_rows.items():
         state[name] = np.eye(problem.n) if rows.kind == "unstructured" else np.array(0.0)
     if "missing" in shapes:

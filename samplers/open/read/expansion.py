@@ -121,9 +121,8 @@ class Expander:
         if isinstance(variable.owner.op, Sum):
             source = self(inputs[0])
             axes = range(len(source.shape)) if op.axis is None else op.axis
-            targets = np.expand_dims(
-                np.arange(np.prod(shape, dtype=int)).reshape(shape), tuple(axes)
-            )
+            positions = np.arange(np.prod(shape, dtype=int)).reshape(shape)
+            targets = np.expand_dims(positions, tuple(axes))
             return source.scatter(np.broadcast_to(targets, source.shape), shape)
         if isinstance(variable.owner.op, CumOp) and op.mode == "add":
             return self._accumulate(self(inputs[0]), op.axis)
@@ -159,9 +158,8 @@ class Expander:
     def _is_positive(self, strand: Strand | None) -> bool:
         if strand is None:
             return False
-        return bool((strand.coef > 0).all()) and all(
-            f.atom in self.positive for f in strand.factors
-        )
+        positive_factors = all(f.atom in self.positive for f in strand.factors)
+        return positive_factors and bool((strand.coef > 0).all())
 
     def _power(self, base: Variable, exponent: float) -> Polynomial | None:
         strand = self(base).monomial()

@@ -55,9 +55,8 @@ class Features:
             kind = strand.pick(example, self.count + np.arange(size))
             self.kinds.append(kind._replace(coef=np.ones(size)))
             self.count += size
-            blocks.append(
-                sparse.csc_array((strand.coef, (strand.rows, label)), (polynomial.size, size))
-            )
+            entries = (strand.coef, (strand.rows, label))
+            blocks.append(sparse.csc_array(entries, (polynomial.size, size)))
         self.matrix = sparse.hstack(blocks, format="csc")
         self.value = Products(self.kinds)
 
@@ -144,10 +143,8 @@ class Condensed:
         self.features, self.weights, self.needs = features, weights, needs
         scaled = sparse.diags_array(np.sqrt(weights)) @ features.matrix
         norms = np.maximum(sparse.linalg.norm(scaled, axis=0), 1e-300)
-        balanced, target = (
-            scaled @ sparse.diags_array(1 / norms),
-            -np.sqrt(weights) * features.offset,
-        )
+        balanced = scaled @ sparse.diags_array(1 / norms)
+        target = -np.sqrt(weights) * features.offset
         self.centre = lsmr(balanced, target, atol=1e-12, btol=1e-12, maxiter=30)[0] / norms
         residual = features.offset + features.matrix @ self.centre
         self.slope = features.matrix.T @ (weights * residual)

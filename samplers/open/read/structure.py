@@ -119,9 +119,8 @@ class Structure:
             self.densities = {rv.name: self._density(rv) for rv in model.basic_RVs}
         for potential in model.potentials:
             why = f"the potential `{potential.name}` depends on it"
-            self.densities[potential.name] = Density(
-                potential, self.program.needs(potential), None, why
-            )
+            needs = self.program.needs(potential)
+            self.densities[potential.name] = Density(potential, needs, None, why)
 
     def set_point(self, values: Values, point: State, names: Container[str] | None = None) -> None:
         """Set the variables that a point of PyMC's holds, or some of them."""

@@ -98,9 +98,8 @@ class Term:
         """The variables whose conditionals the weights do not describe."""
         if self.mixing is not None:
             self.weight_needs |= {self.mixing_name}
-            self.closed = program.needs(
-                *self.mixing.parameters, *([] if self.tilt is None else [self.tilt])
-            )
+            tilts = [] if self.tilt is None else [self.tilt]
+            self.closed = program.needs(*self.mixing.parameters, *tilts)
         self.sum_needs = self.weight_needs | self.residual_needs | self.closed
         self.needs = self.sum_needs | self.sd_needs | program.needs(self.volume)
         is_prior = owner in program.names.values()
@@ -178,9 +177,8 @@ class Term:
     def weighs_alike(self, rows: Index, others: Index) -> bool:
         """Whether these rows always have the weights of those others."""
         same_sd = self._fixed_weights if self.uniform else self.sd_at
-        return self.mixing is None and all(
-            (a[rows] == a[others]).all() for a in (same_sd, self.seen)
-        )
+        deciding = (same_sd, self.seen)
+        return self.mixing is None and all((a[rows] == a[others]).all() for a in deciding)
 
     def weights_at(self, values: Values, rows: Index) -> Array:
         """Return some of `weights`, for a term with no random ones."""
@@ -194,10 +192,8 @@ class Term:
 
     @cached_property
     def _fixed_weights(self) -> Array:
-        return (
-            self.seen
-            * (self.sd_strand.coef[self._narrowest] / self.sd_strand.coef)[self.sd_at] ** 2
-        )
+        relative = self.sd_strand.coef[self._narrowest] / self.sd_strand.coef
+        return self.seen * relative[self.sd_at] ** 2
 
     def pull(self, values: Values) -> Array:
         """Return half the derivative of `squares` by each residual."""
@@ -242,13 +238,8 @@ class Term:
         weighted = rows if self._all_seen else rows * self.seen
         if self.mixing is not None:
             weighted = weighted * values.state[self.mixing_name]
-        sums = np.einsum(
-            weighted.reshape(self._shape),
-            self._axes,
-            rows.reshape(self._shape),
-            self._axes,
-            self._sd_axes,
-        )
+        weighted, rows = weighted.reshape(self._shape), rows.reshape(self._shape)
+        sums = np.einsum(weighted, self._axes, rows, self._axes, self._sd_axes)
         return sums.ravel() / np.ravel(sd) ** 2
 
     def standardised(self, values: Values) -> Array:

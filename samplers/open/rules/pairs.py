@@ -33,9 +33,8 @@ class Proportions(Move):
         self.name, self.prior, self.is_beta = unknown.name, prior, is_beta
         self.tallies = tallies  # flat positions, and what is added at each
         self.shape = (*unknown.shape, 2) if is_beta else unknown.shape
-        self.description = Update(
-            "proportions", (self.name,), "beta draw" if is_beta else "Dirichlet draw"
-        )
+        kind = "beta draw" if is_beta else "Dirichlet draw"
+        self.description = Update("proportions", (self.name,), kind)
 
     def _concentration(self, values: Values) -> Array:
         size = int(np.prod(self.shape))
@@ -77,28 +76,18 @@ def _picked(
 
 def beta_pair(structure: Structure, unknown: Unknown) -> Move | None:
     """Match a beta, or a uniform on (0, 1), whose children are all Bernoulli or binomial."""
-    kind, program, bounds = (
-        type(unknown.rv.owner.op),
-        structure.program,
-        structure.bounds[unknown.name],
-    )
-    if unknown.transform is not None and (
-        bounds is None or bounds[0].any() or (bounds[1] != 1).any()
-    ):
+    kind = type(unknown.rv.owner.op)
+    program = structure.program
+    bounds = structure.bounds[unknown.name]
+    on_unit_interval = bounds is not None and not bounds[0].any() and (bounds[1] == 1).all()
+    if unknown.transform is not None and not on_unit_interval:
         return None
     if kind is basic.BetaRV:
         prior = pt.stack(pt.broadcast_arrays(*map(real, forms.parameters(unknown.rv))), axis=-1)
-    elif (
-        kind is basic.UniformRV
-        and unknown.transform is not None
-        and not isinstance(unknown.transform, LogOddsTransform)
-    ):
+    elif kind is basic.UniformRV and not isinstance(unknown.transform, LogOddsTransform | None):
         low, high = forms.parameters(unknown.rv)
-        if (
-            program.needs(low, high)
-            or np.any(program.initial[low])
-            or np.any(program.initial[high] != 1)
-        ):
+        initial = program.initial
+        if program.needs(low, high) or np.any(initial[low]) or np.any(initial[high] != 1):
             return None
         prior = real(1.0)
     else:
@@ -106,11 +95,8 @@ def beta_pair(structure: Structure, unknown: Unknown) -> Move | None:
     tallies = []
     for child in (density.variable for density in structure.children(unknown.name)):
         form = forms.binomial_form(child)
-        if (
-            form is None
-            or child not in structure.model.basic_RVs
-            or unknown.name in program.needs(form[0])
-        ):
+        is_random = child in structure.model.basic_RVs
+        if form is None or not is_random or unknown.name in program.needs(form[0]):
             return None
         shape = np.broadcast_shapes(*map(program.shape, (child, *form)))
         if (at := _picked(structure, unknown, form[1], shape)) is None:
@@ -122,10 +108,8 @@ def beta_pair(structure: Structure, unknown: Unknown) -> Move | None:
 
 def dirichlet_pair(structure: Structure, unknown: Unknown) -> Move | None:
     """Match a Dirichlet whose children are all categorical or multinomial."""
-    if (
-        type(unknown.rv.owner.op) is not basic.DirichletRV
-        or type(unknown.transform) is not SimplexTransform
-    ):
+    is_dirichlet = type(unknown.rv.owner.op) is basic.DirichletRV
+    if not is_dirichlet or type(unknown.transform) is not SimplexTransform:
         return None
     tallies, program, size = [], structure.program, unknown.shape[-1]
     for child in (density.variable for density in structure.children(unknown.name)):
@@ -155,11 +139,8 @@ class Covariance(Move):
         self, unknown: Unknown, prior: forms.MatrixPrior, residuals: list[Variable]
     ) -> None:
         self.name, self.size, self.residuals = unknown.name, unknown.shape[0], residuals
-        self.df, self.scale, self.on_precision = (
-            real(prior.df),
-            real(prior.scale),
-            prior.on_precision,
-        )
+        self.df, self.scale = real(prior.df), real(prior.scale)
+        self.on_precision = prior.on_precision
         self.description = Update("covariance", (self.name,), "conjugate draw")
 
     def _posterior(self, values: Values) -> tuple[float, Array]:
@@ -191,11 +172,10 @@ class Covariance(Move):
     def claim(self, values: Values, rng: Generator) -> Claim:
         before, (df, scale) = dict(values.state), self._posterior(values)
         self.draw(values, rng, False)
-        law = (
-            stats.wishart(df, np.linalg.inv(scale))
-            if self.on_precision
-            else stats.invwishart(df, scale)
-        )
+        if self.on_precision:
+            law = stats.wishart(df, np.linalg.inv(scale))
+        else:
+            law = stats.invwishart(df, scale)
         change = law.logpdf(values.state[self.name]) - law.logpdf(before[self.name])
         return Claim(before, dict(values.state), float(change))
 
@@ -203,11 +183,8 @@ class Covariance(Move):
 def wishart_pair(structure: Structure, unknown: Unknown) -> Move | None:
     """Match a Wishart on a precision, or an inverse Wishart on a covariance, of normal children."""
     prior = forms.matrix_prior(unknown.rv)
-    if (
-        prior is None
-        or len(unknown.shape) != 2
-        or type(unknown.transform) is not CholeskyCovTransform
-    ):
+    is_factored = type(unknown.transform) is CholeskyCovTransform
+    if prior is None or len(unknown.shape) != 2 or not is_factored:
         return None
     if any(density.terms is None for density in structure.children(unknown.name)):
         return None

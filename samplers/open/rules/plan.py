@@ -196,12 +196,8 @@ class Plan:
             if term.owner not in self._gaussian and scales:
                 return []  # data pin it down
             own = term.polynomial.selection()
-            if (
-                scales
-                and own
-                and own.atom.name == term.owner
-                and term.size == structure.unknowns[term.owner].size
-            ):
+            is_prior = own and own.atom.name == term.owner
+            if scales and own and is_prior and term.size == structure.unknowns[term.owner].size:
                 scale_of = np.zeros(term.size, dtype=np.intp)
                 scale_of[own.at] = scales[0].at[term.sd_at]
                 found[term.owner] = Effects(term.owner, scale_of, scales[0].power)

@@ -62,12 +62,8 @@ class _TermRows:
             rows = rows._replace(residual=rows.residual + triangle @ self.own.value(values))
         scalar = self.term.scalar(values)
         multiples = np.sqrt(scalar) * self.own.multiples(values)[self._feature]
-        return Rows(
-            rows.entries * multiples,
-            rows.bulk * multiples**2,
-            np.sqrt(scalar) * rows.residual,
-            scalar * rows.rest,
-        )
+        entries, bulk = rows.entries * multiples, rows.bulk * multiples**2
+        return Rows(entries, bulk, np.sqrt(scalar) * rows.residual, scalar * rows.rest)
 
 
 class RotatedBlock:

@@ -52,10 +52,8 @@ class TabledPrior:
             if field in known:
                 table[column.WEIGHTS + powers.index(power)] = known[field] * scale**power
         if "tail" in known:
-            table[column.TAIL], table[column.RATIO] = (
-                known["tail"],
-                (scale / known["tail_scale"]) ** 2,
-            )
+            table[column.TAIL] = known["tail"]
+            table[column.RATIO] = (scale / known["tail_scale"]) ** 2
         if "log_square" in known:
             table[column.LOG_SQUARE] = known["log_square"]
             table[column.COUNT] -= 2 * known["log_square"] * log_scale

@@ -41,9 +41,8 @@ def find_tiles(term: Term, offsets: Offsets, size: int) -> list[Tile] | None:
     rows = np.concatenate([strand.rows for _, strand in parts])
     columns = np.concatenate([column for column, _ in parts])
     nodes = term.size + size
-    links = sparse.coo_array(
-        (np.ones(len(rows), bool), (rows, term.size + columns)), (nodes, nodes)
-    )
+    edges = (rows, term.size + columns)
+    links = sparse.coo_array((np.ones(len(rows), bool), edges), (nodes, nodes))
     count, labels = connected_components(links, directed=False)
     row_order, row_start, row_place = _members(labels[: term.size], count)
     column_order, column_start, column_place = _members(labels[term.size :], count)
@@ -106,10 +105,8 @@ class _Sums:
             weights = term.weights_at(values, rows[:, 0])[:, None]
             slope = weights * (self._arranged(term.rows(values)) @ matrix)
             return weights * (matrix.T @ matrix)[self.lower], slope
-        weights, slope = (
-            self._arranged(term.weights(values)),
-            self._arranged(term.pull(values)) @ matrix,
-        )
+        weights = self._arranged(term.weights(values))
+        slope = self._arranged(term.pull(values)) @ matrix
         if len(rows) > self.shape[1]:
             return weights @ (matrix[:, self.lower[0]] * matrix[:, self.lower[1]]), slope
         return ((matrix.T * weights[:, None]) @ matrix)[:, *self.lower], slope

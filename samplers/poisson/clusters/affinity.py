@@ -132,9 +132,8 @@ def first_partition(score: Affinity, given: Labels, most: int, rng: Generator) -
     free = np.flatnonzero(given < 0)
     free = free[np.argsort(-(score.links[free] ** 2).sum(axis=1))]
     sets = [frozenset(np.flatnonzero(given == slot).tolist()) for slot in named]
-    sets = search.relocated(
-        search.merged(sets + [frozenset({i}) for i in free[:_MOST_SEARCHED].tolist()])
-    )
+    singles = [frozenset({i}) for i in free[:_MOST_SEARCHED].tolist()]
+    sets = search.relocated(search.merged(sets + singles))
     for _ in range(_SHAKES if max(map(len, sets)) < 25 else 4):
         sets = max(sets, search.shaken(sets), key=lambda option: sum(map(score, option)))
     sets.sort(key=lambda members: min((given[i] for i in members & search.fixed), default=most))

@@ -33,9 +33,8 @@ def _least_squares(mixture: Mixture, moments: Array) -> tuple[Array, Array]:
     blocks, fits = coef[:own, 1 : own + 1].reshape(own, -1, p, 1), []
     for variance in (prior.dynamics_var[0, 0], mixture.prior.uncoupled_var):
         total = error + variance * np.eye(p)
-        fits.append(
-            (blocks.mT @ np.linalg.solve(total, blocks))[..., 0, 0] + np.linalg.slogdet(total)[1]
-        )
+        misfit = (blocks.mT @ np.linalg.solve(total, blocks))[..., 0, 0]
+        fits.append(misfit + np.linalg.slogdet(total)[1])
     odds = 0.5 * (fits[1] - fits[0]).reshape(-1, p, own // p).sum(axis=1)
     return noise, np.clip(expit(odds + logit(mixture.prior.coupling_prob)), 0.01, 0.99)
 
@@ -50,11 +49,9 @@ def propose_dynamics(
     moments = transition_moments(now.problem, Paths(now.x))
     guess, chance = _least_squares(mixture, moments)
     open_links = (changed | changed[:, None]) & ~np.eye(len(changed), dtype=bool)
-    coupled = (
-        now.coupled
-        if rng is None
-        else np.where(open_links, rng.random(chance.shape) < chance, now.coupled)
-    )
+    coupled = now.coupled
+    if rng is not None:
+        coupled = np.where(open_links, rng.random(chance.shape) < chance, coupled)
     value = np.log(np.where(coupled, chance, 1.0 - chance))[open_links].sum()
     problem, state = mixture.problem(now.problem.labels, coupled), now.state
 

@@ -59,10 +59,8 @@ class Mixture:
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """Return the shape of each of the model's variables."""
-        return {
-            "cluster": self.given.shape,
-            "coupled": (self.whole.clusters,) * 2,
-        } | self.whole.shapes()
+        own = {"cluster": self.given.shape, "coupled": (self.whole.clusters,) * 2}
+        return own | self.whole.shapes()
 
     def variances(self, coupled: NDArray[np.bool_]) -> Array:
         """Return the prior variance of each entry of the dynamics; shared latents are coupled."""
@@ -81,28 +79,23 @@ class Mixture:
         own = len(dynamics) - self.whole.q
         squares = (dynamics[:own, :own] ** 2).reshape(-1, p, own // p, p).sum(axis=(1, 3))
         odds = self.prior.coupling_prob / (1.0 - self.prior.coupling_prob)
-        return np.log(odds) + 0.5 * (
-            p * p * np.log(spike / slab) + squares * (1 / spike - 1 / slab)
-        )
+        evidence = p * p * np.log(spike / slab) + squares * (1 / spike - 1 / slab)
+        return np.log(odds) + 0.5 * evidence
 
     def log_density(self, now: Clustered) -> float:
         """Return the joint log density with the empty slots integrated out, up to a constant."""
         problem, value = now.problem, PathPosterior(now.problem, now.state).log_joint(now.x)
         value += np.sum(gammaln(problem.cluster_sizes + self.weight) - gammaln(self.weight))
         links, chance = now.coupled[~np.eye(len(now.slots), dtype=bool)], self.prior.coupling_prob
-        return float(
-            value
-            + np.log(np.where(links, chance, 1.0 - chance)).sum()
-            + log_prior(problem, now.state)
-        )
+        value += np.log(np.where(links, chance, 1.0 - chance)).sum()
+        return float(value + log_prior(problem, now.state))
 
     def occupied(self, state: State) -> Clustered:
         """Take the occupied clusters out of a state of the graph; the latents may be absent."""
         slots, labels = np.unique(state["cluster"].astype(np.int64), return_inverse=True)
         own, full = columns_of(slots, self.whole), self.whole.parameters(state)
-        coupled = state["coupled"][np.ix_(slots, slots)].astype(bool) | np.eye(
-            len(slots), dtype=bool
-        )
+        coupled = state["coupled"][np.ix_(slots, slots)].astype(bool)
+        np.fill_diagonal(coupled, True)
         square = np.ix_(own, own)
         parameters = full._replace(
             dynamics=full.dynamics[square],
@@ -111,11 +104,9 @@ class Mixture:
             initial_mean=full.initial_mean[own],
             latent_effects=np.ascontiguousarray(full.latent_effects[:, own]),
         )
-        x = (
-            np.ascontiguousarray(state[LATENTS][:, own])
-            if LATENTS in state
-            else np.empty((0, len(own)))
-        )
+        x = np.empty((0, len(own)))
+        if LATENTS in state:
+            x = np.ascontiguousarray(state[LATENTS][:, own])
         return Clustered(self.problem(labels, coupled), slots, coupled, parameters, x)
 
     def filled(self, rng: Generator, now: Clustered) -> State:
@@ -127,9 +118,8 @@ class Mixture:
         coupled[np.ix_(now.slots, now.slots)] = now.coupled
         np.fill_diagonal(coupled, unused)
         dynamics = rng.normal(prior.dynamics_mean * np.eye(d), np.sqrt(self.variances(coupled)))
-        drift, initial = rng.normal(
-            0.0, np.sqrt([[prior.drift_var], [prior.initial_mean_var]]), (2, d)
-        )
+        sds = np.sqrt([[prior.drift_var], [prior.initial_mean_var]])
+        drift, initial = rng.normal(0.0, sds, (2, d))
         noise = np.zeros((d, d))
         for block in whole.noise_blocks:
             if block.start not in own:

@@ -87,22 +87,17 @@ def move_neurons(rng: Generator, mixture: Mixture, now: Clustered) -> tuple[Clus
     proposal = NeuronProposal(problem, state, x, both, places)
     beta, count = regression_rows(now.state), len(movers)
     trial = np.vstack([proposal.draw(rng)[:count], beta[movers]])
-    weights = (
-        proposal.regressions.value(trial)
-        - proposal.log_density(trial)
-        - np.log(chances[both, places])
-    )
+    weights = proposal.regressions.value(trial) - proposal.log_density(trial)
+    weights -= np.log(chances[both, places])
     ratios = weights[:count] - weights[count:] + rng.exponential(size=count)
     labels, sizes = problem.labels.copy(), problem.cluster_sizes.copy()
     for i, ratio, row in zip(movers, ratios, trial, strict=False):
         old, new = labels[i], offered[i]
-        if sizes[old] > 1 and ratio > np.log(
-            (sizes[old] - 1 + mixture.weight) / (sizes[new] + mixture.weight)
-        ):
+        prior_odds = (sizes[old] - 1 + mixture.weight) / (sizes[new] + mixture.weight)
+        if sizes[old] > 1 and ratio > np.log(prior_odds):
             labels[i], beta[i] = new, row
             sizes[[old, new]] += [-1, 1]
     if not (moved := int((labels != problem.labels).sum())):
         return now, 0
-    return now._replace(
-        problem=mixture.problem(labels, now.coupled), state=with_rows(now.state, beta)
-    ), moved
+    problem = mixture.problem(labels, now.coupled)
+    return now._replace(problem=problem, state=with_rows(now.state, beta)), moved

@@ -57,23 +57,15 @@ class PathProposal:
         value = _log_normal(np.log(scale / self.size), _LOG_SCALE_SD) - np.log(scale).sum()
         value += _log_normal(lower[below], self.shear * scale[below[0]])
         # A standard normal matrix also has a uniform orthogonal part, and Bartlett's lower one.
-        value += (
-            _log_normal(change)
-            - _log_normal(lower[below])
-            - stats.chi.logpdf(scale, p - np.arange(p)).sum()
-        )
+        value += _log_normal(change) - _log_normal(lower[below])
+        value -= stats.chi.logpdf(scale, p - np.arange(p)).sum()
         return value + _log_normal(change @ gauge[:, -1]) + (2 * p + 1) * np.log(scale).sum()
 
     def _given_path(self, x: Array) -> tuple[Array, Array, Array]:
         """Return the whitened path as a linear map of the gauge, and a Gaussian for the gauge."""
         (n, p), design = x.shape, np.column_stack([x, np.ones(len(x))])
-        basis = np.array(
-            [
-                self.factor.unwhiten(np.outer(column, axis)).ravel()
-                for axis in self.root.T
-                for column in design.T
-            ]
-        )
+        paths = (np.outer(column, axis) for axis in self.root.T for column in design.T)
+        basis = np.array([self.factor.unwhiten(path).ravel() for path in paths])
         gram, linear = basis @ basis.T, basis @ self.target.ravel()
         gram[np.diag_indices_from(gram)] *= 1.0 + 1e-10
         own = (np.arange(p)[:, None] * (p + 1) + np.arange(p)).ravel()
@@ -102,16 +94,11 @@ class PathProposal:
         basis, centre, root = self._given_path(x)
         if gauge is None:
             gauge = (centre + root @ rng.standard_normal(len(centre))).reshape(x.shape[1], -1)
-        value = (
-            _log_normal(gauge.ravel() @ basis - self.target.ravel())
-            + self.factor.half_log_determinants().sum()
-        )
+        value = _log_normal(gauge.ravel() @ basis - self.target.ravel())
+        value += self.factor.half_log_determinants().sum()
         value += len(x) * np.linalg.slogdet(self.root @ gauge[:, :-1])[1] + self._log_gauge(gauge)
-        return (
-            value
-            - _log_normal(np.linalg.solve(root, gauge.ravel() - centre))
-            + np.linalg.slogdet(root)[1]
-        )
+        white = np.linalg.solve(root, gauge.ravel() - centre)
+        return value - _log_normal(white) + np.linalg.slogdet(root)[1]
 
     def draw(self, rng: Generator) -> tuple[Array, Array]:
         """Return a path and the gauge that it was made with."""

@@ -50,9 +50,8 @@ class SplitMerge:
         self.fits: dict[bytes, PathProposal] = {}
         allowed = (mixture.given < 0) & ~np.eye(len(mixture.given), dtype=bool)
         links = allowed * score.links**2
-        self.pairs = np.cumsum(
-            allowed / max(int(allowed.sum()), 1) + links / (links.sum() + 1e-300)
-        )
+        chances = allowed / max(int(allowed.sum()), 1) + links / (links.sum() + 1e-300)
+        self.pairs = np.cumsum(chances)
 
     def path_proposal(self, members: Labels) -> PathProposal:
         """Return the proposal for a cluster of these neurons."""
@@ -91,11 +90,9 @@ class SplitMerge:
         problem, x, total = now.problem, now.x.copy(), 0.0
         flags = np.isin(now.slots, changed)
         for k in np.flatnonzero(flags):
-            proposal, own, gauge = (
-                self.path_proposal(problem.members[k]),
-                slice(k * problem.p, (k + 1) * problem.p),
-                None,
-            )
+            proposal = self.path_proposal(problem.members[k])
+            own = slice(k * problem.p, (k + 1) * problem.p)
+            gauge = None
             if fresh:
                 x[:, own], gauge = proposal.draw(rng)
             total += proposal.log_density(rng, x[:, own], None if climb else gauge)
@@ -118,10 +115,8 @@ class SplitMerge:
         """Carry paths and couplings over to another partition; a new slot's are arbitrary."""
         slots, labels = np.unique(slot_of, return_inverse=True)
         source = np.minimum(np.searchsorted(now.slots, slots), len(now.slots) - 1)
-        coupled, x = (
-            now.coupled[np.ix_(source, source)],
-            np.ascontiguousarray(now.x[:, columns_of(source, now.problem)]),
-        )
+        coupled = now.coupled[np.ix_(source, source)]
+        x = np.ascontiguousarray(now.x[:, columns_of(source, now.problem)])
         none = np.zeros((len(now.state.latent_effects), x.shape[1]))
         whole = now.problem.folded(now.state)._replace(latent_effects=none)
         return Clustered(self.mixture.problem(labels, coupled), slots, coupled, whole, x)
@@ -173,9 +168,8 @@ class SplitMerge:
             with np.errstate(all="ignore"):
                 present = self._rearranged(now, kept) if climb else now
                 before = self._weight(rng, present, changed, climb, climb)[1]
-                moved, after = self._weight(
-                    rng, self._rearranged(now, slot_of), changed, True, climb
-                )
+                rearranged = self._rearranged(now, slot_of)
+                moved, after = self._weight(rng, rearranged, changed, True, climb)
         except np.linalg.LinAlgError:  # a wild proposal, or a fit that cannot be made
             return now, False
         if climb:
