@@ -3,8 +3,9 @@
 Compiling PyMC's own would cost more than most fits.
 """
 
+from collections.abc import Mapping
 from functools import cache
-from math import isqrt
+from math import isqrt, prod
 
 import numpy as np
 from numpy.typing import NDArray
@@ -52,3 +53,32 @@ def constrain(transform: Description, value: Array) -> Array:
     flat[..., lower[diagonal]] = np.exp(value[..., diagonal])
     factor = flat.reshape(*value.shape[:-1], d, d)
     return factor @ factor.mT
+
+
+class Packer:
+    """Lays named arrays end to end, each divided by any unit and then unconstrained."""
+
+    def __init__(
+        self,
+        shapes: Mapping[str, tuple[int, ...]],
+        transforms: Mapping[str, Description],
+        units: Mapping[str, Array],
+    ) -> None:
+        self._parts, stop = [], 0
+        for name, shape in shapes.items():
+            how = transforms.get(name)
+            packed = (shape[0] * (shape[0] + 1) // 2,) if how == "cholesky-cov" else shape
+            start, stop = stop, stop + prod(packed)
+            self._parts.append((name, how, units.get(name, 1.0), slice(start, stop), packed))
+
+    def pack(self, values: Mapping[str, Array]) -> Array:
+        """Return the vector. Values that were given no shape are left out."""
+        parts = [unconstrain(how, values[name] / unit) for name, how, unit, _, _ in self._parts]
+        return np.concatenate(parts, axis=None)
+
+    def unpack(self, vector: Array) -> dict[str, Array]:
+        """Invert `pack`."""
+        return {
+            name: np.asarray(constrain(how, vector[span].reshape(packed)) * unit)
+            for name, how, unit, span, packed in self._parts
+        }

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from latentzoo.samplers.base import LATENTS, Ascent, Chain, Sampler, State, Update
 from latentzoo.samplers.kernels.compiling import needs_compiling
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.kernels.transforms import constrain, unconstrain
+from latentzoo.samplers.kernels.transforms import Packer
 from latentzoo.samplers.linear.cycle import generality, run_chain
 from latentzoo.samplers.linear.density import log_prior_constant, log_prior_kernel
 from latentzoo.samplers.linear.problem import Problem
@@ -179,14 +179,15 @@ class LinearAscent(Ascent):
         self._chain = _LinearChain(problem, self.rows, guess.state, self._unused_rng)
         channel, m = guess.channel_scale[:, None], problem.source_mean.shape[1]
         source = guess.design_scale[len(guess.design_scale) - m :]
-        self._units = Parameters(
-            channel / guess.design_scale,
-            channel * channel.T if problem.prior.full_noise else channel**2,
-            np.outer(source, source),
-        )
+        full = problem.prior.full_noise
+        units = {"coef": channel / guess.design_scale}
+        units["noise"] = channel * channel.T if full else channel**2
         if problem.prior.shared_noise:
-            self._units.noise.fill(self._units.noise.mean())
-        self._noise_transform = "cholesky-cov" if problem.prior.full_noise else "log"
+            units["noise"].fill(units["noise"].mean())
+        if problem.prior.free_source_cov:
+            units["source_cov"] = np.outer(source, source)
+        transforms = {"noise": "cholesky-cov" if full else "log", "source_cov": "cholesky-cov"}
+        self._packer = Packer({name: unit.shape for name, unit in units.items()}, transforms, units)
 
     def start(self, rng: Generator | None) -> State:
         # Even the best guess is nudged, because a column of zero loadings would never move.
@@ -199,26 +200,14 @@ class LinearAscent(Ascent):
         return named
 
     def _pack(self, state: Parameters) -> Array:
-        parts = [
-            (state.coef - self.guess.state.coef) / self._units.coef,
-            unconstrain(self._noise_transform, state.noise / self._units.noise),
-        ]
-        if self.problem.prior.free_source_cov:
-            parts.append(unconstrain("cholesky-cov", state.source_cov / self._units.source_cov))
-        return np.concatenate([part.ravel() for part in parts])
+        return self._packer.pack(state._asdict() | {"coef": state.coef - self.guess.state.coef})
 
     def _unpack(self, vector: Array) -> Parameters:
-        units, prior = self._units, self.problem.prior
-        p = len(units.coef)
-        first = units.coef.size
-        last = first + (p * (p + 1) // 2 if prior.full_noise else p)
-        coef = self.guess.state.coef + vector[:first].reshape(p, -1) * units.coef
-        noise = constrain(self._noise_transform, vector[first:last]).reshape(p, -1) * units.noise
-        if prior.shared_noise:
+        parts = self._packer.unpack(vector)
+        coef, noise = self.guess.state.coef + parts["coef"], parts["noise"]
+        if self.problem.prior.shared_noise:
             noise.fill(noise[0, 0])
-        source_cov = np.eye(len(units.source_cov))
-        if prior.free_source_cov:
-            source_cov = constrain("cholesky-cov", vector[last:]) * units.source_cov
+        source_cov = parts.get("source_cov", np.eye(self.problem.source_mean.shape[1]))
         return Parameters(np.ascontiguousarray(coef), noise, source_cov)
 
     def _log_likelihood(self, rows: Rows, state: Parameters) -> float:

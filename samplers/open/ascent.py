@@ -5,6 +5,7 @@ from numpy.random import Generator
 
 from latentzoo.samplers.base import Ascent, State
 from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.kernels.transforms import Packer
 from latentzoo.samplers.open.derived import Derived
 from latentzoo.samplers.open.read.expressions import Values
 from latentzoo.samplers.open.rules.gaussians import coupled_pairs
@@ -42,11 +43,9 @@ class OpenAscent(Ascent):
         values = Values(structure.program, self.start(None))
         for _ in range(_FIRST_SWEEPS):
             self._climb(values)
-        self._units = {
-            name: np.ravel(sd)
-            for block in plan.blocks
-            for name, sd in block.spreads(values).items()
-        }
+        shapes = {name: like.shape for name, like in structure.initial_point.items()}
+        units = {name: sd for block in plan.blocks for name, sd in block.spreads(values).items()}
+        self._packer = Packer(shapes, {}, units)
 
     def start(self, rng: Generator | None) -> State:
         structure = self.derived.structure
@@ -57,16 +56,12 @@ class OpenAscent(Ascent):
 
     def pack(self, state: State) -> Array:
         structure = self.derived.structure
-        point = structure.point(Values(structure.program, state))
-        parts = [np.ravel(value) / self._units.get(name, 1.0) for name, value in point.items()]
-        return np.concatenate(parts)
+        return self._packer.pack(structure.point(Values(structure.program, state)))
 
     def _values(self, vector: Array) -> Values:
-        structure, point, at = self.derived.structure, {}, 0
-        for name, like in structure.initial_point.items():
-            part = vector[at : at + like.size] * self._units.get(name, 1.0)
-            point[name], at = part.reshape(like.shape), at + like.size
-        structure.set_point(values := Values(structure.program, {}), point)
+        structure = self.derived.structure
+        values = Values(structure.program, {})
+        structure.set_point(values, self._packer.unpack(vector))
         return values
 
     def unpack(self, vector: Array) -> State:

@@ -1,13 +1,12 @@
 """ICM and EM for the Poisson LDS."""
 
-from functools import cached_property
-
 import numpy as np
 from numpy.random import Generator
 
 from latentzoo.samplers.base import LATENTS, SmoothAscent, State, Update
 from latentzoo.samplers.kernels.compiling import needs_compiling
 from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.kernels.transforms import Packer
 from latentzoo.samplers.poisson import effects
 from latentzoo.samplers.poisson.basis_moves import change_basis
 from latentzoo.samplers.poisson.density import log_prior
@@ -77,39 +76,26 @@ class PoissonAscent(SmoothAscent):
             *conjugate_updates(problem, "mode"),
         )
         self._lower = np.nonzero(np.tril(problem.noise_mask))
+        shapes = {name: part.shape for name, part in problem.blank()._asdict().items()}
+        shapes["process_cov"] = self._lower[0].shape  # only the blocks of its Cholesky factor
+        self._packer = Packer(shapes, {"evoked_var": "log", "dispersion": "log"}, {})
         self._solved: tuple[Array, Paths, float] | None = None
         self._sums: Sums | None = None
 
     def start(self, rng: Generator | None) -> State:
         return self.problem.named(first_guess(self.problem, rng)[0])
 
-    @cached_property
-    def _shapes(self) -> list[tuple[int, ...]]:
-        return [a.shape for a in self._unconstrained(self.problem.blank())]
-
-    def _unconstrained(self, state: Parameters) -> Parameters:
+    def _pack(self, state: Parameters) -> Array:
         root = np.linalg.cholesky(state.process_cov)
         np.fill_diagonal(root, np.log(np.diag(root)))
-        return state._replace(
-            process_cov=root[self._lower],
-            evoked_var=np.log(state.evoked_var),
-            dispersion=np.log(state.dispersion),
-        )
-
-    def _pack(self, state: Parameters) -> Array:
-        return np.concatenate([part.ravel() for part in self._unconstrained(state)])
+        return self._packer.pack(state._asdict() | {"process_cov": root[self._lower]})
 
     def _unpack(self, vector: Array) -> Parameters:
-        parts = np.split(vector, np.cumsum([np.prod(shape) for shape in self._shapes])[:-1])
-        state = Parameters(*map(np.reshape, parts, self._shapes))
+        state = Parameters(**self._packer.unpack(vector))
         root = np.zeros(state.dynamics.shape)
         root[self._lower] = state.process_cov
         np.fill_diagonal(root, np.exp(np.diag(root)))
-        return state._replace(
-            process_cov=root @ root.T,
-            evoked_var=np.exp(state.evoked_var),
-            dispersion=np.exp(state.dispersion),
-        )
+        return state._replace(process_cov=root @ root.T)
 
     def _solve(self, vector: Array) -> tuple[Paths, float]:
         """Return the latents and the objective. The last solution only speeds up the next."""

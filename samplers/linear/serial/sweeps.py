@@ -8,7 +8,7 @@ from numpy.random import Generator
 from latentzoo.samplers.base import LATENTS, Ascent, Chain, PythonChain, Sampler, State, Update
 from latentzoo.samplers.kernels.compiling import needs_compiling
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.kernels.transforms import Description, constrain, unconstrain
+from latentzoo.samplers.kernels.transforms import Description, Packer
 from latentzoo.samplers.linear.cycle import run_chain
 from latentzoo.samplers.linear.serial.basis_moves import change_basis
 from latentzoo.samplers.linear.serial.coefficients import update_coefficients
@@ -113,7 +113,7 @@ class SerialAscent(_Common, Ascent):
         super().__init__(problem, "mode")
         guess, q = problem.plain.guess, problem.q
         channel, design = guess.channel_scale, guess.design_scale
-        self._units = {
+        units = {
             "coef": channel[:, None] / design[:q],
             "loading": channel[:, None] / design[q:],
             "noise_cov": np.outer(channel, channel),
@@ -121,37 +121,20 @@ class SerialAscent(_Common, Ascent):
             "source_cov": np.outer(design[q:], design[q:]),
             "missing": channel[np.nonzero(problem.gaps)[1]],
         }
-        self._transforms: dict[str, Description] = {
-            name: "log"
-            if name.endswith("_var")
-            else "cholesky-cov"
-            if name.endswith("_cov")
-            else None
-            for name in self.shapes
-        }
+        transforms: dict[str, Description] = {n: "log" for n in self.shapes if n.endswith("_var")}
+        transforms |= {name: "cholesky-cov" for name in self.shapes if name.endswith("_cov")}
         for name, rows in problem.unknown_rows.items():
             if rows.kind != "unstructured":
-                self._transforms[name] = (rows.lowest(problem.trials), 1.0)
+                transforms[name] = (rows.lowest(problem.trials), 1.0)
+        self._packer = Packer(self.shapes, transforms, units)
 
     def pack(self, state: State) -> Array:
         if LATENTS not in self._checked(state):
             state = update_hidden(np.random.default_rng(0), self.problem, state, False)
-        parts = (
-            unconstrain(how, state[k] / self._units.get(k, 1.0))
-            for k, how in self._transforms.items()
-        )
-        return np.concatenate([np.ravel(part) for part in parts])
+        return self._packer.pack(state)
 
     def unpack(self, vector: Array) -> State:
-        state = {}
-        for name, how in self._transforms.items():
-            shape = self.shapes[name]
-            shape = (shape[0] * (shape[0] + 1) // 2,) if how == "cholesky-cov" else shape
-            part, vector = np.split(vector, [int(np.prod(shape))])
-            state[name] = np.asarray(
-                constrain(how, part.reshape(shape)) * self._units.get(name, 1.0)
-            )
-        return state
+        return self._packer.unpack(vector)
 
     def step(self, vector: Array) -> Array:
         return self.pack(sweep(np.random.default_rng(0), self.problem, self.unpack(vector), False))
