@@ -7,11 +7,11 @@ from latentzoo.samplers.gpfa.autoregression import log_innovation_share
 from latentzoo.samplers.gpfa.problem import Problem
 from latentzoo.samplers.gpfa.records import COEF_VAR, Parameters
 from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.kernels.densities import log_normal
 
 
 def _normal(offset: Array, sd: Array | float) -> tuple[float, Array]:
-    value = -0.5 * np.sum((offset / sd) ** 2 + np.log(2 * np.pi * np.square(sd)))
-    return float(value), -offset / np.square(sd)
+    return log_normal(offset, sd), -offset / np.square(sd)
 
 
 def _bounded(value: Array, prior: Array, natural: bool) -> tuple[float, Array]:

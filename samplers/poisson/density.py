@@ -3,25 +3,12 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaln, multigammaln
 
 from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.kernels.densities import log_inverse_gammas, log_inverse_wishart, log_normal
 from latentzoo.samplers.poisson.effects import effect_variances, variance_prior
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters
-
-
-def log_inverse_wishart(cov: Array, df: float, scale: Array) -> float:
-    """Return the log density, in SciPy's convention."""
-    d = len(cov)
-    value = df * np.linalg.slogdet(0.5 * scale)[1] - (df + d + 1.0) * np.linalg.slogdet(cov)[1]
-    value -= np.trace(np.linalg.solve(cov, scale))
-    return float(0.5 * value - multigammaln(0.5 * df, d))
-
-
-def _log_inverse_gammas(variances: Array, df: float, scale: Array | float) -> float:
-    value = df * np.log(0.5 * scale) - (df + 2.0) * np.log(variances) - scale / variances
-    return float(np.sum(0.5 * value - gammaln(0.5 * df)))
 
 
 def log_prior(problem: Problem, state: Parameters) -> float:
@@ -37,12 +24,12 @@ def log_prior(problem: Problem, state: Parameters) -> float:
         (state.latent_effects, problem.latent_effect_vars),
         (log_dispersion - np.log(prior.dispersion_median), prior.dispersion_spread**2),
     ]
-    total = -0.5 * sum(np.sum(a * a / v + np.log(2 * np.pi * v)) for a, v in normals)
+    total = sum(log_normal(offset, np.sqrt(variance)) for offset, variance in normals)
     total += problem.neurons * np.log(problem.design.scale).sum() - log_dispersion.sum()
-    total += _log_inverse_gammas(state.evoked_var, *variance_prior(problem))
+    total += log_inverse_gammas(state.evoked_var, *variance_prior(problem))
     if problem.process_noise == "diagonal":
         noise = np.diag(state.process_cov)
-        return float(total + _log_inverse_gammas(noise, prior.process_df, prior.process_scale))
+        return float(total + log_inverse_gammas(noise, prior.process_df, prior.process_scale))
     for block in problem.noise_blocks:
         cov, df = state.process_cov[block, block], problem.process_dfs[block.start]
         total += log_inverse_wishart(cov, df, prior.process_scale * np.eye(len(cov)))

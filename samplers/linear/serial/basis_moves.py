@@ -6,7 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 from latentzoo.samplers.base import LATENTS, State
-from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.kernels.densities import inverse_gamma_kernel, inverse_wishart_kernel
 from latentzoo.samplers.linear.serial.problem import SerialProblem
 
 type Flow = tuple[str, int, int, bool]
@@ -55,16 +55,10 @@ def _target(problem: SerialProblem, state: State) -> Callable[[State], float]:
     def density(state: State) -> float:
         total = problem.log_coef_prior(state) + problem.log_source_prior(state, rows)
         if "source_cov" in state:
-            precision = problem.source_precision(state)
-            exponent = prior.source_df + problem.m + 1.0
-            total += 0.5 * (
-                exponent * np.linalg.slogdet(precision)[1] - np.vdot(precision, prior.source_scale)
-            )
+            cov = state["source_cov"]
+            total += inverse_wishart_kernel(cov, prior.source_df, prior.source_scale)
         if "step_var" in state:
-            steps: Array = state["step_var"]
-            total -= 0.5 * np.sum(
-                (options.step_df + 2.0) * np.log(steps) + options.step_scale / steps
-            )
+            total += inverse_gamma_kernel(state["step_var"], options.step_df, options.step_scale)
         # The rows before a delayed source begins do not follow its shift.
         return total + (problem.log_likelihood(state) if problem.delayed else 0.0)
 

@@ -9,6 +9,7 @@ from scipy import sparse, stats
 
 from latentzoo.samplers.base import LATENTS, State
 from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.kernels.densities import log_inverse_gammas, log_inverse_wishart, log_normal
 from latentzoo.samplers.linear.problem import Problem
 from latentzoo.samplers.linear.records import CONJUGATE, DENSE
 from latentzoo.samplers.linear.serial.correlation import Correlation, RowPrecision, Trials
@@ -216,30 +217,20 @@ class SerialProblem:
         prior, options = self.prior, self.options
         total = self.log_likelihood(state) + self.log_coef_prior(state)
         if prior.full_noise:
-            total += stats.invwishart.logpdf(
-                state["noise_cov"], prior.noise_df[0], prior.noise_scale
-            )
+            total += log_inverse_wishart(state["noise_cov"], prior.noise_df[0], prior.noise_scale)
         else:
-            scale = prior.noise_scale[:, 0] / 2
-            total += stats.invgamma.logpdf(
-                state["noise_var"], prior.noise_df / 2, scale=scale
-            ).sum()
+            total += log_inverse_gammas(state["noise_var"], prior.noise_df, prior.noise_scale[:, 0])
         if self.m:
             total += self.log_source_prior(state, self.rows(options.source_rows, state))
         if "source_cov" in state:
-            total += stats.invwishart.logpdf(
-                state["source_cov"], prior.source_df, prior.source_scale
-            )
+            total += log_inverse_wishart(state["source_cov"], prior.source_df, prior.source_scale)
         if "step_var" in state:
-            half = options.step_df / 2
-            total += stats.invgamma.logpdf(
-                state["step_var"], half, scale=options.step_scale / 2
-            ).sum()
+            total += log_inverse_gammas(state["step_var"], options.step_df, options.step_scale)
         if "ar_coef" in state:
-            total += stats.norm.logpdf(state["ar_coef"], scale=np.sqrt(options.ar_var)).sum()
+            total += log_normal(state["ar_coef"], np.sqrt(options.ar_var))
         for name, rows in self.unknown_rows.items():
             if rows.kind == "unstructured":
-                total += stats.invwishart.logpdf(state[name], rows.settings[0], rows.matrix)
+                total += log_inverse_wishart(state[name], rows.settings[0], rows.matrix)
             else:
                 total += rows.log_prior(self.trials, state[name]) - self._rho_normalisers[name]
         return float(total)

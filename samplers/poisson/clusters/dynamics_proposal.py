@@ -3,14 +3,13 @@
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
-from scipy import stats
 from scipy.special import expit, logit
 
 from latentzoo.samplers.kernels.blocks import diagonal_blocks
 from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.kernels.densities import log_inverse_wishart, log_normal
 from latentzoo.samplers.moves.covariances import update_covariance
 from latentzoo.samplers.poisson.clusters.mixture import Clustered, Mixture
-from latentzoo.samplers.poisson.density import log_inverse_wishart
 from latentzoo.samplers.poisson.dynamics import (
     block_conditional,
     initial_conditional,
@@ -71,7 +70,7 @@ def propose_dynamics(
             coef[block] = (mean + shock).reshape(len(cov), -1)
         white = (coef[block].ravel() - mean) @ factor
         value += log_inverse_wishart(cov, df, scale) + np.log(np.diag(factor)).sum()
-        value -= 0.5 * (white @ white + len(white) * np.log(2 * np.pi))
+        value += log_normal(white)
 
     centre, variance = initial_conditional(problem, now.x)
     if rng is not None:
@@ -81,5 +80,5 @@ def propose_dynamics(
             process_cov=noise,
             initial_mean=rng.normal(centre, np.sqrt(variance)),
         )
-    value += stats.norm.logpdf(state.initial_mean, centre, np.sqrt(variance)).sum()
+    value += log_normal(state.initial_mean - centre, np.sqrt(variance))
     return Clustered(problem, now.slots, coupled, state, now.x), float(value)

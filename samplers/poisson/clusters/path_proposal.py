@@ -11,6 +11,7 @@ from scipy import stats
 
 from latentzoo.samplers.drivers.optimise import maximise
 from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.kernels.densities import log_normal
 from latentzoo.samplers.moves.newton import inverse_root
 from latentzoo.samplers.poisson.ascent import PoissonAscent
 from latentzoo.samplers.poisson.clusters.mixture import Labels
@@ -20,11 +21,6 @@ from latentzoo.samplers.poisson.paths import PathPosterior
 from latentzoo.samplers.poisson.problem import Problem
 
 _LOG_SCALE_SD = 0.5
-_LOG_TWO_PI = np.log(2.0 * np.pi)
-
-
-def _log_normal(x: Array, sd: Array | float = 1.0) -> float:
-    return float(np.sum(-0.5 * ((x / sd) ** 2 + _LOG_TWO_PI) - np.log(sd)))
 
 
 class PathProposal:
@@ -54,12 +50,12 @@ class PathProposal:
         p, change = len(gauge), np.linalg.inv(gauge[:, :-1])
         lower, below = np.linalg.cholesky(change @ change.T), np.tril_indices(p, -1)
         scale = np.diag(lower)
-        value = _log_normal(np.log(scale / self.size), _LOG_SCALE_SD) - np.log(scale).sum()
-        value += _log_normal(lower[below], self.shear * scale[below[0]])
+        value = log_normal(np.log(scale / self.size), _LOG_SCALE_SD) - np.log(scale).sum()
+        value += log_normal(lower[below], self.shear * scale[below[0]])
         # A standard normal matrix also has a uniform orthogonal part, and Bartlett's lower one.
-        value += _log_normal(change) - _log_normal(lower[below])
+        value += log_normal(change) - log_normal(lower[below])
         value -= stats.chi.logpdf(scale, p - np.arange(p)).sum()
-        return value + _log_normal(change @ gauge[:, -1]) + (2 * p + 1) * np.log(scale).sum()
+        return value + log_normal(change @ gauge[:, -1]) + (2 * p + 1) * np.log(scale).sum()
 
     def _given_path(self, x: Array) -> tuple[Array, Array, Array]:
         """Return the whitened path as a linear map of the gauge, and a Gaussian for the gauge."""
@@ -94,11 +90,11 @@ class PathProposal:
         basis, centre, root = self._given_path(x)
         if gauge is None:
             gauge = (centre + root @ rng.standard_normal(len(centre))).reshape(x.shape[1], -1)
-        value = _log_normal(gauge.ravel() @ basis - self.target.ravel())
+        value = log_normal(gauge.ravel() @ basis - self.target.ravel())
         value += self.factor.half_log_determinants().sum()
         value += len(x) * np.linalg.slogdet(self.root @ gauge[:, :-1])[1] + self._log_gauge(gauge)
         white = np.linalg.solve(root, gauge.ravel() - centre)
-        return value - _log_normal(white) + np.linalg.slogdet(root)[1]
+        return value - log_normal(white) + np.linalg.slogdet(root)[1]
 
     def draw(self, rng: Generator) -> tuple[Array, Array]:
         """Return a path and the gauge that it was made with."""
