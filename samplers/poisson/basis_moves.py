@@ -95,17 +95,31 @@ def _explore(
                     gain = _flow(terms, a, b, diagonal, -t) + power * t - value
 
 
-def in_basis(problem: Problem, state: Parameters, change: Array, labels: Any = None) -> Parameters:
-    """Return the parameters for the latents ``H^-1 x``. All may have leading axes."""
+def in_basis(
+    problem: Problem, state: Parameters, change: Array, labels: Any = None, *, masked: bool = True
+) -> Parameters:
+    """Return the parameters for the latents ``H^-1 x``. All may have leading axes.
+
+    Unless `masked`, ``Q`` may leave the pattern that the model gives it.
+    """
     undo = np.linalg.inv(change)
     noise = undo @ state.process_cov @ undo.mT
     return state._replace(
         loading=problem.gather(problem.spread(state.loading, labels) @ change, labels),
         dynamics=undo @ state.dynamics @ change,
         drift=(undo @ state.drift[..., None])[..., 0],
-        process_cov=0.5 * (noise + noise.mT) * problem.noise_mask,
+        process_cov=0.5 * (noise + noise.mT) * (problem.noise_mask if masked else 1.0),
         initial_mean=(undo @ state.initial_mean[..., None])[..., 0],
         latent_effects=state.latent_effects @ undo.mT,
+    )
+
+
+def shifted(problem: Problem, state: Parameters, shift: Array) -> Parameters:
+    """Return the parameters for the latents ``x + shift``."""
+    return state._replace(
+        baseline=state.baseline - problem.spread(state.loading) @ shift,
+        drift=state.drift + shift - state.dynamics @ shift,
+        initial_mean=state.initial_mean + shift,
     )
 
 
@@ -129,11 +143,7 @@ def change_basis(
         linear = linear + np.linalg.cholesky(precision) @ rng.standard_normal(problem.size)
     shift = np.linalg.solve(precision, linear)
     x = paths.mean + shift
-    state = state._replace(
-        baseline=state.baseline - loading @ shift,
-        drift=state.drift + shift - state.dynamics @ shift,
-        initial_mean=state.initial_mean + shift,
-    )
+    state = shifted(problem, state, shift)
 
     start = x[problem.data.starts] - state.initial_mean
     scatter = start.T @ start + (0.0 if paths.spread is None else paths.spread.opening)

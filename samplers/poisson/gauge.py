@@ -20,6 +20,7 @@ from scipy.optimize import linear_sum_assignment
 from latentzoo.samplers.kernels.covariances import BlockCovariance, Exponential
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.poisson import effects
+from latentzoo.samplers.poisson.basis_moves import in_basis, shifted
 from latentzoo.samplers.poisson.neurons import Dispersions
 from latentzoo.samplers.poisson.paths import PathPrior
 from latentzoo.samplers.poisson.poles import Poles
@@ -119,26 +120,6 @@ class Gauge:
         """Return ``T``."""
         return self.decoder @ self.problem.spread(state.loading) * self.problem.within
 
-    def changed(self, state: Parameters, change: Array) -> Parameters:
-        """Return the parameters for the latents ``change @ x``."""
-        problem, undo = self.problem, np.linalg.inv(change)
-        return state._replace(
-            loading=problem.gather(problem.spread(state.loading) @ undo),
-            dynamics=change @ state.dynamics @ undo,
-            drift=change @ state.drift,
-            process_cov=change @ state.process_cov @ change.T,
-            initial_mean=change @ state.initial_mean,
-            latent_effects=state.latent_effects @ change.T,
-        )
-
-    def _offset_by(self, state: Parameters, offset: Array) -> Parameters:
-        """Return the parameters for the latents ``x + offset``."""
-        return state._replace(
-            baseline=state.baseline - self.problem.spread(state.loading) @ offset,
-            drift=state.drift + offset - state.dynamics @ offset,
-            initial_mean=state.initial_mean + offset,
-        )
-
     def restored(self, first: Density, last: Density, change: Array) -> tuple[Parameters, Array]:
         """Return the model's own parameters and latents at `last`; `change` is ``T`` at `first`.
 
@@ -152,11 +133,9 @@ class Gauge:
             overlap = turn.T @ axes
             row, col = linear_sum_assignment(np.abs(overlap) + problem.within, maximize=True)
             turn = axes[:, col] * np.where(overlap[row, col] < 0, -1.0, 1.0)
-        back = np.linalg.inv(last.root @ turn)
-        state = self.changed(last.state, back)
-        noise = 0.5 * (state.process_cov + state.process_cov.T) * problem.noise_mask
-        parts = state._replace(process_cov=noise)
-        return Parameters(*(np.array(part, order="C") for part in parts)), last.x @ back.T
+        change = last.root @ turn
+        parts = (np.array(part, order="C") for part in in_basis(problem, last.state, change))
+        return Parameters(*parts), last.x @ np.linalg.inv(change).T
 
     def weight_units(self, state: Parameters) -> Array:
         """Return the (N, evoked input) units of the evoked weights."""
@@ -167,12 +146,13 @@ class Gauge:
     def position(self, state: Parameters, x: Array | None = None) -> tuple[Position, Held]:
         """Return the coordinates of the model's parameters, and perhaps of its latents."""
         problem, change = self.problem, self.change(state)
-        state, opening = self.changed(state, change), change @ change.T
+        state = in_basis(problem, state, np.linalg.inv(change), masked=False)
+        opening = change @ change.T
         offset = np.zeros(problem.size)
         if self.offsets:
             decoded = self.dual @ problem.spread(state.loading)
             offset = np.linalg.solve(decoded, self.dual @ (state.baseline - self.baseline))
-        state, held = self._offset_by(state, offset), Held(state.latent_effects, offset)
+        state, held = shifted(problem, state, offset), Held(state.latent_effects, offset)
         columns = [state.loading, state.baseline[:, None], state.effects]
         neurons = np.hstack([*columns, np.log(state.dispersion).reshape(problem.neurons, -1)])
         neurons[:, self.evoked] /= self.weight_units(state)
@@ -275,7 +255,7 @@ class Gauge:
         slopes = transport.evaluate(at.noise, tuning, neurons=True)
         self.evidence.pull_back(tuning, slopes)
         sums, paths = slopes.sums, Paths(slopes.x)
-        state = self._offset_by(state, -held.offset)  # which the priors are about
+        state = shifted(problem, state, -held.offset)  # which the priors are about
 
         loading = tuning.loading_t[:neurons, : problem.size]
         scaled = loading / problem.latent_loading_vars
