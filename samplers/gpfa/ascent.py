@@ -2,13 +2,12 @@
 
 import numpy as np
 from numpy.random import Generator
-from scipy.special import expit
 
 from latentzoo.samplers.base import LATENTS, State, Update
 from latentzoo.samplers.gpfa.density import log_prior
 from latentzoo.samplers.gpfa.likelihood import Likelihood
 from latentzoo.samplers.gpfa.problem import Problem
-from latentzoo.samplers.gpfa.process import log_determinants
+from latentzoo.samplers.gpfa.process import log_determinants, logit_slopes
 from latentzoo.samplers.gpfa.records import Parameters
 from latentzoo.samplers.gpfa.scoring import Scoring, joint_metric, regional_metric
 from latentzoo.samplers.gpfa.start import rough_optimum
@@ -42,8 +41,9 @@ class GpfaAscent(Scoring):
             terms = log_determinants(scans, white, count)
             terms[0] += count * np.log(2 * np.pi)
             total -= 0.5 * len(layout.runs) * terms
-        gradient.timescale[:] += total[1] * expit(-state.timescale)
-        gradient.white[:] += (total[2] * white * (1.0 - white))[: state.white.size]
+        d_timescale, d_white = total[1:] * logit_slopes(state.timescale, white)
+        gradient.timescale[:] += d_timescale
+        gradient.white[:] += d_white[: state.white.size]
         return float(total[0].sum() - 0.5 * len(problem.data) * problem.u * np.log(2 * np.pi))
 
     def _solve(self, vector: Array) -> None:

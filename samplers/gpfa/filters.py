@@ -6,13 +6,12 @@ row of taps times a window of ``z``. Windows run forwards, so taps are flipped.
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.special import expit
 
 from latentzoo.samplers.gpfa.autoregression import autocovariances, slopes
 from latentzoo.samplers.gpfa.layout import Indices, Layout
 from latentzoo.samplers.gpfa.problem import Problem
-from latentzoo.samplers.gpfa.process import moving_average
-from latentzoo.samplers.gpfa.records import Parameters
+from latentzoo.samplers.gpfa.process import logit_slopes, moving_average
+from latentzoo.samplers.gpfa.records import Parameters, likelihood_gradient
 from latentzoo.samplers.kernels.dense import Array
 
 _NEGLIGIBLE = 1e-13  # a whitening filter's weight on a value before a long gap
@@ -28,8 +27,7 @@ class Filters:
         if not (np.isfinite(self.hrf).all() and np.isfinite(scans).all()):
             raise np.linalg.LinAlgError("The kernels are not finite.")
         self.roots = moving_average(scans, white)
-        # Slopes of log timescale and of white in their logits.
-        self._chain = np.stack([expit(-state.timescale), white * (1.0 - white)])
+        self._chain = logit_slopes(state.timescale, white)
         self._whiten()
         lags = problem.taps + self.reach
         self.width = lags + self.roots.shape[-1] - 1
@@ -73,19 +71,10 @@ class Filters:
 
     def gradient(self, d_coef: Array) -> Parameters:
         """Return what has been collected, as a gradient in the parameters."""
-        state, (d_log_noise, d_ar) = self.state, self._noise_gradient()
-        d_timescale, d_white = self.d_process * self._chain
-        return Parameters(
-            d_coef,
-            self.d_loading,
-            d_log_noise,
-            np.vecmat(self.d_hrf, self.hrf_slopes),
-            d_ar,
-            d_timescale,
-            d_white[: state.white.size],
-            np.zeros_like(state.pooled),
-            np.zeros_like(state.pooled_ar),
-        )
+        d_log_noise, d_ar = self._noise_gradient()
+        d_shape = np.vecmat(self.d_hrf, self.hrf_slopes)
+        regional = d_coef, self.d_loading, d_log_noise, d_shape, d_ar
+        return likelihood_gradient(self.state, regional, self.d_process * self._chain)
 
 
 class Rows:

@@ -13,11 +13,10 @@ from itertools import combinations
 
 import numpy as np
 from scipy.linalg import lapack
-from scipy.special import expit
 
 from latentzoo.samplers.gpfa.information import Information
 from latentzoo.samplers.gpfa.problem import Problem
-from latentzoo.samplers.gpfa.process import covariances
+from latentzoo.samplers.gpfa.process import covariances, logit_slopes
 from latentzoo.samplers.gpfa.records import COEF_VAR, Parameters
 from latentzoo.samplers.kernels.dense import Array
 
@@ -76,9 +75,8 @@ class Geometry:
         """Return ``g``, and the (2, m) slopes of its log in the logits of timescale and white."""
         scans, white = self.problem.process(state)
         variance, *slopes = covariances(scans, white, len(self._overlap)) @ self._overlap
-        chain = np.stack([expit(-state.timescale), white * (1.0 - white)])
         gain = np.concatenate([np.sqrt(variance), np.ones(self.problem.u)])
-        return gain, 0.5 * chain * slopes / variance
+        return gain, 0.5 * logit_slopes(state.timescale, white) * slopes / variance
 
     def split(self, state: Parameters) -> tuple[Parameters, Array]:
         """Return the parameters with ``S`` for the loadings, and ``O``."""

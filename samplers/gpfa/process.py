@@ -2,11 +2,17 @@
 
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
+from scipy.special import expit
 
 from latentzoo.samplers.kernels.banded import BandFactor
 from latentzoo.samplers.kernels.dense import Array
 
 _REACH = 7.5  # timescales, beyond which the covariance is below 1e-12
+
+
+def logit_slopes(timescale_logit: Array, white: Array) -> Array:
+    """Return the (2, m) slopes of log timescale and of white in their logits."""
+    return np.stack([expit(-timescale_logit), white * (1.0 - white)])
 
 
 def covariances(timescale: Array, white: Array, count: int) -> Array:

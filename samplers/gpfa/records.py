@@ -1,6 +1,6 @@
 """The records that the GPFA kernels pass around."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -44,6 +44,12 @@ class Parameters(NamedTuple):
     white: Array  # (m,) logit, or empty if fixed
     pooled: Array  # (s,) or empty
     pooled_ar: Array  # (p,)
+
+
+def likelihood_gradient(state: Parameters, regional: Sequence[Array], process: Array) -> Parameters:
+    """Join the slopes from `coef` to `ar` with the (2, m) in the logits; pooled values get none."""
+    pooled = np.zeros_like(state.pooled), np.zeros_like(state.pooled_ar)
+    return Parameters._make([*regional, process[0], process[1, : state.white.size], *pooled])
 
 
 class Density(NamedTuple):

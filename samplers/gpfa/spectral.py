@@ -7,12 +7,11 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.special import expit
 
 from latentzoo.samplers.gpfa.autoregression import polynomials, slopes
 from latentzoo.samplers.gpfa.problem import Problem
-from latentzoo.samplers.gpfa.process import covariances, filter_length
-from latentzoo.samplers.gpfa.records import Parameters
+from latentzoo.samplers.gpfa.process import covariances, filter_length, logit_slopes
+from latentzoo.samplers.gpfa.records import Parameters, likelihood_gradient
 from latentzoo.samplers.kernels.compiling import entry_point
 
 type Waves = np.ndarray
@@ -95,8 +94,7 @@ class Spectrum:
         powers = grid.transform(by_lag).real
         self.power = np.ones((problem.k, len(grid.weights)))
         self.power[:m] = np.maximum(powers[0], 1e-12)
-        chain = np.stack([expit(-state.timescale), white * (1.0 - white)])
-        self.power_slopes = powers[1:] * chain[..., None]  # in the two logits
+        self.power_slopes = powers[1:] * logit_slopes(state.timescale, white)[..., None]
         self.own, self.factors = state.loading[:, :m], state.loading[:, m:]
 
     @cached_property
@@ -202,16 +200,8 @@ class Spectrum:
         by_ar = slopes(lambda ar: polynomials(ar)[-1], state.ar)
         moments = moments[:m] + runs * np.einsum("kkf->kf", cov[:m, :m]).real
         d_power = 0.5 * share * (moments / self.power[:m] - runs) / self.power[:m]
-        d_timescale, d_white = np.vecdot(self.power_slopes, d_power)
-        gradient = Parameters(
-            np.zeros_like(state.coef),
-            d_loading,
-            -d_log_weight.sum(axis=1),
-            np.vecmat(grid.pull_back(d_response, problem.taps), self.hrf_slopes),
-            np.vecdot(by_ar, grid.pull_back(d_whitener, problem.p + 1)).T,
-            d_timescale,
-            d_white[: state.white.size],
-            np.zeros_like(state.pooled),
-            np.zeros_like(state.pooled_ar),
-        )
+        d_shape = np.vecmat(grid.pull_back(d_response, problem.taps), self.hrf_slopes)
+        d_ar = np.vecdot(by_ar, grid.pull_back(d_whitener, problem.p + 1)).T
+        regional = np.zeros_like(state.coef), d_loading, -d_log_weight.sum(axis=1), d_shape, d_ar
+        gradient = likelihood_gradient(state, regional, np.vecdot(self.power_slopes, d_power))
         return -0.5 * float(misfit + runs * self._volume()), gradient, pull
