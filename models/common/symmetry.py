@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from latentzoo.samplers.kernels.components import nearest_orthogonal
 from latentzoo.samplers.kernels.dense import Array
 
 _TOLERANCE = 1e-9
@@ -52,12 +53,6 @@ def invariant_blocks(vectors: Array, matrices: Array) -> list[Block]:
         else:
             coupled.append(basis)
     return blocks + ([Block(np.hstack(coupled), rotates=False)] if coupled else [])
-
-
-def nearest_orthogonal(matrices: Array) -> Array:
-    """Return the polar factor of each matrix."""
-    left, _, right = np.linalg.svd(matrices, full_matrices=False)
-    return left @ right
 
 
 def _orient(loading: Array, principal: bool) -> Array:

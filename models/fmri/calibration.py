@@ -10,7 +10,6 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import log_softmax, softmax
 
-from latentzoo.models.common.symmetry import nearest_orthogonal
 from latentzoo.samplers.fmri.frequencies import (
     WeightedFit,
     cosine_transform,
@@ -20,6 +19,7 @@ from latentzoo.samplers.fmri.frequencies import (
 from latentzoo.samplers.fmri.modes import to_response
 from latentzoo.samplers.fmri.problem import Fit, Problem
 from latentzoo.samplers.fmri.spectrum import Doubt
+from latentzoo.samplers.kernels.components import nearest_orthogonal
 from latentzoo.samplers.kernels.dense import Array
 
 _MOST_VALUES, _MOST_DIRECTIONS = 3_000_000, 500

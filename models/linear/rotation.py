@@ -7,7 +7,8 @@ correlations ``(T' T)^-1``.
 import numpy as np
 
 from latentzoo.models.common.checks import warn
-from latentzoo.models.common.symmetry import match_signed, nearest_orthogonal
+from latentzoo.models.common.symmetry import match_signed
+from latentzoo.samplers.kernels.components import nearest_orthogonal
 from latentzoo.samplers.kernels.dense import Array
 
 ROTATIONS = ("varimax", "oblimin", "promax")

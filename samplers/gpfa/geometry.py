@@ -18,6 +18,7 @@ from latentzoo.samplers.gpfa.information import Information
 from latentzoo.samplers.gpfa.problem import Problem
 from latentzoo.samplers.gpfa.process import covariances, logit_slopes
 from latentzoo.samplers.gpfa.records import COEF_VAR, Parameters
+from latentzoo.samplers.kernels.components import nearest_orthogonal
 from latentzoo.samplers.kernels.dense import Array
 
 _LARGEST_TURN = 0.3  # radians in a unit of time
@@ -83,8 +84,7 @@ class Geometry:
         passed, turn = state.loading * self.gains(state)[0], np.eye(self.problem.k)
         overlap = self.facing.T @ passed
         for block in self.blocks:
-            left, _, right = np.linalg.svd(overlap[block, block])
-            turn[block, block] = left @ right
+            turn[block, block] = nearest_orthogonal(overlap[block, block])
         return state._replace(loading=passed @ turn.T), turn
 
     def join(self, straight: Parameters, turn: Array) -> Parameters:

@@ -35,3 +35,9 @@ def principal_axes(standardised: Array, count: int) -> Array:
     values, vectors = np.maximum(values[::-1][:count], 0.0), vectors[:, ::-1][:, :count]
     axes = standardised.T @ vectors / np.sqrt(n) if wide else vectors * np.sqrt(values)
     return axes * np.where((axes**3).sum(axis=0) < 0, -1.0, 1.0)
+
+
+def nearest_orthogonal(matrices: Array) -> Array:
+    """Return the polar factor of each matrix."""
+    left, _, right = np.linalg.svd(matrices, full_matrices=False)
+    return left @ right

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from latentzoo.samplers.kernels.components import principal_axes, ridge_fit
+from latentzoo.samplers.kernels.components import nearest_orthogonal, principal_axes, ridge_fit
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.linear.records import Prior
 from latentzoo.samplers.moves.factor_table.rows import Parameters
@@ -46,8 +46,7 @@ def first_guess(data: Array, design: Array, source_mean: Array, prior: Prior) ->
         axes[:, : found.shape[1]] = 0.9 * found
         expected = (prior.coef_mean[:, q:] * source_sd / scale[:, None])[:, ~known]
         if expected.any():
-            left, _, right = np.linalg.svd(axes.T @ expected)
-            axes = axes @ left @ right
+            axes = axes @ nearest_orthogonal(axes.T @ expected)
     coef = np.empty((p, q + m))
     coef[:, :q] = fitted[:, :q]
     coef[:, q:][:, known] = fitted[:, q:]

@@ -12,8 +12,8 @@ from scipy.fft import irfft, next_fast_len, rfft
 from scipy.sparse.csgraph import connected_components
 
 from latentzoo.models.common.checks import listing
-from latentzoo.models.common.symmetry import nearest_orthogonal
 from latentzoo.samplers.base import State
+from latentzoo.samplers.kernels.components import nearest_orthogonal
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.linear.serial.problem import SerialProblem
 

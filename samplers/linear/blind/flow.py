@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from latentzoo.samplers.kernels.components import nearest_orthogonal
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.linear.blind.coordinates import Coordinates
 from latentzoo.samplers.linear.blind.problem import Parameters
@@ -48,9 +49,9 @@ class Flow:
         vector, where = self.coordinates.pack(parameters), self.coordinates.loading
         if not self.turns:
             return Position(vector, np.eye(where.shape[1]))
-        left, _, right = np.linalg.svd(self.dual @ vector[where])
-        vector[where] = vector[where] @ (left @ right).T
-        return Position(vector, left @ right)
+        turn = nearest_orthogonal(self.dual @ vector[where])
+        vector[where] = vector[where] @ turn.T
+        return Position(vector, turn)
 
     def parameters(self, position: Position) -> Parameters:
         """Invert `position`."""

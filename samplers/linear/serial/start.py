@@ -5,27 +5,24 @@ from numpy.random import Generator
 
 from latentzoo.samplers.base import LATENTS, State
 from latentzoo.samplers.drivers.optimise import maximise
-from latentzoo.samplers.kernels.components import principal_axes, ridge_fit
+from latentzoo.samplers.kernels.components import nearest_orthogonal, principal_axes, ridge_fit
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.linear.serial.problem import SerialProblem
 from latentzoo.samplers.linear.sweeps import LinearAscent
 
 
 def _whitened(scores: Array) -> Array:
-    left, _, right = np.linalg.svd(scores - scores.mean(axis=0), full_matrices=False)
-    return np.sqrt(len(scores)) * left @ right
+    return np.sqrt(len(scores)) * nearest_orthogonal(scores - scores.mean(axis=0))
 
 
 def _independent(scores: Array, rng: Generator) -> Array:
     """Turn scores to be as far from Gaussian as possible (Hyvarinen's fixed-point iteration)."""
-    turn = rng.standard_normal((scores.shape[1],) * 2)
+    turn = nearest_orthogonal(rng.standard_normal((scores.shape[1],) * 2))
     for _ in range(100):
-        left, _, right = np.linalg.svd(turn)
-        squashed = np.tanh(scores @ (turn := left @ right))
+        squashed = np.tanh(scores @ turn)
         following = scores.T @ squashed - turn * (1.0 - squashed**2).sum(axis=0)
-        turn = following + 1e-9 * turn
-    left, _, right = np.linalg.svd(turn)
-    return scores @ left @ right
+        turn = nearest_orthogonal(following + 1e-9 * turn)
+    return scores @ turn
 
 
 def _uncorrelated(problem: SerialProblem, scores: Array) -> Array:

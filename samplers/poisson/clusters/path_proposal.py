@@ -10,6 +10,7 @@ from numpy.random import Generator
 from scipy import stats
 
 from latentzoo.samplers.drivers.optimise import maximise
+from latentzoo.samplers.kernels.components import nearest_orthogonal
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.kernels.densities import log_normal
 from latentzoo.samplers.moves.newton import inverse_root
@@ -67,10 +68,8 @@ class PathProposal:
         own = (np.arange(p)[:, None] * (p + 1) + np.arange(p)).ravel()
         steps = np.diff(x, axis=0) if n > p + 1 else x
         whiten = np.linalg.inv(np.linalg.cholesky(steps.T @ steps / n + 1e-9 * np.eye(p)))
-        left, _, right = np.linalg.svd(
-            np.linalg.solve(self.root, self.mean.T) @ (x - x.mean(axis=0)) @ whiten.T
-        )
-        gauge = left @ right @ whiten @ np.column_stack([np.eye(p), -x.mean(axis=0)])
+        overlap = np.linalg.solve(self.root, self.mean.T) @ (x - x.mean(axis=0)) @ whiten.T
+        gauge = nearest_orthogonal(overlap) @ whiten @ np.column_stack([np.eye(p), -x.mean(axis=0)])
         unit = np.sqrt(np.diag(gram))
         for _ in range(25):  # Newton's method, with the curvature of log det made positive
             undo = np.linalg.inv(gauge[:, :-1])
@@ -101,8 +100,8 @@ class PathProposal:
         p = len(self.root)
         scale = self.size * np.exp(_LOG_SCALE_SD * rng.standard_normal(p))
         lower = scale[:, None] * (np.eye(p) + self.shear * np.tril(rng.standard_normal((p, p)), -1))
-        left, _, right = np.linalg.svd(rng.standard_normal((p, p)))
-        change, shift = lower @ left @ right, rng.standard_normal(p)
+        change = lower @ nearest_orthogonal(rng.standard_normal((p, p)))
+        shift = rng.standard_normal(p)
         fitted = self.factor.colour(self.target + rng.standard_normal(self.mean.shape))
         x = fitted @ (change @ np.linalg.inv(self.root)).T + shift
         return x, np.linalg.solve(change, np.column_stack([np.eye(p), -shift]))
