@@ -11,6 +11,7 @@ from scipy import stats
 
 from latentzoo.samplers.base import Update
 from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.moves.covariances import update_covariance
 from latentzoo.samplers.open.read import forms
 from latentzoo.samplers.open.read.expressions import Values, real
 from latentzoo.samplers.open.read.polynomials import Index
@@ -149,16 +150,11 @@ class Covariance(Move):
         return df, values[self.scale] + sum(table.T @ table for table in tables)
 
     def draw(self, values: Values, rng: Generator, tuning: bool) -> None:
-        (df, scale), d = self._posterior(values), self.size
-        bartlett = np.tril(rng.standard_normal((d, d)), -1)
-        bartlett += np.diag(np.sqrt(rng.chisquare(df - np.arange(d))))
-        root = np.linalg.cholesky(scale).T
-        half = (
-            np.linalg.solve(root, bartlett).T
-            if self.on_precision
-            else np.linalg.solve(bartlett, root)
-        )
-        values.set(self.name, half.T @ half)
+        value = update_covariance(rng, *self._posterior(values), True)
+        if self.on_precision:
+            inverse = np.linalg.inv(value)
+            value = 0.5 * (inverse + inverse.T)
+        values.set(self.name, value)
 
     def climb(self, values: Values) -> None:
         df, scale = self._posterior(values)
