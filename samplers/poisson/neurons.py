@@ -14,8 +14,6 @@ from latentzoo.samplers.poisson.likelihood import Sums
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters, Paths
 
-_LONGEST_DISPERSION_STEP = 1.0  # in its log
-
 
 class NeuronBlock(ABC):
     """Some parameters as a matrix ``beta`` with a row for each neuron; rows are independent.
@@ -80,13 +78,20 @@ class NeuronBlock(ABC):
 class NewtonBlock(NeuronBlock):
     """A block small enough that its curvature is worked out wherever it is."""
 
+    longest_step = np.inf
+
     @abstractmethod
     def curvature(self, beta: Array, sums: Sums) -> Array:
         """Return about minus each neuron's Hessian."""
 
-    def ascent(self, beta: Array, sums: Sums) -> Array:
+    def _newton(self, beta: Array, sums: Sums) -> tuple[Array, Array]:
+        """Return the step, and the factor of the curvature."""
         factor = factorise_each(self.curvature(beta, sums))
-        return solve_each(factor, solve_each(factor, self.gradient(beta, sums), False), True)
+        step = solve_each(factor, solve_each(factor, self.gradient(beta, sums), False), True)
+        return step.clip(-self.longest_step, self.longest_step), factor
+
+    def ascent(self, beta: Array, sums: Sums) -> Array:
+        return self._newton(beta, sums)[0]
 
     def laplace(self) -> tuple[Array, Array]:
         """Return the mode, and the factor of the curvature there."""
@@ -107,9 +112,9 @@ class NewtonBlock(NeuronBlock):
 
         def proposal(at: Array) -> tuple[Array, Array, Array]:
             sums = self.derivatives(at)
-            factor = factorise_each(self.curvature(at, sums))
+            step, factor = self._newton(at, sums)
             value = self.value(at, sums) + np.log(np.einsum("ikk->ik", factor)).sum(axis=1)
-            return value, at + (1.0 - keep) * self.ascent(at, sums), factor
+            return value, at + (1.0 - keep) * step, factor
 
         before, centre, factor = proposal(beta)
         shock = rng.standard_normal(beta.shape)
@@ -178,6 +183,7 @@ class Dispersions(NewtonBlock):
     """A row is the log of a dispersion, and the density is that of the log unless `natural`."""
 
     natural = False
+    longest_step = 1.0
 
     @property
     def beta(self) -> Array:
@@ -210,7 +216,3 @@ class Dispersions(NewtonBlock):
         information = 0.5 * data.counts.sum(axis=0) * dispersion * share / (1.0 + excess)
         information /= 1.0 + 0.5 * dispersion
         return (information + self.problem.prior.dispersion_spread**-2)[:, None, None]
-
-    def ascent(self, beta: Array, sums: Sums) -> Array:
-        step = super().ascent(beta, sums)
-        return np.clip(step, -_LONGEST_DISPERSION_STEP, _LONGEST_DISPERSION_STEP)

@@ -129,7 +129,7 @@ class SerialAscent(_Common, Ascent):
         self._packer = Packer(self.shapes, transforms, units)
 
     def pack(self, state: State) -> Array:
-        if LATENTS not in self._checked(state):
+        if self.shapes.keys() - self._checked(state).keys():  # a start may lack latents or gaps
             state = update_hidden(np.random.default_rng(0), self.problem, state, False)
         return self._packer.pack(state)
 
