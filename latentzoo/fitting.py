@@ -57,7 +57,7 @@ def _engine_of(spec: Specification | None, method: str) -> Engine:
 
 def _refuse_unused(request: Request, spec: Specification | None, engine: Engine) -> None:
     """Refuse the arguments that an engine would ignore."""
-    known = set()
+    known = set[str]()
     if engine is run_chains and request.options:
         has_trajectories = spec is None or DIVERGING in spec.sampler(request.method).statistics
         known = {"target_accept"} if has_trajectories else known

@@ -41,7 +41,7 @@ def families(folder: Path) -> Iterator[tuple[pm.Model, dict[str, Any]]]:
     yield lz.hemodynamic_gpfa(scans.bold, 1, scans.tr), {}
     yield study(folder), {}
     yield groups, {"method": "nuts", "nuts_sampler": "nutpie"}
-    loopback = {"host": "127.0.0.1", "dashboard_address": None}
+    loopback = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
     with Client(n_workers=1, processes=False, **loopback) as client:
         yield groups, {"executor": client, "checkpoint": folder / "chains.npz"}
         yield groups, {"executor": client, "method": "ep", "sites": 2}

@@ -193,7 +193,8 @@ def propagate(problem: Partitioned, request: Request, stack: ExitStack) -> Outco
     }
     draws = problem.named(shared, local)
     if isinstance(draws, xr.Dataset):
-        draws, groups = {}, {"posterior": draws.assign_attrs(library_attrs())} | groups
+        groups = {"posterior": draws.assign_attrs(library_attrs())} | groups
+        draws = {}
     return Outcome("independent", draws, groups, attrs)
 
 

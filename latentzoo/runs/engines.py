@@ -54,11 +54,11 @@ def _prepare(target: Target, request: Request, stack: ExitStack) -> tuple[Run, i
     )
     checkpoint, saved, seed = None, None, request.seed
     if request.checkpoint is not None:
-        exact, *fingerprint = target.identity()
-        exact |= {"`method`": request.method, "`chains`": chains, "`tune`": tune}
-        exact |= {"`thin`": request.thin, "`start`": start_digest(starts)}
-        exact["`target_accept`"] = target_accept
-        checkpoint = open_checkpoint(request, "chains", Identity(exact, *fingerprint), stack)
+        identity = target.identity()
+        given = {"method": request.method, "chains": chains, "tune": tune, "thin": request.thin}
+        given |= {"start": start_digest(starts), "target_accept": target_accept}
+        identity.exact.update({f"`{name}`": value for name, value in given.items()})
+        checkpoint = open_checkpoint(request, "chains", identity, stack)
         saved, seed = checkpoint.read(request.random_seed is not None), checkpoint.seed
     announce_compiling(request.progressbar and sampler.needs_compiling())
     settings = Settings(chains, tune, request.draws, request.thin, stride, target_accept)

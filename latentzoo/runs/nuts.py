@@ -68,8 +68,8 @@ def _finished(raw: xr.DataTree, thin: int) -> Groups:
     groups = {str(name): node.to_dataset() for name, node in raw.children.items()}
     stats, kept = groups["sample_stats"], dict[str, Any]()
     if pressed():  # nutpie fills the rest with NaN
-        padded = [array.notnull() for array in stats.values() if array.dims == ("chain", "draw")]
-        made = np.min([array.sum("draw") for array in padded if array.any()] or [[0]], axis=0)
+        counts = [a.count("draw").to_numpy() for a in stats.values() if a.dims == ("chain", "draw")]
+        made = np.min([each for each in counts if each.any()] or [np.zeros(1, int)], axis=0)
         count = max(made, key=lambda count: count * (made >= count).sum())
         if not count:
             raise KeyboardInterrupt("Interrupted during warm-up, before there were any draws.")

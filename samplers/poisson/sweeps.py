@@ -184,7 +184,7 @@ class JointChain(ExactChain):
     @property
     def metric_arrays(self) -> list[Any] | None:
         """The metric, as a snapshot holds it."""
-        return self.metric and self.metric.arrays()
+        return None if self.metric is None else self.metric.arrays()
 
     @metric_arrays.setter
     def metric_arrays(self, saved: list[Any] | None) -> None:

@@ -79,11 +79,13 @@ def _times(root: Array, vector: Array) -> Array:
     return root.dot(vector)
 
 
-class Euclidean(NamedTuple):
-    """The `System` of straight lines. `root` is about that of the covariance, or its diagonal."""
-
+class _Whitened(NamedTuple):
     density: Any
-    root: Array
+    root: Array  # about that of the covariance, or its diagonal
+
+
+class Euclidean(_Whitened, System):
+    """Straight lines. As a named tuple, it can be compiled if its density can."""
 
     def evaluate(self, position: Array) -> tuple[float, Array, Array]:
         log_density, gradient = self.density.with_gradient(position)
@@ -94,9 +96,6 @@ class Euclidean(NamedTuple):
 
     def kinetic_energy(self, momentum: Array) -> float:
         return 0.5 * momentum.dot(momentum)
-
-    # A named tuple cannot inherit.
-    draw_momentum, correction, average = System.draw_momentum, System.correction, System.average
 
 
 def rotated(position: Array, momentum: Array, angle: float) -> tuple[Array, Array]:

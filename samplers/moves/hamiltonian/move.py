@@ -42,7 +42,7 @@ class Transition(NamedTuple):
 def _runner(function: Callable[..., Any], system: Any) -> Callable[..., Any]:
     """Return a kernel compiled for the system's density, if that can be done."""
     if isinstance(system, Euclidean) and is_kernel(system.density.with_gradient):
-        return entry_point_for(function, type(system.density))
+        return entry_point_for(function, system.density.__class__)
     return function
 
 
