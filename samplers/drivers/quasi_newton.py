@@ -9,6 +9,7 @@ still 2,900 nats short after five times the iterations (`benchmarks/own_code.py`
 
 from collections import deque
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -50,6 +51,7 @@ def quasi_newton(ascent: SmoothAscent, point: Array) -> Iterator[tuple[Array, fl
     comes from the quadratic model, or from the last ten iterations' gain if that is larger.
     """
     pairs: deque[Pair] = deque(maxlen=_MEMORY)
+    search = partial(newton_step, ascent.objective, longest=1.0, tries=6, shrink=0.3)
     recent = deque([-np.inf], 11)
     point = ascent.step(point)
     value, (gradient, sweep, metric) = ascent.objective(point), _survey(ascent, point)
@@ -59,9 +61,9 @@ def quasi_newton(ascent: SmoothAscent, point: Array) -> Iterator[tuple[Array, fl
         recent.append(value)
         left = max(abs(slope), 2.0 * (value - recent[0]))
         yield point, value, np.sqrt(left / len(point))
-        moved, limits = point, {"longest": 1.0, "error": ascent.objective_error}
+        moved = point
         if slope > 0:
-            moved, value = newton_step(ascent.objective, point, value, direction, tries=9, **limits)
+            moved, value = search(point, value, direction, error=ascent.objective_error)
         if moved is point:
             for _ in range(len(pairs) - len(pairs) // 2):
                 pairs.popleft()

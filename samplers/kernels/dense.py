@@ -11,7 +11,7 @@ from latentzoo.samplers.kernels.compiling import kernel, leaf
 
 type Array = NDArray[np.float64]
 
-_LAPACK_SIZE = 64
+LAPACK_SIZE = 64
 
 
 @kernel
@@ -116,7 +116,7 @@ def factorise(a: Array) -> bool:
 def cholesky(a: Array) -> Array:
     """Return the lower Cholesky factor."""
     out = a.copy()
-    if a.shape[0] > _LAPACK_SIZE:
+    if a.shape[0] > LAPACK_SIZE:
         assign(out, np.linalg.cholesky(a).copy())
     elif not factorise(out):
         raise np.linalg.LinAlgError("Matrix is not positive definite.")

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from latentzoo.samplers.kernels.compiling import entry_point, kernel
-from latentzoo.samplers.kernels.dense import Array, apply, cholesky, product
+from latentzoo.samplers.kernels.compiling import entry_point, kernel, leaf
+from latentzoo.samplers.kernels.dense import Array, apply, cholesky, inner, product
 from latentzoo.samplers.kernels.draws import gaussian
 
 
@@ -34,23 +34,24 @@ class Conditional(NamedTuple):
         return self.colour(self.way + noise)
 
 
-@kernel
+@leaf
 def response_conditional(
-    gram: Array, moment: Array, variance: float, prior_precision: Array, prior_mean: Array
-) -> tuple[Array, Array]:
-    """Return the precision and the linear term of one response's coefficients.
+    gram: Array,
+    moment: Array,
+    variance: float,
+    prior_precision: Array,
+    prior_mean: Array,
+    out: tuple[Array, Array],
+) -> None:
+    """Fill `out` with the precision and the linear term of one response's coefficients.
 
     `gram` is ``Z'Z`` and `moment` is ``Z'x``.
     """
-    k = gram.shape[0]
-    precision = np.empty((k, k))
-    linear = apply(prior_precision, prior_mean)
-    weight = 1.0 / variance
-    for a in range(k):
-        linear[a] += weight * moment[a]
-        for b in range(k):
+    (precision, linear), weight = out, 1.0 / variance
+    for a in range(len(gram)):
+        linear[a] = weight * moment[a] + inner(prior_precision[a], prior_mean)
+        for b in range(len(gram)):
             precision[a, b] = prior_precision[a, b] + weight * gram[a, b]
-    return precision, linear
 
 
 @entry_point
@@ -63,15 +64,13 @@ def update_responses(
     draw: bool,
 ) -> Array:
     """Draw each response's coefficients, or take their mode, under one centred normal prior."""
-    out, zero = np.empty(moments.shape), np.zeros(moments.shape[1])
+    coef, zero = np.empty(moments.shape), np.zeros(moments.shape[1])
+    precision = np.empty(prior_precision.shape)
     for j in range(moments.shape[0]):
-        precision, linear = response_conditional(
-            grams[j], moments[j], variances[j], prior_precision, zero
-        )
-        gaussian(rng, cholesky(precision), linear, draw)
-        for c in range(moments.shape[1]):
-            out[j, c] = linear[c]
-    return out
+        out = precision, coef[j]
+        response_conditional(grams[j], moments[j], variances[j], prior_precision, zero, out)
+        gaussian(rng, cholesky(precision), coef[j], draw)
+    return coef
 
 
 @kernel

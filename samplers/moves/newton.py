@@ -1,4 +1,4 @@
-"""The safeguarded Newton step: a positive curvature, a limited length, halving until it helps."""
+"""The safeguarded Newton step: a positive curvature, a limited length, shortened until it helps."""
 
 from collections.abc import Callable
 from typing import Any
@@ -24,15 +24,15 @@ def inverse_root(curvature: Array, least: float) -> Array:
 
 
 @leaf
-def backtrack(line: Line, floor: Any, tries: int) -> tuple[Any, Any]:
-    """Halve a length of one until its height reaches `floor`; return both. Zero is failure."""
+def backtrack(line: Line, floor: Any, tries: int, shrink: float) -> tuple[Any, Any]:
+    """Shrink a length of one until its height reaches `floor`; return both. Zero is failure."""
     length = 1.0
     for _ in range(tries):
         height = line.height(length)
         enough = height >= floor
         if everywhere(enough):
             break
-        length = select(enough, length, 0.5 * length)
+        length = select(enough, length, shrink * length)
     return select(enough, length, 0.0), height
 
 
@@ -44,6 +44,7 @@ def newton_step(
     *,
     longest: float = np.inf,
     tries: int = 40,
+    shrink: float = 0.5,
     error: float = ROUNDING,
 ) -> tuple[Array, Any]:
     """Take as much of a step as does not lower the log density; return the point and its value.
@@ -63,7 +64,8 @@ def newton_step(
         except np.linalg.LinAlgError:
             return value - np.inf
 
-    length, reached = backtrack(Along(height), value - error * np.maximum(1.0, abs(value)), tries)
+    floor = value - error * np.maximum(1.0, abs(value))
+    length, reached = backtrack(Along(height), floor, tries, shrink)
     if not np.any(length):
         return point, value
     return select(length > 0, moved(length).T, point.T).T, select(length > 0, reached, value)

@@ -231,7 +231,7 @@ def _approach(model: _Model, start: int, point: _Point, room: _Room, tolerance: 
             return True
         assign(line.origin, point.x)
         floor = value - ROUNDING * abs(value) if decrement > _TRUSTED else -np.inf
-        length, value = backtrack(line, floor, _MOST_HALVINGS)
+        length, value = backtrack(line, floor, _MOST_HALVINGS, 0.5)
         if not length:
             return False
     return False

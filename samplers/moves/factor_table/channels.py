@@ -7,7 +7,16 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from latentzoo.samplers.kernels.compiling import entry_point, kernel, leaf
-from latentzoo.samplers.kernels.dense import Array, add, add_outer, assign, cholesky, cross
+from latentzoo.samplers.kernels.dense import (
+    LAPACK_SIZE,
+    Array,
+    add,
+    add_outer,
+    assign,
+    cholesky,
+    cross,
+    factorise,
+)
 from latentzoo.samplers.kernels.draws import gaussian
 from latentzoo.samplers.moves.factor_table.latents import noise_precision, residuals, update_latents
 from latentzoo.samplers.moves.factor_table.rows import DRAW, Parameters, Rows
@@ -67,12 +76,16 @@ def update_channels(
 ) -> None:
     """Update the coefficients that are not held, given diagonal noise and a prior by channel."""
     grams, moments = channel_grams(rows, False), cross(rows.data, rows.design)
+    precision, linear = out = np.empty(grams.shape[1:]), np.empty(grams.shape[1])
     for j in range(len(moments)):
-        precision, linear = response_conditional(
-            grams[j % len(grams)], moments[j], state.noise[j, 0], prior_precision[j], prior_mean[j]
-        )
+        gram, variance = grams[j % len(grams)], state.noise[j, 0]
+        response_conditional(gram, moments[j], variance, prior_precision[j], prior_mean[j], out)
         _condition(precision, linear, held[j], state.coef[j])
-        gaussian(rng, cholesky(precision), linear, draw)
+        if len(linear) > LAPACK_SIZE:
+            assign(precision, cholesky(precision))
+        elif not factorise(precision):
+            raise np.linalg.LinAlgError("Matrix is not positive definite.")
+        gaussian(rng, precision, linear, draw)
         for c in range(len(linear)):
             if not held[j, c]:
                 state.coef[j, c] = linear[c]

@@ -21,6 +21,7 @@ from latentzoo.samplers.open.rules.moves import Claim, Move
 from latentzoo.samplers.open.rules.scaling import Scaling
 
 _MOST_REPEATS = 16
+_TINY = np.finfo(float).tiny
 _OVERHEAD = 2e4  # of a sweep in Python, in multiplications
 
 
@@ -43,7 +44,11 @@ class FactorMove(Move):
                 self._noise = Noise(self._noise.densities, powers, place, entry[table.sd_at])
                 break
         self._held = np.ones(table.fixed.shape, dtype=bool)
-        self._held[table.cells] = False
+        self._held.ravel()[table.cells] = False
+        self._standard, self._diagonal = (
+            np.eye(table.rows.source_mean.shape[1]),
+            np.eye(len(self._held.T)),
+        )
         per_row = table.rows.data.shape[1] * table.rows.source_mean.shape[1]
         outer, each = table.rows.total * per_row + _OVERHEAD, len(table.rows.data) * per_row
         self.repeats = int(np.clip(outer // each, 2, _MOST_REPEATS))
@@ -63,22 +68,23 @@ class FactorMove(Move):
     def _inputs(self, values: Values) -> tuple[Array, Array, Noise, Parameters]:
         """Return the precision and the mean of each cell's prior, the noise, and the state."""
         table, noise = self.table, self._noise
-        coef = table.fixed.copy()
-        coef[table.cells] += table.multiples * self._flat(values)[table.places]
+        cells, multiples = table.cells, table.multiples
+        coef, precision = table.fixed.copy(), np.zeros(table.fixed.shape)
+        coef.ravel()[cells] += multiples * self._flat(values)[table.places]
         sums, gradient = self._coefficients.system(values, self._priors)
-        own, slope = sums[self._slots], gradient[self._ranks]
-        precision, mean = np.zeros(coef.shape), coef.copy()
-        precision[table.cells] = own / table.multiples**2
-        mean[table.cells] += table.multiples * slope / np.where(own > 0, own, np.inf)
+        own, mean = sums[self._slots], coef.copy()
+        precision.ravel()[cells] = own / multiples**2
+        mean.ravel()[cells] += (
+            multiples * gradient[self._ranks] / (own + _TINY)
+        )  # a prior may be flat
         if self.noise is not None:
             noise = noise._replace(densities=self.noise.table(values, table.term))
         variance = np.ravel(values[table.term.sd])[table.sd_at, None] ** 2.0
-        standard = np.eye(table.rows.source_mean.shape[1])
-        return precision, mean, noise, Parameters(coef, variance, standard)
+        return precision, mean, noise, Parameters(coef, variance, self._standard)
 
     def _set(self, values: Values, coef: Array, log_multiple: Array) -> None:
         table, flat = self.table, self._flat(values)
-        flat[table.places] = (coef - table.fixed)[table.cells] / table.multiples
+        flat[table.places] = (coef - table.fixed).take(table.cells) / table.multiples
         for unknown in table.layout.unknowns:
             values.set(unknown.name, flat[table.layout.spans[unknown.name]].reshape(unknown.shape))
         if self.noise is not None:
@@ -87,7 +93,7 @@ class FactorMove(Move):
     def draw(self, values: Values, rng: Generator, tuning: bool) -> None:
         precision, mean, noise, state = self._inputs(values)
         noise.densities[:, COUNT] += 1.0  # the Jacobian of the log
-        prior = precision[:, :, None] * np.eye(mean.shape[1]), mean, self._held
+        prior = precision[:, :, None] * self._diagonal, mean, self._held
         rows = private_copy(self.table.rows, False)
         log_multiple = sweep_table(rng, rows, prior, noise, state, self.repeats)
         self._set(values, state.coef, log_multiple)
@@ -121,7 +127,7 @@ class FactorMove(Move):
         self.latents.to_mean(values)
         before, new = dict(values.state), coef.copy()
         multiples = self.table.multiples
-        new[self.table.cells] += multiples * rng.uniform(-0.5, 0.5, len(multiples))
+        new.ravel()[self.table.cells] += multiples * rng.uniform(-0.5, 0.5, len(multiples))
         u = rng.uniform(-0.5, 0.5, len(noise.densities))
         log_densities(noise.densities, noise.powers, u, inside := np.empty(len(u)))
         u[~np.isfinite(inside)] = 0.0

@@ -27,7 +27,7 @@ class FactorTable(NamedTuple):
     fixed: Array  # (channel, column)
     layout: Layout  # of the variables that hold the coefficients
     places: Index  # of each coefficient in it
-    cells: tuple[Index, Index]  # its channel and its column
+    cells: Index  # of each in the flattened ``C``
     multiples: Array
     sd_at: Index  # each channel's entry of the term's standard deviations
 
@@ -142,4 +142,4 @@ def _as_table(
         return None
     table = compress(plain_rows(data, design, np.zeros((n, m)))[0], False, always_spare=False)
     sd_at = term.sd_at[tile.rows[0]]
-    return FactorTable(term, table, fixed, layout, places, (channels, columns), multiples, sd_at)
+    return FactorTable(term, table, fixed, layout, places, cells, multiples, sd_at)

@@ -73,7 +73,8 @@ class Claims:
         grams, total = parameters.channel_grams(rows, False), 0.0
         for j, moment in enumerate(rows.data.T @ rows.design):
             terms = (now.noise[j, 0], self.prior.coef_precision[j], self.prior.coef_mean[j])
-            precision, linear = response_conditional(grams[j % len(grams)], moment, *terms)
+            precision, linear = out = np.empty(grams.shape[1:]), np.empty(len(moment))
+            response_conditional(grams[j % len(grams)], moment, *terms, out)
             total += gaussian_logp(now.coef[j], np.linalg.cholesky(precision), linear=linear)
         return total
 
