@@ -172,7 +172,7 @@ def measure(name: str, folder: Path) -> pd.DataFrame:
         return idata
 
     ours, reference = until_converged(
-        "latentzoo", lambda n, _: lz.fit(model, draws=n, **options), source, 600
+        "latentzoo", lambda n, _: lz.fit(model, draws=n, extend=0, **options), source, 600
     )
     peers = {"nutpie, expert form" if case.expert else "nutpie": nuts}
     rows = [ours]

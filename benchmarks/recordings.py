@@ -159,7 +159,7 @@ def em_speed(seeds: int) -> None:
 
 def reaching_chains(seeds: int) -> None:
     """A default fit of the reaching split with 8 latents, beside the first release's."""
-    tasks = [("reaching", {"n_latents": 8}, {"random_seed": seed}) for seed in range(seeds)]
+    tasks = [("reaching", {"n_latents": 8}, {"random_seed": s, "extend": 0}) for s in range(seeds)]
     fits = [_show(f"seed {seed}", measure(*task)) for seed, task in enumerate(tasks)]
     *ours, theirs = (f["min_ess_bulk"] / f["seconds"] for f in [*fits, _released(*tasks[0])])
     print(f"  least effective draws per second: {np.round(np.divide(ours, theirs), 1)} times")
@@ -168,7 +168,7 @@ def reaching_chains(seeds: int) -> None:
 def mouse_chains(seeds: int) -> None:
     """A default fit of the three-area split, with 2 latents for each area and 9 shared."""
     for seed in range(seeds):
-        _show(f"seed {seed}", measure("three_areas", BEST, {"random_seed": seed}))
+        _show(f"seed {seed}", measure("three_areas", BEST, {"random_seed": seed, "extend": 0}))
 
 
 PARTS = {

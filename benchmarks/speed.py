@@ -117,7 +117,7 @@ def measure(name: str, seeds: int, draws: int, *size: int) -> None:
             compute_convergence_checks=False,
         )
         plain.attrs["sampling_time"] = plain["posterior"].attrs["sampling_time"]
-        ours = lz.fit(model, draws=draws, random_seed=seed, **options)
+        ours = lz.fit(model, draws=draws, extend=0, random_seed=seed, **options)
         table = compare_results(spec, results | {"pm.sample": plain, "fit": ours})
         shown = table[["seconds", "ess_per_second", "max_rhat", "agrees"]].assign(
             ours_over_it=1 / table["speedup"]

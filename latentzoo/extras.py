@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pymc.backends import arviz as labelling
+from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.sparse import SparseTensorType
 
@@ -64,13 +66,26 @@ def affordable(sizes: dict[str, int], draws: int) -> list[str]:
     return names[: np.searchsorted(totals, free_memory())]
 
 
+def _evaluated(posterior: xr.Dataset, model: pm.Model, names: list[str]) -> xr.Dataset:
+    """Do as `pm.compute_deterministics`, which would draw observed variables anew."""
+    inputs = {rv: rv.type(name=rv.name) for rv in model.free_RVs if rv.name in posterior}
+    data = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    outputs = clone_replace([model[name] for name in names], inputs | data, rebuild_strict=False)
+    function = model.compile_fn(outputs, inputs=list(inputs.values()), on_unused_input="ignore")
+    coords, dims = labelling.coords_and_dims_for_inferencedata(model)
+    draws = posterior[[rv.name for rv in inputs]]
+    return labelling.apply_function_over_dataset(
+        function, draws, output_var_names=names, coords=coords, dims=dims, progressbar=False
+    )
+
+
 def with_deterministics(posterior: xr.Dataset, model: pm.Model) -> tuple[xr.Dataset, list[str]]:
     """Evaluate the deterministics that draws lack; also describe any that had to be left out."""
     absent = {rv for rv in model.free_RVs if rv.name not in posterior}
     wanted = [v for v in model.deterministics if v.name not in posterior]
     known = [v for v in wanted if not absent.intersection(ancestors([v], model.basic_RVs))]
-    sizes = {"chain": posterior.sizes["chain"], "draw": posterior.sizes["draw"]}
-    fitting = affordable(bytes_per_draw(model, known), sizes["chain"] * sizes["draw"])
+    draws = posterior.sizes["chain"] * posterior.sizes["draw"]
+    fitting = affordable(bytes_per_draw(model, known), draws)
     omissions = []
     if thinned := [v.name for v in wanted if v not in known]:
         omissions.append(
@@ -83,14 +98,7 @@ def with_deterministics(posterior: xr.Dataset, model: pm.Model) -> tuple[xr.Data
             "on fewer draws."
         )
     if names := [v.name for v in known if v.name in fitting]:
-        # PyMC wants every variable present, although these ones are never read.
-        sizes |= {dim: len(labels) for dim, labels in model.coords.items() if labels is not None}
-        dims = {rv.name: ("chain", "draw", *model.named_vars_to_dims[rv.name]) for rv in absent}
-        blank = {k: (d, np.broadcast_to(0.0, [sizes[i] for i in d])) for k, d in dims.items()}
-        added = pm.compute_deterministics(
-            posterior.assign(blank), var_names=names, model=model, progressbar=False
-        )
-        posterior = posterior.assign(added.data_vars)
+        posterior = posterior.assign(_evaluated(posterior, model, names).data_vars)
     return posterior, omissions
 
 

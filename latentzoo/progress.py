@@ -13,7 +13,8 @@ def progress(label: str, total: int | None, show: bool) -> Iterator[Callable[[in
     if not show:
         yield lambda _: None
         return
-    columns = (TextColumn(label), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
+    text = TextColumn("{task.description}", markup=False)  # a label may hold the user's names
+    columns = (text, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
     with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
         task = bar.add_task(label, total=total)
         yield lambda steps: bar.advance(task, steps)
@@ -21,7 +22,12 @@ def progress(label: str, total: int | None, show: bool) -> Iterator[Callable[[in
             bar.update(task, total=bar.tasks[0].completed)
 
 
+def announce(text: str, show: bool) -> None:
+    """Explain a wait, above the bar."""
+    if show:
+        Console(stderr=True).print(text, markup=False, highlight=False, emoji=False)
+
+
 def announce_compiling(show: bool) -> None:
     """Explain the wait on a first call."""
-    if show:
-        Console(stderr=True).print("Compiling latentzoo's kernels; they are cached for later runs.")
+    announce("Compiling latentzoo's kernels; they are cached for later runs.", show)

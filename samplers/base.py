@@ -35,17 +35,25 @@ def as_record(kind: Any, saved: Any) -> Any:
     return kind(*saved)
 
 
-def _snapshot(part: Any) -> Any:
-    if not hasattr(part, "saved"):
-        return part
-    return {name: _snapshot(getattr(part, name)) for name in part.saved}
+def saved_parts(holder: Any) -> list[Any]:
+    """Return the objects that list their own `saved` attributes, in nested lists and dicts."""
+    if isinstance(holder, dict | list):
+        parts = holder.values() if isinstance(holder, dict) else holder
+        return [found for part in parts for found in saved_parts(part)]
+    return [holder] if hasattr(holder, "saved") else []
+
+
+def _snapshot(owner: Any) -> dict[str, Any]:
+    values = {name: getattr(owner, name) for name in owner.saved}
+    return {k: list(map(_snapshot, saved_parts(value))) or value for k, value in values.items()}
 
 
 def _restore(owner: Any, saved: dict[str, Any]) -> None:
     for name in owner.saved or ():
         like, value = getattr(owner, name), saved[name]
-        if hasattr(like, "saved"):
-            _restore(like, value)
+        if parts := saved_parts(like):
+            for part, own in zip(parts, value, strict=True):
+                _restore(part, own)
         else:
             setattr(owner, name, as_record(type(like), value) if hasattr(like, "_make") else value)
 
@@ -57,8 +65,8 @@ class Chain(ABC):
     saved: tuple[str, ...] | None = None
     """The attributes that, with `rng`, hold all that changes. Checkpoints and executors need them.
 
-    They may hold arrays, numbers, None, and lists, dicts or named tuples of those; or a move that
-    lists its own.
+    They may hold arrays, numbers, None, and lists, dicts or named tuples of those; or moves that
+    list their own.
     """
     batch_seconds: float = 0.1
     """About how long a call of `advance` should last."""

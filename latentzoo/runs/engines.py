@@ -1,5 +1,6 @@
 """The engines that drive a sampler's chains, and an optimiser."""
 
+import textwrap
 import time
 from contextlib import ExitStack
 from functools import partial
@@ -13,7 +14,7 @@ from latentzoo.progress import announce_compiling, progress
 from latentzoo.runs.identity import start_digest
 from latentzoo.runs.request import Request
 from latentzoo.runs.target import Groups, Outcome, Target
-from latentzoo.samplers.base import DIVERGING, State
+from latentzoo.samplers.base import Sampler, State
 from latentzoo.samplers.drivers.chains import Run, Settings
 from latentzoo.samplers.drivers.checkpoint import Checkpoint, Identity, locked
 from latentzoo.samplers.drivers.executors import ExecutorChain, place
@@ -22,6 +23,8 @@ from latentzoo.samplers.drivers.memory import latent_stride
 from latentzoo.samplers.drivers.optimise import maximise
 from latentzoo.samplers.drivers.threads import single_threaded_blas
 from latentzoo.samplers.drivers.workers import WorkerLost, in_processes
+
+_LONGEST_LABEL = 40
 
 
 def open_checkpoint(
@@ -42,39 +45,43 @@ def _statistics(arrays: State, last_dims: tuple[str, ...] = ()) -> Groups:
     return {"sample_stats": stats.assign_coords({k: range(n) for k, n in stats.sizes.items()})}
 
 
-def _prepare(target: Target, request: Request, stack: ExitStack) -> tuple[Run, int, bool]:
-    """Return the run at its start or its checkpoint, its seed, and whether it warms up again."""
-    sampler, chains = target.sampler(request.method), request.chains
-    target_accept = request.options.get("target_accept")
+def _settings(sampler: Sampler, target: Target, request: Request) -> Settings:
     budget = request.latent_budget or sampler.default_budget
-    stride = latent_stride(sampler, chains, request.draws, budget, target.optimisers)
+    stride = latent_stride(sampler, request.chains, request.draws, budget, target.optimisers)
     tune = sampler.default_tune if request.tune is None else request.tune
-    starts = (
-        None if request.start is None else (target.last_states(request.start) * chains)[:chains]
-    )
-    checkpoint, saved, seed = None, None, request.seed
+    target_accept = request.options.get("target_accept")
+    return Settings(request.chains, tune, request.draws, request.thin, stride, target_accept)
+
+
+def _prepare(run: Run, target: Target, request: Request, stack: ExitStack) -> tuple[int, bool]:
+    """Bring a run to its start or its checkpoint; return its seed, and if it warms up again."""
+    settings, starts, saved, seed = run.settings, None, None, request.seed
+    if request.start is not None:
+        starts = (target.last_states(request.start) * settings.chains)[: settings.chains]
     if request.checkpoint is not None:
         identity = target.identity()
-        given = {"method": request.method, "chains": chains, "tune": tune, "thin": request.thin}
-        given |= {"start": start_digest(starts), "target_accept": target_accept}
+        given = {k: getattr(settings, k) for k in ("chains", "tune", "thin", "target_accept")}
+        given |= {"method": request.method, "start": start_digest(starts)}
         identity.exact.update({f"`{name}`": value for name, value in given.items()})
-        checkpoint = open_checkpoint(request, "chains", identity, stack)
-        saved, seed = checkpoint.read(request.random_seed is not None), checkpoint.seed
-    announce_compiling(request.progressbar and sampler.needs_compiling())
-    settings = Settings(chains, tune, request.draws, request.thin, stride, target_accept)
-    run = Run(sampler, settings, checkpoint)
+        run.checkpoint = open_checkpoint(request, "chains", identity, stack)
+        saved, seed = run.checkpoint.read(request.random_seed is not None), run.checkpoint.seed
     if saved is None:
         run.begin(starts, seed)
-    warms_again = saved is not None and run.resume(saved, seed)
-    if run.store.stride > 1:
-        names = ", ".join(name for name in sampler.bulky if name in sampler.shapes)
-        warn(
-            f"The {names} would exceed `latent_budget` ({budget / 1e9:.2g} GB), so one draw in "
-            f"{run.store.stride} is kept, in `idata.{THINNED}`. latentzoo's functions allow for "
-            "that, but `pm.sample_posterior_predictive` will draw them anew from their prior.",
-            UserWarning,
-        )
-    return run, seed, warms_again
+    return seed, saved is not None and run.resume(saved, seed)
+
+
+def _announce_thinning(run: Run, request: Request) -> None:
+    sampler = run.sampler
+    names = ", ".join(name for name in sampler.bulky if name in sampler.shapes)
+    budget = request.latent_budget or sampler.default_budget
+    cause = f"would exceed `latent_budget` ({budget / 1e9:.2g} GB)"
+    cause = cause if run.settings.stride > 1 else "are thinned in `checkpoint`"
+    warn(
+        f"The {names} {cause}, so one draw in {run.store.stride} is kept, in `idata.{THINNED}`. "
+        "latentzoo's functions allow for that, but `pm.sample_posterior_predictive` will draw them "
+        "anew from their prior.",
+        UserWarning,
+    )
 
 
 def _place_chains(run: Run, request: Request, stack: ExitStack) -> int:
@@ -84,13 +91,10 @@ def _place_chains(run: Run, request: Request, stack: ExitStack) -> int:
         for each in run.recorders:
             each.chain = ExecutorChain(executor, placed, each.chain, each.start, run.settings.tune)
         return request.chains
-    chains = [each.chain for each in run.recorders]
     if run.sampler.holds_gil and request.cores > 1:
-        run.sampler.load_kernels()
-        for each, chain in zip(
-            run.recorders, stack.enter_context(in_processes(chains)), strict=True
-        ):
-            each.chain = chain
+        stand_ins = stack.enter_context(in_processes([each.chain for each in run.recorders]))
+        for each, stand_in in zip(run.recorders, stand_ins, strict=True):
+            each.chain = stand_in
     return request.cores
 
 
@@ -110,8 +114,14 @@ def _explain_stop(stop: BaseException, target: Target, request: Request) -> bool
 def run_chains(target: Target, request: Request, stack: ExitStack) -> Outcome:
     """Run the chains of a sampler."""
     stack.enter_context(single_threaded_blas())
+    sampler = target.sampler(request.method)
+    run = Run(sampler, _settings(sampler, target, request))
+    announce_compiling(request.progressbar and sampler.needs_compiling())
+    sampler.load_kernels()
     began = time.perf_counter()
-    run, seed, warms_again = _prepare(target, request, stack)
+    seed, warms_again = _prepare(run, target, request, stack)
+    if run.store.stride > 1:
+        _announce_thinning(run, request)
     cores = _place_chains(run, request, stack)
     stack.enter_context(holding())
 
@@ -128,11 +138,11 @@ def run_chains(target: Target, request: Request, stack: ExitStack) -> Outcome:
             if stop is not None and not isinstance(stop, KeyboardInterrupt):
                 raise stop
             raise KeyboardInterrupt("Interrupted during warm-up, before there were any draws.")
-        statistics = {
-            name: draws.pop(name) for name in dict.fromkeys((*run.sampler.statistics, DIVERGING))
-        }
+        statistics = {name: draws.pop(name) for name in list(draws) if name not in sampler.shapes}
         attrs = {"sampling_time": time.perf_counter() - began, "random_seed": str(seed)}
-        attrs |= {"tune": run.settings.tune, "thin": run.thin, "extended": run.doublings}
+        unfinished = int(stop is not None and run.doublings > 0)
+        attrs |= {"thin": run.thin // 2**unfinished, "extended": run.doublings - unfinished}
+        attrs["tune"] = run.settings.tune
         if stop is not None and _explain_stop(stop, target, request):
             attrs["converged"] = 0
         advice = "Raise `draws` or `thin`, and `tune`"
@@ -143,7 +153,7 @@ def run_chains(target: Target, request: Request, stack: ExitStack) -> Outcome:
 
     def doubled(reason: str) -> Outcome:
         run.double()
-        return advance(reason)
+        return advance(f"extending: {textwrap.shorten(reason, _LONGEST_LABEL, placeholder='...')}")
 
     return advance(f"{request.method}, {request.chains} chains")
 

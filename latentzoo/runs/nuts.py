@@ -110,6 +110,7 @@ def run_nuts(target: Target, request: Request, stack: ExitStack) -> Outcome:
             groups["sample_stats"] = groups["sample_stats"].drop_attrs()
         attrs = {"sampling_time": seconds, "extended": doublings}
         advice, longer = "Raise `draws` and `tune`", lambda _: sample(doublings + 1, seconds)
-        return Outcome("chains", arrays, groups, attrs, 1, advice, longer)
+        diverged = np.any(groups["sample_stats"].get(DIVERGING, False))  # which time cannot mend
+        return Outcome("chains", arrays, groups, attrs, 1, advice, None if diverged else longer)
 
     return sample(0, 0.0)

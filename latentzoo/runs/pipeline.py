@@ -11,6 +11,7 @@ import xarray as xr
 from latentzoo.diagnostics import Diagnosis, check_divergences, diagnose
 from latentzoo.extras import add_user_deterministics
 from latentzoo.models.common.checks import ConvergenceWarning, recording, warn
+from latentzoo.progress import announce
 from latentzoo.runs.request import Request
 from latentzoo.runs.target import Engine, Groups, Outcome, Target
 from latentzoo.samplers.base import DIVERGING, State
@@ -48,9 +49,7 @@ def _examine(target: Target, outcome: Outcome) -> _Examined:
 def _reason_to_go_on(outcome: Outcome, diagnosis: Diagnosis | None, request: Request) -> str | None:
     if diagnosis is None or not diagnosis.time_may_help or pressed():
         return None
-    if (done := outcome.attrs["extended"]) >= request.most_doublings:
-        return None
-    return f"{diagnosis.fault}; doubling the run ({done + 1} of at most {request.most_doublings})"
+    return diagnosis.fault if outcome.attrs["extended"] < request.most_doublings else None
 
 
 @single_threaded_blas()
@@ -91,6 +90,8 @@ def _result(target: Target, engine: Engine, request: Request, stack: ExitStack) 
         found = _examine(target, outcome)
         while outcome.doubled and (reason := _reason_to_go_on(outcome, found.diagnosis, request)):
             del found  # it is as large as the draws
+            count = f"{outcome.attrs['extended'] + 1} of at most {request.most_doublings}"
+            announce(f"{reason}, so the run is doubled ({count}).", request.progressbar)
             doubled, outcome = outcome.doubled, outcome._replace(doubled=None)
             with _dispensable("The run could not be made longer."):
                 outcome = doubled(reason)

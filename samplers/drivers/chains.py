@@ -31,8 +31,9 @@ class Settings(NamedTuple):
 class Run:
     """The chains go through three stages together: each half of the warm-up, then the draws."""
 
-    def __init__(self, sampler: Sampler, settings: Settings, checkpoint: Checkpoint | None) -> None:
-        self.sampler, self.settings, self.checkpoint = sampler, settings, checkpoint
+    def __init__(self, sampler: Sampler, settings: Settings) -> None:
+        self.sampler, self.settings = sampler, settings
+        self.checkpoint: Checkpoint | None = None
         self.thin, self.stage, self.doublings = settings.thin or sampler.default_thin, 0, 0
         self.store = Store(sampler, settings.chains, settings.draws, settings.stride)
         self._before_doubling: Store | None = None

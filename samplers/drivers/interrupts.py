@@ -9,8 +9,9 @@ import signal
 import threading
 import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from types import FrameType
+from typing import Any
 
 _CALLED_BY_KERNELS = ("namedtuple_", "ctypes", "llvmlite")
 _CONVERTING = ("numba.core.serialize", "numba.core.typing.typeof")
@@ -22,6 +23,7 @@ class _Presses(threading.local):
 
     count = 0
     holding = False
+    handler: Any = None  # the program's own, or Python's
     retry: threading.Timer | None = None
 
 
@@ -33,8 +35,11 @@ def _is_delicate(frame: FrameType) -> bool:
     return modules[0].startswith(_CALLED_BY_KERNELS) or any(name in _CONVERTING for name in modules)
 
 
-def _handle(_: int, frame: FrameType | None) -> None:
+def _handle(number: int, frame: FrameType | None) -> None:
     if _presses.retry is None:
+        with suppress(KeyboardInterrupt):
+            _presses.handler(number, frame)
+            return
         _presses.count += 1
     else:
         _presses.retry.cancel()
@@ -49,16 +54,19 @@ def _handle(_: int, frame: FrameType | None) -> None:
 
 @contextmanager
 def guarding() -> Iterator[None]:
-    """Raise `KeyboardInterrupt` only where that is safe. A program's own handler is left alone."""
+    """Let the `KeyboardInterrupt` of Python's handler, or a program's own, out only where safe."""
     in_main = threading.current_thread() is threading.main_thread()
-    if not in_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+    handler = signal.getsignal(signal.SIGINT)
+    if not in_main or not callable(handler) or handler is _handle:
         yield
         return
+    _presses.handler = handler
     signal.signal(signal.SIGINT, _handle)
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+        if signal.getsignal(signal.SIGINT) is _handle:
+            signal.signal(signal.SIGINT, handler)
         retry, _presses.retry, _presses.count = _presses.retry, None, 0
         if retry is not None:
             retry.cancel()

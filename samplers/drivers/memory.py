@@ -39,13 +39,16 @@ def free_memory() -> float:
     return max(min(free), 0.0)
 
 
+def _amount(size: float) -> str:
+    return f"{size / 1e9:,.1f} GB" if size >= 1e8 else f"{size / 1e6:.2g} MB"
+
+
 def require_memory(needed: float, what: str, remedy: str) -> None:
     """Refuse at once what cannot fit in the memory that is free."""
     available = free_memory()
     if needed > available:
         raise MemoryError(
-            f"{what} would need {needed / 1e9:,.1f} GB and {available / 1e9:.1f} GB is free. "
-            f"{remedy}"
+            f"{what} would need {_amount(needed)} and {_amount(available)} is free. {remedy}"
         )
 
 
@@ -73,6 +76,6 @@ def latent_stride(
     require_memory(
         2 * sum(totals.values()),  # aligning makes a copy, and so does extending
         f"{chains} chains of {draws} draws",
-        f"`{largest}` alone takes {totals[largest] / 1e9:.1f} GB. {remedy}.",
+        f"`{largest}` alone takes {_amount(totals[largest])}. {remedy}.",
     )
     return math.ceil(draws / kept)

@@ -46,6 +46,8 @@ class Store:
     def continued(self, halved: "Store", count: int) -> State:
         """Return the first `count` draws of `halved`, made up with those that it dropped."""
         restored = min(self.draws - count, self.draws // 2) // self.stride * self.stride
+        if self.draws - (count + restored) > count - self.draws // 2:
+            return self.first(self.draws)  # keeping bulky variables in line would cost more draws
         for name, array in self.arrays.items():
             later = halved.arrays[name][:, self.rows(name, restored) : self.rows(name, count)]
             offset = self.rows(name, 2 * restored)

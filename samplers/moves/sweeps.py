@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from latentzoo.samplers.base import DIVERGING, PythonChain, State
+from latentzoo.samplers.base import DIVERGING, PythonChain, State, saved_parts
 from latentzoo.samplers.moves.hamiltonian import Hamiltonian
 
 type Statistics = dict[str, float]
@@ -17,7 +17,7 @@ type Move = Callable[[bool], Statistics | None]
 class MoveChain(PythonChain):
     """A sweep makes each of `moves` in turn.
 
-    Each `Hamiltonian` among the attributes has its divergences reported.
+    A `Hamiltonian` among the attributes, or in a list or dict there, has its divergences reported.
     """
 
     @abstractmethod
@@ -31,7 +31,7 @@ class MoveChain(PythonChain):
     @cached_property
     def hamiltonians(self) -> list[Hamiltonian]:
         """The chain's Hamiltonian moves."""
-        return [part for part in vars(self).values() if isinstance(part, Hamiltonian)]
+        return [move for move in saved_parts(vars(self)) if isinstance(move, Hamiltonian)]
 
     def aim_at(self, target_accept: float) -> None:
         for move in self.hamiltonians:

@@ -169,6 +169,23 @@ def test_other_processes_make_the_same_draws():
     assert sample(model, steps, 20, cores=2, mp_ctx="spawn").equals(sample(model, steps, 20))
 
 
+@unconverged
+@pytest.mark.filterwarnings("ignore:Data in", "ignore::latentzoo.UpdateWarning")
+def test_a_deterministic_sees_the_data_of_an_observed_variable():
+    data, options = np.array([1.0, np.nan, 4.0]), {"draws": 10, "tune": 5, "chains": 1, **QUIET}
+    with pm.Model() as own:
+        level = pm.Normal("level")
+        pm.Deterministic("residual", pm.Normal("y", level, observed=data) - level)
+        pm.Deterministic("hits", pm.Poisson("count", 3.0, observed=[2, 5]).sum() + 0 * level)
+    posterior = lz.fit(own, **options).posterior
+    data = np.where(np.isnan(data), posterior["y_unobserved"], data)
+    np.testing.assert_allclose(posterior["residual"] + posterior["level"], data)
+    assert (posterior["hits"] == 7).all()
+    with lz.regression(X[:, :1], X[:, 1:]) as built:
+        pm.Deterministic("total", built["observations"].sum() + 0 * built["coef"].sum())
+    np.testing.assert_allclose(lz.fit(built, **options).posterior["total"], X[:, 0].sum())
+
+
 def test_a_wrong_rule_is_caught_and_left_to_nuts(monkeypatch):
     def wrong(value, mean, sd):
         return [forms.Normal(value - mean, 1.01 * sd)]

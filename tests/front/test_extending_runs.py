@@ -63,6 +63,17 @@ def test_only_a_default_fit_extends_unasked(slow_model, options, doublings):
     assert (idata.attrs["extended"], idata.attrs["thin"]) == (doublings, 2**doublings)
 
 
+@unconverged
+@pytest.mark.parametrize("name", ["$x_{{e{}}}$", "rate [/s] {}", "/eeg/{}"])
+def test_the_reason_is_shown_whatever_the_names(name, capsys):
+    model = lz.factor_analysis(RATINGS.rename(columns=name.format), 5)
+    idata = quick_fit(model, draws=101, thin=1, extend=1, progressbar=True)
+    shown = " ".join(capsys.readouterr().err.split())
+    assert idata.attrs["extended"] == 1
+    assert any(name.format(column) in shown for column in RATINGS)
+    assert "doubled (1 of at most 1)" in shown
+
+
 def test_extend_is_checked(slow_model):
     with pytest.raises(ValueError, match="`extend` is -1"):
         quick_fit(slow_model, extend=-1)
@@ -80,6 +91,7 @@ def test_an_interrupted_extension_keeps_its_count_and_resumes(slow_model, tmp_pa
         partial = quick_fit(slow_model, extend=2, checkpoint=path, **options)
     assert 300 - partial.attrs["latent_stride"] < partial.posterior.sizes["draw"] <= 300
     assert partial.posterior["loading"][:, :3].equals(first.posterior["loading"][:, :3])
+    assert (partial.attrs["thin"], partial.attrs["extended"]) == (1, 0)
     resumed = quick_fit(slow_model, extend=2, checkpoint=path, **options)
     assert_same(resumed, whole)
     assert resumed.thinned_posterior.equals(whole.thinned_posterior)
@@ -89,7 +101,7 @@ class Counter(Sampler):
     shapes, updates, start, chain = {"time": (), "latents": ()}, (), None, None
 
 
-@pytest.mark.parametrize("stride", [1, 2, 3])
+@pytest.mark.parametrize("stride", [1, 2, 3, 7])
 @pytest.mark.parametrize("draws", [12, 13, 17])
 def test_thinned_variables_stay_in_line_at_every_point_of_a_doubling(draws, stride):
     def times(first, values):
@@ -104,9 +116,10 @@ def test_thinned_variables_stay_in_line_at_every_point_of_a_doubling(draws, stri
         assert halved.arrays[DIVERGING].sum() == 1  # though its own draw was dropped
         halved.write(0, half, times(half, 100 + np.arange(count - half)))
         made = store.continued(halved, count)
-        assert draws - stride < made["time"].shape[1] <= draws
+        new, lost = count - half, draws - made["time"].shape[1]
+        assert 0 <= lost <= min(stride - 1, new + 1)
         assert (np.diff(made["time"]) > 0).all()
-        assert (made["time"] >= 100).sum() == count - half
+        assert (made["time"] >= 100).sum() == new or (new < stride and not lost)
         assert np.array_equal(made["latents"], made["time"][:, ::stride])
 
 

@@ -152,6 +152,22 @@ def test_a_programs_own_handler_is_left_alone():
     assert (seen, idata.posterior.sizes["draw"]) == ([True], 50)
 
 
+def test_a_programs_own_keyboard_interrupt_counts_as_a_press(tmp_path):
+    def handler(*_):
+        raise KeyboardInterrupt("its own")
+
+    model, options = lz.factor_analysis(RATINGS, 1), {"checkpoint": tmp_path / "run.npz", "tune": 0}
+    before = signal.signal(signal.SIGINT, handler)
+    try:
+        with after(500, press_ctrl_c):
+            idata = quick_fit(model, draws=10**5, **options)
+    finally:
+        assert signal.signal(signal.SIGINT, before) is handler
+    assert idata.attrs["interrupted"]
+    with pytest.raises(ValueError, match="already has"):
+        quick_fit(model, draws=idata.posterior.sizes["draw"] - 1, **options)
+
+
 @pytest.mark.parametrize(("made", "kept"), [([9, 9, 2, 0], (2, 9)), ([5, 4, 6, 5], (4, 4))])
 def test_interrupted_nuts_keeps_the_most_draws_that_chains_share(made, kept, monkeypatch):
     values = np.where(np.arange(9) < np.array(made)[:, None], 1.0, np.nan)

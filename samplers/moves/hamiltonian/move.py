@@ -79,6 +79,11 @@ class Hamiltonian:
 
     def _propose(self, rng: Generator, system: System, start: Point) -> Trajectory:
         if self.duration is None:
+            if np.ndim(start.log_density) or type(system).correction is not System.correction:
+                raise ValueError(
+                    "NUTS cannot move a system that has several units or a `correction`. Give the "
+                    "move a `duration`."
+                )
             return _runner(no_u_turn, system)(rng, system, start, self.step.value, self.most_steps)
         size, time = self.step.value * rng.uniform(*_JITTER), rng.uniform(*self.duration)
         count = math.ceil(min(time / size, self.most_steps))

@@ -9,6 +9,7 @@ from scipy import special
 
 from harness.agreement import assert_moments
 from latentzoo.samplers.compiling import kernel
+from latentzoo.samplers.moves import MoveChain
 from latentzoo.samplers.moves.hamiltonian import Function, Hamiltonian, System, VectorMove, Windows
 from latentzoo.samplers.moves.hamiltonian.integrators import Euclidean, rotated
 
@@ -117,6 +118,44 @@ def test_each_unit_is_accepted_by_itself():
         draws.append(x := np.where(made.accepted, made.end.position, x))
     assert_moments(np.array(draws)[None, :, :2], 0.0, Units.precision[:2] ** -0.5)
     assert abs(np.array(draws)[:, 2]).max() < 1e-3
+
+
+class Corrected(Euclidean):
+    def correction(self, start, end):
+        return 0.0 if end.position[0] > 0 else -np.inf
+
+
+def test_a_correction_enters_the_acceptance_and_nuts_refuses_it():
+    system = Corrected(Function(lambda x: (-x @ x / 2, -x)), np.ones(1))
+    rng, move, point, draws = np.random.default_rng(0), Hamiltonian(0.5, (1, 2)), np.ones(1), []
+    for _ in range(4000):
+        point = move(rng, system, point, False).point
+        draws.append(point.position)
+    assert_moments([draws], np.sqrt(2 / np.pi), np.sqrt(1 - 2 / np.pi))
+    for refused, position in ((system, np.ones(1)), (Units(), np.zeros(3))):
+        with pytest.raises(ValueError, match="`duration`"):
+            Hamiltonian(0.5)(rng, refused, position, False)
+
+
+def test_moves_in_a_list_or_a_dict_are_reported_aimed_and_saved():
+    class Blocks(MoveChain):
+        saved = ("blocks",)
+
+        def __init__(self):
+            self.rng = np.random.default_rng(0)
+            self.blocks = {"first": [Hamiltonian(0.1), Hamiltonian(0.2)]}
+
+        def moves(self):
+            return [lambda tuning: setattr(self.blocks["first"][1], "diverged", True)]
+
+        def named(self):
+            return {}
+
+    chain, other = Blocks(), Blocks()
+    chain.aim_at(0.9)
+    other.restore(chain.snapshot())
+    assert [move.step[:2] for move in other.blocks["first"]] == [(0.1, 0.9), (0.2, 0.9)]
+    assert chain.sweep(False)["diverging"]
 
 
 def test_windows_hand_over_what_they_have_seen():
