@@ -38,7 +38,7 @@ PAGES = [
 def allow_short_chains(name):
     """The examples of inferred clusters are too short to converge, and say so."""
     if "clusters" in name:
-        warnings.filterwarnings("ignore", "The chains disagree: R-hat|The draws of")
+        warnings.filterwarnings("ignore", "The chains disagree: R-hat|The draws of|A trajectory")
 
 
 @pytest.mark.slow

@@ -65,7 +65,7 @@ def test_geweke_fails_under_a_wrong_prior():
         return model
 
     with pytest.raises(GewekeFailure):
-        assert_plan_passes_geweke(open_cases.centred, wrong, chains=1200)
+        assert_plan_passes_geweke(open_cases.centred, wrong, chains=5000)  # it stops early
 
 
 @pytest.mark.parametrize(

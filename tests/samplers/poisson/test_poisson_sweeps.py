@@ -65,8 +65,9 @@ def only_basis(chain):
 
 
 def only_dynamics(chain):
-    chain.dynamics_move.step = chain.dynamics_move.step._replace(value=0.35)
-    sweeps.ExactChain.update_jointly(chain, False)
+    """Each chain makes one move, so the step may be tuned: on the chains before it alone."""
+    sweeps.ExactChain.update_jointly(chain, True)
+    assert chain.dynamics_move.step.value > 1e-3
 
 
 def only_options(chain):
