@@ -29,6 +29,7 @@ class ResidualWarning(UserWarning):
     """A fit's residuals show something that the model leaves out."""
 
 
+_INNER_MODULES = ("latentzoo", "contextlib")  # the latter runs our context managers
 _RECORD: ContextVar[list[str] | None] = ContextVar("record", default=None)
 
 
@@ -50,7 +51,7 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
         record.append(message)
     frame: Any = sys._getframe()
     level = 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("latentzoo"):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_INNER_MODULES):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 
