@@ -1,7 +1,7 @@
 """One real case of each family, today and at the last release, in the same run.
 
 Each is fitted with the default warm-up and sweeps per draw, on two cores, with its kernels loaded.
-No run is extended, since the release could not do that. The two versions take turns.
+No run is extended, since the release could not do that.
 """
 
 import argparse
