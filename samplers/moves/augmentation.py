@@ -19,6 +19,8 @@ def polya_gamma_weights(rng: Generator | None, trials: Array, logits: Array) -> 
     if rng is None:
         half = np.maximum(size, 1e-8) / 2
         return trials * np.tanh(half) / (4 * half)
+    if size.max(initial=0.0) < _LARGE_LOGIT and trials.all():
+        return random_polyagamma(trials, size, method="devroye", random_state=rng)
     if not np.isfinite(size).all():  # the rejection sampler would never return
         raise FloatingPointError(
             "A logit is not finite. Rescale its predictors, or narrow their priors."

@@ -126,10 +126,11 @@ def sweep_table(
     noise: Noise,
     state: Parameters,
     sweeps: int,
+    every_row: Rows,
 ) -> Array:
     """Update `state`; return the log of the multiple of each entry of the noise's variable.
 
-    `prior` is as `update_channels` takes it.
+    `prior` is as `update_channels` takes it. At the end, `every_row` gets fresh latents.
     """
     log_multiple = np.zeros(len(noise.densities))
     for _ in range(sweeps):
@@ -137,4 +138,5 @@ def sweep_table(
         update_channels(rng, rows, prior[0], prior[1], prior[2], state, True)
         if len(log_multiple):
             _update_noise(rng, rows, noise, state, log_multiple)
+    update_latents(rng, every_row, state, noise_precision(state.noise, False), False, DRAW)
     return log_multiple

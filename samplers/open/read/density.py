@@ -30,11 +30,18 @@ def _split_long_chains(graph: FunctionGraph, node: Apply) -> list[Variable] | No
     return [reduce(node.op, node.inputs).astype(node.outputs[0].dtype)]
 
 
+@node_rewriter([pt.softplus])
+def _spell_out_softplus(graph: FunctionGraph, node: Apply) -> list[Variable]:
+    """NumPy has no such function, so PyTensor would loop over the entries in Python."""
+    x = node.inputs[0].astype(node.outputs[0].dtype)
+    return [pt.maximum(x, 0) + pt.log1p(pt.exp(-pt.abs(x)))]
+
+
 # Without stabilising, the log of a sigmoid would be too rough to compare with.
 _STABLE = (
     Mode(linker="py", optimizer="fast_compile")
     .including("canonicalize", "stabilize")
-    .register((dfs_rewriter(_split_long_chains), 99))
+    .register((dfs_rewriter(_split_long_chains, _spell_out_softplus), 99))
 )
 
 

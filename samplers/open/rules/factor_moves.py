@@ -94,10 +94,13 @@ class FactorMove(Move):
         precision, mean, noise, state = self._inputs(values)
         noise.densities[:, COUNT] += 1.0  # the Jacobian of the log
         prior = precision[:, :, None] * self._diagonal, mean, self._held
-        rows = private_copy(self.table.rows, False)
-        log_multiple = sweep_table(rng, rows, prior, noise, state, self.repeats)
+        rows, whole = (private_copy(a, False) for a in (self.table.rows, self.table.every_row))
+        log_multiple = sweep_table(rng, rows, prior, noise, state, self.repeats, whole)
         self._set(values, state.coef, log_multiple)
-        self.latents.draw(values, rng, tuning)
+        (name,), places = self.latents.names, self.table.latents
+        drawn = np.empty(np.shape(values.state[name]))
+        drawn.put(places, whole.design[:, -places.shape[1] :])
+        values.set(name, drawn)
 
     def climb(self, values: Values) -> None:
         for move in (self.latents, self._coefficients, self.noise):

@@ -23,7 +23,9 @@ class FactorTable(NamedTuple):
     """A term as a table, whose ``C`` is `fixed` plus a multiple of a variable in some cells."""
 
     term: Term
-    rows: Rows
+    rows: Rows  # compressed
+    every_row: Rows
+    latents: Index  # (row, latent): each one's entry of its variable
     fixed: Array  # (channel, column)
     layout: Layout  # of the variables that hold the coefficients
     places: Index  # of each coefficient in it
@@ -140,6 +142,8 @@ def _as_table(
     design = np.reshape(regressors, (len(regressors), n)).T
     if n < p + fixed.shape[1] or not one_to_one or (regressors and not _are_distinct(design)):
         return None
-    table = compress(plain_rows(data, design, np.zeros((n, m)))[0], False, always_spare=False)
-    sd_at = term.sd_at[tile.rows[0]]
-    return FactorTable(term, table, fixed, layout, places, cells, multiples, sd_at)
+    whole = plain_rows(data, design, np.zeros((n, m)))[0]
+    few, sd_at = compress(whole, False, always_spare=False), term.sd_at[tile.rows[0]]
+    return FactorTable(
+        term, few, whole, tile.columns, fixed, layout, places, cells, multiples, sd_at
+    )
