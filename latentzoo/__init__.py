@@ -8,7 +8,7 @@ from latentzoo.diagnostics import ConvergenceWarning
 from latentzoo.entrywise import by_entry
 from latentzoo.ep.any_model import expectation_propagation
 from latentzoo.fitting import describe_updates, fit
-from latentzoo.models.common.checks import DataWarning, ResidualWarning
+from latentzoo.models.common.checks import DataWarning, ModeWarning, ResidualWarning
 from latentzoo.models.common.distributions import InverseWishart
 from latentzoo.models.fmri.activation import activation_map
 from latentzoo.models.fmri.builder import fmri_activation
@@ -34,6 +34,7 @@ from latentzoo.models.linear.sources import remove_sources, source_summary
 from latentzoo.models.poisson.builder import poisson_lds
 from latentzoo.models.poisson.clusters.summary import cluster_summary
 from latentzoo.models.poisson.coupling import coupling
+from latentzoo.models.poisson.modes import mode_summary
 from latentzoo.models.poisson.prediction import co_smoothing, forecast
 from latentzoo.models.poisson.prior import PoissonPrior
 from latentzoo.models.poisson.shares import activity_shares
@@ -60,6 +61,7 @@ __all__ = [
     "InterceptPrior",
     "InverseWishart",
     "LinearPrior",
+    "ModeWarning",
     "PoissonPrior",
     "ResidualWarning",
     "SiteError",
@@ -89,6 +91,7 @@ __all__ = [
     "hemodynamic_gpfa",
     "hrf_summary",
     "loading_summary",
+    "mode_summary",
     "plot",
     "poisson_lds",
     "ppca",

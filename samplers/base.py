@@ -147,6 +147,8 @@ class Sampler(ABC):
     """The most sweeps per draw that a slowly mixing warm-up may ask for."""
     target_time: float = 2.0
     """The autocorrelation time, in draws, that is aimed for. Dear sweeps settle for more."""
+    cores: int = 1
+    """How many `start` may use. They do not change its result."""
 
     @abstractmethod
     def start(self, rng: Generator) -> State:
@@ -155,6 +157,10 @@ class Sampler(ABC):
     @abstractmethod
     def chain(self, state: State, rng: Generator, tune: int) -> Chain:
         """Begin a chain that will tune for `tune` draws."""
+
+    def findings(self) -> State:
+        """Return what `start` has learned of the posterior's modes, for the result to keep."""
+        return {}
 
     def monitored(self, draws: State) -> Array:
         """Return (draw, quantity) summaries that need no alignment and reveal slow mixing."""
@@ -200,6 +206,10 @@ class Ascent(ABC):
             self.start(None),
             *(self.start(rng) for _ in range((count or self.default_starts) - 1)),
         ]
+
+    def findings(self) -> State:
+        """Return what `starts` has learned of the posterior's modes, for the result to keep."""
+        return {}
 
     @abstractmethod
     def pack(self, state: State) -> Array:

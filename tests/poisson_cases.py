@@ -8,6 +8,8 @@ import latentzoo as lz
 
 NOISES = ["diagonal", "block", "full"]
 OPTIONS = ["n_shared", "evoked", "covariates", "observation"]
+SINGLE_PRECISION = 1e-4
+"""The relative error allowed to a force, whose pass over the counts is in single precision."""
 PRIOR = lz.PoissonPrior(
     baseline_mean=[0.5, 1.0, 0.0, 0.8, 0.3],
     baseline_var=0.2,
@@ -59,5 +61,25 @@ def warmed_up(spec, tune=60):
     rng, sampler = np.random.default_rng(0), spec.sampler("gibbs")
     chain = sampler.chain(sampler.start(rng), rng, tune)
     chain.advance(np.zeros(tune, dtype=bool), 1, True)
-    assert chain.metric is not None
+    assert chain.geometry
     return chain
+
+
+def stand_in_factors(problem, evidence, state):
+    """Each bin's diagonal block of the stand-in's factor, and the block beside it, in NumPy."""
+    nodes, kind = problem.data.schedule.nodes, problem.data.schedule.kind
+    loading, noise = problem.spread(state.loading), np.linalg.inv(state.process_cov)
+    opening, dynamics, made = np.eye(problem.size) / problem.prior.initial_var, state.dynamics, []
+    for node, parent in enumerate(nodes.parent):
+        block = loading.T * evidence.weights[node, : problem.neurons] @ loading
+        block += (opening if parent < 0 else noise) + kind[
+            node
+        ] // 2 * dynamics.T @ noise @ dynamics
+        beside = 0 * block if parent < 0 else -noise @ dynamics @ np.linalg.inv(made[parent][0]).T
+        made.append((np.linalg.cholesky(block - beside @ beside.T), beside))
+    return [made[node] for node in nodes.of_row]
+
+
+def log_whitening(problem, evidence, state):
+    """The log Jacobian of the noise, as a function of the latents."""
+    return sum(np.log(np.diag(own)).sum() for own, _ in stand_in_factors(problem, evidence, state))

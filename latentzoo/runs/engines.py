@@ -115,6 +115,7 @@ def run_chains(target: Target, request: Request, stack: ExitStack) -> Outcome:
     """Run the chains of a sampler."""
     stack.enter_context(single_threaded_blas())
     sampler = target.sampler(request.method)
+    sampler.cores = request.cores
     run = Run(sampler, _settings(sampler, target, request))
     announce_compiling(request.progressbar and sampler.needs_compiling())
     sampler.load_kernels()
@@ -149,7 +150,8 @@ def run_chains(target: Target, request: Request, stack: ExitStack) -> Outcome:
         if request.checkpoint is not None:  # it refuses other settings
             advice = "Raise `draws`; or `thin` and `tune`, with a new `checkpoint`"
         groups, further = _statistics(statistics), None if stop else doubled
-        return Outcome("chains", draws, groups, attrs, run.store.stride, advice, further)
+        rest = run.store.stride, advice, further, run.findings
+        return Outcome("chains", draws, groups, attrs, *rest)
 
     def doubled(reason: str) -> Outcome:
         run.double()
@@ -203,4 +205,5 @@ def run_optimiser(target: Target, request: Request, stack: ExitStack) -> Outcome
         for values in (best.state, stats | {"start_objective": finals})
     )
     attrs = {"sampling_time": time.perf_counter() - began, "converged": int(best.converged)}
-    return Outcome("point", draws, _statistics(statistics, ("iteration", "start")), attrs)
+    groups = _statistics(statistics, ("iteration", "start"))
+    return Outcome("point", draws, groups, attrs, findings=ascent.findings())

@@ -26,6 +26,7 @@ class Outcome(NamedTuple):
     stride: int = 1
     to_run_longer: str = ""  # the advice if chains have not converged
     doubled: Callable[[str], "Outcome"] | None = None  # given the reason, makes a run twice as long
+    findings: State | None = None  # of a search for modes
 
 
 class Target:

@@ -25,6 +25,10 @@ class ConvergenceWarning(UserWarning):
     """Chains disagree or are too short, or an optimiser has not reached a sound optimum."""
 
 
+class ModeWarning(UserWarning):
+    """The chains stay in one mode of the posterior, and another may matter as much."""
+
+
 class ResidualWarning(UserWarning):
     """A fit's residuals show something that the model leaves out."""
 

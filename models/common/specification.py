@@ -209,6 +209,10 @@ class Specification(ABC):
         """Describe what R-hat would miss in aligned (chain, draw, ...) arrays, if anything."""
         return None
 
+    def modes(self, findings: State, draws: State | None) -> tuple[xr.Dataset, str | None]:
+        """Label a search's `findings`, and describe any mode that the draws leave out."""
+        raise NotImplementedError
+
     def build(self) -> pm.Model:
         """Return the marked PyMC graph."""
         # The kernels work in double precision, and data cast to single would look like an edit.

@@ -16,6 +16,7 @@ from latentzoo.samplers.base import LATENTS, State
 from latentzoo.samplers.graph import current_recipe
 
 FORMAT_VERSION = 2
+MODES = "modes"
 THINNED = "thinned_posterior"
 
 

@@ -17,6 +17,7 @@ from latentzoo.models.common.table import Table, as_labels
 from latentzoo.models.poisson.alignment import align_draws
 from latentzoo.models.poisson.graph import add_poisson_variables
 from latentzoo.models.poisson.inputs import CONDITION, KnownInputs
+from latentzoo.models.poisson.modes import describe_modes, unvisited_rivals
 from latentzoo.models.poisson.residuals import omissions
 from latentzoo.samplers.base import LATENTS, Ascent, Sampler, State
 from latentzoo.samplers.drivers.threads import available_cores
@@ -319,6 +320,13 @@ class PoissonSpecification(Specification):
             log_density[t, has_bins] = bound + own.data.by_trial(own.bin_constants(state))
             count += 1
         return Inference(rates / count, latents / count, log_density)
+
+    def modes(self, findings: State, draws: State | None) -> tuple[xr.Dataset, str | None]:
+        problem, drawn = self.problem, None if draws is None else self.loading_matrices(draws)
+        blocks = [f"the latents of {name}" for name in self.cluster_names] + ["the shared latents"]
+        names = blocks if len(problem.blocks) > 1 else ["the latents"], self.table.columns
+        modes = describe_modes(problem, findings, problem.data.mean_counts, drawn, names)
+        return modes, unvisited_rivals(modes)
 
     def review_residuals(self, state: State, method: str) -> list[str]:
         if method == "icm":  # whose latents are degenerate

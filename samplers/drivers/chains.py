@@ -38,6 +38,7 @@ class Run:
         self.store = Store(sampler, settings.chains, settings.draws, settings.stride)
         self._before_doubling: Store | None = None
         self.recorders: list[Recorder] = []
+        self.findings: State = {}
         updates = [[update.name, *update.variables] for update in sampler.updates]
         self.sweep = {"revision": sampler.revision, "updates": updates}
 
@@ -50,10 +51,12 @@ class Run:
             if settings.target_accept is not None:
                 chain.aim_at(settings.target_accept)
             self.recorders.append(Recorder(index, chain, start, WarmUp(sampler, settings.tune)))
+        self.findings = self.findings or sampler.findings()
 
     def resume(self, saved: dict[str, Any], seed: int) -> bool:
         """Go on from a checkpoint; return whether the chains must warm up again for that."""
         chains, settings = saved["chains"], self.settings
+        self.findings = saved.get("findings", {})
         drawn = [chain["drawn"] for chain in chains]
         if max(drawn) > settings.draws:
             raise ValueError(
@@ -112,6 +115,7 @@ class Run:
         if self.checkpoint is not None:
             run = {"sweep": self.sweep, "stage": self.stage, "thin": self.thin}
             run |= {"stride": self.store.stride, "doublings": self.doublings}
+            run["findings"] = self.findings
             chains = [recorder.snapshot(self.store) for recorder in self.recorders]
             self.checkpoint.write(run | {"chains": chains})
 

@@ -7,12 +7,16 @@ and for 8 x 8 blocks a call into BLAS costs more than the product.
 from typing import Any
 
 import numpy as np
+from numba.core import config
+from numba.core.codegen import get_host_cpu_features
 
 from latentzoo.samplers.kernels.compiling import entry_point, kernel, leaf
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.kernels.lanes import WIDTH, filled, load, repeat, store
+from latentzoo.samplers.kernels.lanes import WIDTH, load, repeat, store, width_of, zeros_for
 
 _CHUNK = 64  # rows that stay in the cache
+_MANY_REGISTERS = "+avx512f" in (config.CPU_FEATURES or get_host_cpu_features())
+"""Eight sums at once keep the multipliers busy. Narrower registers do so with four, and run out."""
 
 
 @leaf
@@ -48,10 +52,10 @@ def accumulate(out: Array, weight: float, a: Array, b: Array) -> None:
     The product is over the rows of `b` and the rows of `out`; `a` may be larger.
     """
     rows, inner = out.shape[0], b.shape[0]
-    for j in range(0, out.shape[1], WIDTH):
+    for j in range(0, out.shape[1], width_of(out)):
         i = 0
-        while i + 8 <= rows:  # eight sums at once keep the processor's multipliers busy
-            s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = filled(0.0)
+        while _MANY_REGISTERS and i + 8 <= rows:
+            s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = zeros_for(out)
             for c in range(inner):
                 row = load(b, (c, j))
                 s0 = s0 + repeat(a, (i, c)) * row
@@ -65,8 +69,8 @@ def accumulate(out: Array, weight: float, a: Array, b: Array) -> None:
             _add_four(out, i, j, weight, (s0, s1, s2, s3))
             _add_four(out, i + 4, j, weight, (s4, s5, s6, s7))
             i += 8
-        if i + 4 <= rows:
-            s0 = s1 = s2 = s3 = filled(0.0)
+        while i + 4 <= rows:
+            s0 = s1 = s2 = s3 = zeros_for(out)
             for c in range(inner):
                 row = load(b, (c, j))
                 s0 = s0 + repeat(a, (i, c)) * row
@@ -76,7 +80,7 @@ def accumulate(out: Array, weight: float, a: Array, b: Array) -> None:
             _add_four(out, i, j, weight, (s0, s1, s2, s3))
             i += 4
         while i < rows:
-            s0 = filled(0.0)
+            s0 = zeros_for(out)
             for c in range(inner):
                 s0 = s0 + repeat(a, (i, c)) * load(b, (c, j))
             store(out, (i, j), load(out, (i, j)) + weight * s0)
@@ -95,20 +99,20 @@ def _add_four(out: Array, i: int, j: int, weight: float, sums: tuple[Any, ...]) 
 def clear(a: Array) -> None:
     """Fill a padded matrix with zeros."""
     for i in range(a.shape[0]):
-        for j in range(0, a.shape[1], WIDTH):
-            store(a, (i, j), filled(0.0))
+        for j in range(0, a.shape[1], width_of(a)):
+            store(a, (i, j), zeros_for(a))
 
 
 @leaf
 def add_row(out: Array, i: int, weight: float, a: Array, k: int) -> None:
     """Add `weight` times row `k` of `a` to row `i` of `out`; both are padded."""
-    for j in range(0, out.shape[1], WIDTH):
+    for j in range(0, out.shape[1], width_of(out)):
         store(out, (i, j), load(out, (i, j)) + weight * load(a, (k, j)))
 
 
-def pad(a: Array, fill: float = 0.0) -> Array:
+def pad(a: Array, fill: float = 0.0, width: int = WIDTH) -> Array:
     """Like `padded`, from Python and for any number of axes."""
-    out = np.full((*a.shape[:-1], padded_size(a.shape[-1])), fill)
+    out = np.full((*a.shape[:-1], -(-a.shape[-1] // width) * width), fill)
     out[..., : a.shape[-1]] = a
     return out
 

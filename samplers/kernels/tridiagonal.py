@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from latentzoo.samplers.kernels.compiling import entry_point, kernel, leaf
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.kernels.lanes import WIDTH, filled, load, repeat, store
-from latentzoo.samplers.kernels.padded import accumulate, clear, padded, trimmed
+from latentzoo.samplers.kernels.padded import accumulate, add_row, clear, padded, trimmed
 
 
 class Nodes(NamedTuple):
@@ -49,15 +49,6 @@ class Factor(NamedTuple):
     def half_log_determinants(self) -> Array:
         """Return each row's share of half the precision's log determinant."""
         return np.log(self.upper.diagonal(axis1=1, axis2=2)).sum(axis=1)[self.nodes.of_row]
-
-    def pull_back(self, x: Array, a: Array, u: Array, v: Array) -> tuple[Array, Array]:
-        """Differentiate ``f(x) - log det(factor)`` with respect to the precision's blocks.
-
-        Here ``a = whiten(h)`` and ``x = colour(a + noise)`` for fixed ``h`` and noise, while
-        ``u = whiten(grad f)`` and ``v = colour(u)``, which is the derivative with respect to ``h``.
-        """
-        d_diagonal, d_block = _reverse(self, x, a, u, v)
-        return d_diagonal[..., : x.shape[1]], d_block[:, : x.shape[1]]
 
 
 @kernel
@@ -204,33 +195,16 @@ def path_covariances(factor: Factor, cov: Array, work: Array) -> None:
                     store(lagged, (i, j), load(lagged, (i, j)) + load(lag, (i, j)))
 
 
-@leaf
-def _subtract_outers(
-    out: Array, x: Array, v: Array, t: int, u: Array, a: Array, other: int
-) -> None:
-    """Subtract ``x[t] u[other]' + v[t] a[other]'``."""
-    for j in range(0, out.shape[1], WIDTH):
-        first, second = load(u, (other, j)), load(a, (other, j))
-        for i in range(out.shape[0]):
-            both = repeat(x, (t, i)) * first + repeat(v, (t, i)) * second
-            store(out, (i, j), load(out, (i, j)) - both)
+@kernel
+def reverse_blocks(factor: Factor, uses: Array, d_diagonal: Array, d_below: Array) -> Array:
+    """Run the factorisation backwards (Murray 2016, "Differentiation of the Cholesky ...").
 
-
-@entry_point
-def _reverse(factor: Factor, x: Array, a: Array, u: Array, v: Array) -> tuple[Array, Array]:
-    """Run the factorisation backwards (Murray 2016, "Differentiation of the Cholesky ...")."""
-    (of_row, parent, _), upper, inverse, inverse_t, below, _ = factor
-    n, d = x.shape
-    a, u = padded(a), padded(u)
-    d_diagonal, d_below = np.zeros(upper.shape), np.zeros(upper.shape)
-    uses = np.zeros(parent.shape[0])
-    for t in range(n):
-        k = of_row[t]
-        uses[k] += 1.0
-        _subtract_outers(d_diagonal[k], x, v, t, u, a, t)
-        if parent[k] >= 0:
-            _subtract_outers(d_below[k], x, v, t, u, a, t - 1)
-    shape = upper.shape[1:]
+    The slopes given are in each node's ``L`` and ``M``, and each node's log determinant is to be
+    subtracted as often as it `uses`. `d_diagonal` is left with the slopes in the precision's
+    diagonal blocks, and that in the block below them is returned.
+    """
+    (_, parent, _), upper, inverse, inverse_t, below, _ = factor
+    shape, d = upper.shape[1:], upper.shape[1]
     d_block, first, second = np.zeros(shape), np.zeros(shape), np.zeros(shape)
     for k in range(parent.shape[0] - 1, -1, -1):
         clear(first)
@@ -249,6 +223,5 @@ def _reverse(factor: Factor, x: Array, a: Array, u: Array, v: Array) -> tuple[Ar
             accumulate(first, 1.0, d_below[k], inverse[parent[k]])
             accumulate(d_diagonal[parent[k]], -1.0, first.T, below[k])
             for i in range(d):
-                for j in range(d):
-                    d_block[i, j] += first[i, j]
-    return d_diagonal, d_block
+                add_row(d_block, i, 1.0, first, i)
+    return d_block

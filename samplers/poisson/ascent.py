@@ -1,5 +1,7 @@
 """ICM and EM for the Poisson LDS."""
 
+from contextlib import suppress
+
 import numpy as np
 from numpy.random import Generator
 
@@ -9,24 +11,23 @@ from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.kernels.transforms import Packer
 from latentzoo.samplers.poisson import effects
 from latentzoo.samplers.poisson.basis_moves import change_basis
+from latentzoo.samplers.poisson.bound import dispersions_of, em_objective, objective_slopes
 from latentzoo.samplers.poisson.density import log_prior
-from latentzoo.samplers.poisson.dynamics import transition_moments, update_dynamics
+from latentzoo.samplers.poisson.dynamics import update_dynamics
 from latentzoo.samplers.poisson.latent_effects import Division, LatentEffects
 from latentzoo.samplers.poisson.likelihood import Sums
-from latentzoo.samplers.poisson.neurons import Dispersions, Regressions
+from latentzoo.samplers.poisson.neurons import Regressions
 from latentzoo.samplers.poisson.paths import PathPosterior
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters, Paths
+from latentzoo.samplers.poisson.search.climbing import Climber, Fit
+from latentzoo.samplers.poisson.search.modes import Mode, find_modes, findings_of
 from latentzoo.samplers.poisson.slide import slide
 from latentzoo.samplers.poisson.smoothing import smooth
 from latentzoo.samplers.poisson.start import first_guess
 from latentzoo.samplers.poisson.updates import conjugate_updates, neuron_updates
 
-
-def _dispersions(problem: Problem, state: Parameters, paths: Paths, cores: int) -> Dispersions:
-    block = Dispersions(problem, state, paths, cores)
-    block.natural = paths.spread is None  # EM takes the mode of the log
-    return block
+_HANDED_OVER = 0.02  # nats that a stage gains when the search gives way to the driver
 
 
 def climb(
@@ -39,7 +40,7 @@ def climb(
     unused_rng = np.random.default_rng(0)
     state = Regressions(problem, state, paths, cores).climb(1, known)
     if problem.dispersed:
-        state = _dispersions(problem, state, paths, cores).climb()
+        state = dispersions_of(problem, state, paths, cores).climb()
     if problem.design.size:
         state = effects.Effects(problem, state, paths, cores).climb()
     if problem.design.terms:
@@ -81,9 +82,26 @@ class PoissonAscent(SmoothAscent):
         self._packer = Packer(shapes, {"evoked_var": "log", "dispersion": "log"}, {})
         self._solved: tuple[Array, Paths, float] | None = None
         self._sums: Sums | None = None
+        self._modes: list[Mode] = []
 
     def start(self, rng: Generator | None) -> State:
         return self.problem.named(first_guess(self.problem, rng)[0])
+
+    def starts(self, rng: Generator, count: int | None) -> list[State]:
+        if not self.integrate:
+            return super().starts(rng, count)
+        problem, climber = self.problem, Climber(self.problem, wide=False, cores=self.cores)
+        self._modes = find_modes(problem, rng, self.cores)
+        guesses = [Fit(*first_guess(problem, rng)) for _ in range((count or 1) - 1)]
+        starts = []
+        for fit in (self._modes[0].fit._replace(gain=np.inf, stages=2), *guesses):
+            with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+                fit = climber.climb(fit, _HANDED_OVER)
+            starts.append(problem.named(fit.state))
+        return starts
+
+    def findings(self) -> State:
+        return findings_of(self.problem, self._modes)
 
     def _pack(self, state: Parameters) -> Array:
         root = np.linalg.cholesky(state.process_cov)
@@ -105,14 +123,11 @@ class PoissonAscent(SmoothAscent):
         posterior, warm = PathPosterior(problem, state), self._solved and self._solved[1]
         if self.integrate:
             paths, bounds = posterior.gaussian(warm, 1e-9 * problem.data.counts.size, self.cores)
-            value = float(bounds.sum() + problem.constants(state)[0].sum())
-            value += np.log(state.dispersion).sum()
-            if problem.design.terms:
-                value += 0.5 * np.log(effects.weight_uncertainty(problem, state)).sum()
+            value = em_objective(problem, state, bounds)
         else:
             paths = Paths(posterior.mode(warm and warm.mean, cores=self.cores))
-            value = posterior.log_joint(paths.mean)
-        value += log_prior(problem, state) - problem.data.log_factorials.sum()
+            value = posterior.log_joint(paths.mean) + log_prior(problem, state)
+            value -= problem.data.log_factorials.sum()
         self._solved, self._sums = (vector, paths, float(value)), None
         return self._solved[1:]
 
@@ -133,46 +148,16 @@ class PoissonAscent(SmoothAscent):
         paths = self._solve(vector)[0]
         return self._pack(climb(self.problem, block.state, paths, self.cores, sums)[0])
 
-    def _option_gradients(self, state: Parameters, paths: Paths, sums: Sums) -> list[Array]:
-        problem, out = self.problem, [np.empty(0)] * 4
-        if problem.design.size:
-            block = effects.Effects(problem, state, paths)
-            out[0] = block.gradient(block.beta, sums)[:, 1:]
-        if problem.design.terms:
-            df = effects.variance_conditional(problem, state)[0]
-            best = effects.update_variances(None, problem, state, self.integrate).evoked_var
-            out[1] = 0.5 * (df + 2.0) * (best / state.evoked_var - 1.0)
-            out[3] = LatentEffects(problem, state, paths).gradient(state.latent_effects, sums)
-        if problem.dispersed:
-            dispersions = _dispersions(problem, state, paths, self.cores)
-            out[2] = dispersions.gradient(dispersions.beta, sums)
-        return out
-
     def gradient(self, vector: Array) -> Array:
-        # The latents are at their optimum, so they can be held still.
-        block, sums = self._regressions(vector)
-        problem, state, paths = self.problem, block.state, self._solve(vector)[0]
-        prior, d, beta = problem.prior, problem.size, block.gradient(block.beta, sums)
-        identity = np.eye(d)
-        residual = np.column_stack([-state.drift, -state.dynamics, identity])
-        moments = residual @ transition_moments(problem, paths)
-        coef = np.linalg.solve(state.process_cov, moments[:, : d + 1])
-        root = np.linalg.cholesky(state.process_cov)
-        unroot = np.linalg.inv(root)
-        scale = moments @ residual.T * problem.noise_mask + prior.process_scale * identity
+        problem, (block, sums) = self.problem, self._regressions(vector)
+        slopes = objective_slopes(block, self._solve(vector)[0], sums)
+        root = np.linalg.cholesky(block.state.process_cov)
+        unroot, prior_scale = np.linalg.inv(root), problem.prior.process_scale * np.eye(len(root))
+        scale = slopes.process_cov * problem.noise_mask + prior_scale
         exponent = problem.data.transitions + problem.process_dfs + problem.noise_sizes + 1.0
         noise = unroot.T @ (unroot @ scale @ unroot.T - np.diag(exponent))
         np.fill_diagonal(noise, np.diag(noise) * np.diag(root))  # which is packed as its log
-        start = (paths.mean[problem.data.starts] - state.initial_mean).sum(axis=0)
-        parts = Parameters(
-            beta[:, 0],
-            beta[:, 1:],
-            coef[:, 1:] - (state.dynamics - prior.dynamics_mean * identity) / prior.dynamics_var,
-            coef[:, 0] - state.drift / prior.drift_var,
-            noise[self._lower],
-            start / prior.initial_var - state.initial_mean / prior.initial_mean_var,
-            *self._option_gradients(state, paths, sums),
-        )
+        parts = slopes._replace(process_cov=noise[self._lower])
         return np.concatenate([part.ravel() for part in parts])
 
     def objective(self, vector: Array) -> float:

@@ -134,9 +134,17 @@ def shift_conditional(problem: Problem, state: Parameters) -> tuple[Array, Array
 
 
 def change_basis(
-    rng: Generator, problem: Problem, state: Parameters, paths: Paths, draw: bool
+    rng: Generator,
+    problem: Problem,
+    state: Parameters,
+    paths: Paths,
+    draw: bool,
+    loading_spread: Array | None = None,
 ) -> tuple[Parameters, Array]:
-    """Shift the latents, then change each block's basis. Their new mean is returned too."""
+    """Shift the latents, then change each block's basis. Their new mean is returned too.
+
+    With the (D, D) sum of the loadings' covariances, they and ``Q`` count as integrated over.
+    """
     prior, loading = problem.prior, problem.spread(state.loading)
     precision, linear = shift_conditional(problem, state)
     if draw:
@@ -147,8 +155,9 @@ def change_basis(
 
     start = x[problem.data.starts] - state.initial_mean
     scatter = start.T @ start + (0.0 if paths.spread is None else paths.spread.opening)
+    squares = loading.T @ loading + (0.0 if loading_spread is None else loading_spread)
     terms = Terms(
-        loading.T @ loading * problem.within / problem.latent_loading_vars
+        squares * problem.within / problem.latent_loading_vars
         + prior.process_scale * np.linalg.inv(state.process_cov),
         scatter / prior.initial_var
         + state.latent_effects.T @ (state.latent_effects / problem.latent_effect_vars)
@@ -165,5 +174,7 @@ def change_basis(
         powers -= problem.n
     if draw:
         powers += problem.loaders - 3.0 - problem.noise_sizes - len(state.latent_effects)
+    elif loading_spread is not None:
+        powers += problem.loaders - 1.0 - problem.noise_sizes
     _explore(rng, terms, problem.block_of, powers, problem.process_noise == "diagonal", draw)
     return in_basis(problem, state, terms.change), x @ np.linalg.inv(terms.change).T

@@ -165,6 +165,14 @@ class Problem(Layout):
         assert paths.spread is not None
         return thin_product(paths.spread.entries, self.tuning(state, True).pairs)[:, : self.neurons]
 
+    def lifts(self, state: Parameters, paths: Paths, log_rates: Array) -> Array:
+        """Return about what, added to each log rate, has the effect of averaging over `paths`."""
+        half = self.half_variances(state, paths)
+        if not self.dispersed:
+            return half
+        odds = state.dispersion * np.exp(np.minimum(log_rates, _LARGEST_LOG_RATE))
+        return half * (1.0 - odds) / (1.0 + odds * (1.0 + 2.0 * half))
+
     def derivatives(self, state: Parameters, log_rates: Array) -> tuple[Array, Array]:
         """Return the likelihood's slope and curvature in each log rate; zero in gaps."""
         counts, rates = self.data.counts, np.exp(np.minimum(log_rates, _LARGEST_LOG_RATE))

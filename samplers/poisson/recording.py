@@ -12,9 +12,9 @@ from latentzoo.samplers.kernels.padded import pad, thin_cross
 from latentzoo.samplers.kernels.tridiagonal import Nodes
 from latentzoo.samplers.poisson.design import Design
 from latentzoo.samplers.poisson.records import Counts, Indices
+from latentzoo.samplers.poisson.schedule import Schedule, schedule_of
 
 _PIECE = 150_000  # counts
-_TRANSIENT = 100  # bins after which the paths' factor is treated as steady
 _TURNS = 8  # trials whose solves overlap
 
 
@@ -69,12 +69,9 @@ class Recording:
         return nodes, self.first + 2 * self.continues
 
     @cached_property
-    def shared_nodes(self) -> tuple[Nodes, Indices]:
-        """Likewise, with one node for the bins at one position in their trials."""
-        position = np.minimum(self.position, _TRANSIENT)
-        keys, of_row = np.unique(position + (_TRANSIENT + 1) * ~self.continues, return_inverse=True)
-        parent = keys % (_TRANSIENT + 1) - 1
-        return Nodes(of_row, parent, self._order), (parent < 0) + 2 * (keys <= _TRANSIENT)
+    def schedule(self) -> Schedule:
+        """The order of the rows in the joint move."""
+        return schedule_of(self.lengths, self.position, self.design.cell)
 
     @cached_property
     def pieces(self) -> list[Indices]:

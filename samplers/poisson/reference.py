@@ -1,5 +1,6 @@
 """A fixed picture of the posterior, from which the Hamiltonian moves take their geometry."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -8,9 +9,10 @@ import numpy as np
 
 from latentzoo.samplers.base import as_record
 from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.poisson.joint.evidence import Evidence, evidence_at
+from latentzoo.samplers.poisson.paths import PathPosterior
 from latentzoo.samplers.poisson.problem import Problem
-from latentzoo.samplers.poisson.records import Parameters
-from latentzoo.samplers.poisson.transport import Evidence
+from latentzoo.samplers.poisson.records import Parameters, Paths
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,23 @@ class Reference:
         log_rates = problem.log_rates(state, x)
         derivatives = problem.derivatives(state, log_rates)
         return cls(problem, problem.folded(state), x, log_rates, *derivatives)
+
+    @classmethod
+    def expected(cls, problem: Problem, states: Sequence[tuple[Parameters, Array]]) -> Self:
+        """Average over some parameters, each with a Gaussian for the latents that go with it.
+
+        Drawn latents would leave noise in the averages, which ties the dynamics to the latents.
+        """
+        sums = np.zeros((3, problem.n, problem.neurons))
+        for state, x in states:
+            paths = PathPosterior(problem, state).gaussian(Paths(x), 1.0)[0]
+            log_rates = problem.log_rates(state, paths.mean)
+            log_means = log_rates + problem.lifts(state, paths, log_rates)
+            for total, part in zip(
+                sums, (log_rates, *problem.derivatives(state, log_means)), strict=True
+            ):
+                total += part / len(states)
+        return cls(problem, problem.folded(state), paths.mean, *sums)
 
     def arrays(self) -> list[Any]:
         """Return everything but the problem."""
@@ -83,7 +102,7 @@ class Reference:
     @cached_property
     def evidence(self) -> Evidence:
         """The same Gaussian stand-in for the counts, with a curvature that trials share."""
-        return Evidence(self.problem, self.state, self.log_rates, self.slopes, self.weights)
+        return evidence_at(self.problem, self.state, self.log_rates, self.slopes, self.weights)
 
     @cached_property
     def _frame(self) -> tuple[Array, Array]:

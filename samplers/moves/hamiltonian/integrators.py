@@ -9,8 +9,13 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.random import Generator
 
-from latentzoo.samplers.kernels.compiling import kernel, method
-from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.kernels.compiling import entry_point_for, kernel, method
+from latentzoo.samplers.kernels.dense import Array, inner
+
+_BLOWN_UP = 1e4
+_KICKS = (0.38111989033452, 0.38111989033452, 0.23776021933096)
+_DRIFTS = (0.29619504261126, 0.40760991477748, 0.29619504261126)
+"""The three stages of Blanes, Casas and Sanz-Serna (2014), with two steps' outer kicks merged."""
 
 
 class Point(NamedTuple):
@@ -56,6 +61,20 @@ class System:
     def average(self, by_unit: Any) -> float:
         """Average over the units."""
         return float(by_unit.mean() if isinstance(by_unit, np.ndarray) else by_unit)
+
+
+class Flow(Protocol):
+    """A named tuple with a system's `evaluate` and `drift`, which are compiled.
+
+    The force may be any fixed function of the position: if it is rough, fewer moves are accepted.
+    The drift may overwrite the momentum.
+    """
+
+    def evaluate(self, position: Any) -> tuple[Any, Array, Any]:
+        """Return the force, between two things that only `FlowSystem.exact` will see."""
+
+    def drift(self, position: Any, momentum: Array, time: float) -> tuple[Any, Array]:
+        """Follow the motion."""
 
 
 class Density(Protocol):
@@ -127,3 +146,49 @@ def leapfrog(system: System, point: Point, step: float) -> Point:
     position, momentum = system.drift(point.position, momentum, step)
     log_density, force, found = system.evaluate(position)
     return Point(position, momentum + (0.5 * step) * force, log_density, force, found)
+
+
+@kernel
+def _follow(flow: Flow, position: Any, momentum: Array, kicks: Array, drifts: Array) -> Point:
+    """Drift and kick in turn. Stop early if the momentum has blown up."""
+    limit, stage = 4.0 * inner(momentum, momentum) + _BLOWN_UP, 0
+    while True:
+        if len(drifts):
+            position, momentum = flow.drift(position, momentum, drifts[stage])
+        value, force, found = flow.evaluate(position)
+        square = 0.0
+        for k in range(len(momentum)):
+            momentum[k] += kicks[stage] * force[k]
+            square += momentum[k] ** 2
+        if not square < limit:
+            raise np.linalg.LinAlgError("The trajectory has diverged.")
+        stage += 1
+        if stage >= len(drifts):
+            return Point(position, momentum, value, force, found)
+
+
+def rough_point(flow: Flow, position: Any) -> Point:
+    """Evaluate a flow from Python, by the code that follows it."""
+    nothing = np.empty(0)
+    return entry_point_for(_follow, type(flow))(flow, position, nothing, nothing, nothing)
+
+
+class FlowSystem(System):
+    """A whole trajectory follows a `Flow`, and only its two ends get the exact density."""
+
+    flow: Flow
+
+    def exact(self, rough: Point) -> Point:
+        """Return a point of the flow with its log density, and with what is worth keeping."""
+        raise NotImplementedError
+
+    def evaluate(self, position: Any) -> tuple[Any, Array, Any]:
+        return self.exact(rough_point(self.flow, position))[2:]
+
+    def follow(self, start: Point, step: float, count: int) -> Point:
+        """Take the place of `count` leapfrog steps, rounded up to a multiple of three."""
+        kicks, drifts = (3.0 * step * np.tile(part, -(-count // 3)) for part in (_KICKS, _DRIFTS))
+        kicks[-1] /= 2.0
+        momentum = start.momentum + kicks[-1] * start.force
+        run = entry_point_for(_follow, type(self.flow))
+        return self.exact(run(self.flow, start.position, momentum, kicks, drifts))

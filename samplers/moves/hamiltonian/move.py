@@ -12,8 +12,19 @@ from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.kernels.draws import acceptance
 from latentzoo.samplers.kernels.elementwise import everywhere, uniforms
 from latentzoo.samplers.moves.hamiltonian.adaptation import StepSize, Windows, fitted_root
-from latentzoo.samplers.moves.hamiltonian.integrators import Euclidean, Point, System, point_at
-from latentzoo.samplers.moves.hamiltonian.trajectories import Trajectory, fixed_length, no_u_turn
+from latentzoo.samplers.moves.hamiltonian.integrators import (
+    Euclidean,
+    FlowSystem,
+    Point,
+    System,
+    point_at,
+)
+from latentzoo.samplers.moves.hamiltonian.trajectories import (
+    Trajectory,
+    along_flow,
+    fixed_length,
+    no_u_turn,
+)
 
 _JITTER = (0.6, 1.2)  # of the step size, against resonance
 _CAUTIOUS_SHARE, _CAUTION = 0.1, 0.3
@@ -90,6 +101,8 @@ class Hamiltonian:
         size = min(size, time / count)
         if np.ndim(start.log_density) and rng.random() < _CAUTIOUS_SHARE:
             size *= _CAUTION
+        if isinstance(system, FlowSystem):
+            return along_flow(system, start, size, count)
         return _runner(fixed_length, system)(system, start, size, count)
 
     def __call__(self, rng: Generator, system: Any, position: Any, tuning: bool) -> Transition:

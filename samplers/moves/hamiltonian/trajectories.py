@@ -9,7 +9,7 @@ from numpy.random import Generator
 from latentzoo.samplers.kernels.compiling import kernel
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.kernels.elementwise import everywhere, select
-from latentzoo.samplers.moves.hamiltonian.integrators import Point, System, leapfrog
+from latentzoo.samplers.moves.hamiltonian.integrators import FlowSystem, Point, System, leapfrog
 
 _DIVERGENCE = 1000.0
 """The rise in energy at which the integrator has failed, as in Stan and PyMC."""
@@ -44,6 +44,13 @@ def fixed_length(system: System, start: Point, step: float, count: int) -> Traje
         gain = _log_joint(system, point) - before
         diverged, steps = diverged | _diverges(gain), steps + 1
     return Trajectory(point, select(diverged, -np.inf, gain), diverged, steps)
+
+
+def along_flow(system: FlowSystem, start: Point, step: float, count: int) -> Trajectory:
+    """Likewise, with the energy known only at the end."""
+    end = system.follow(start, step, count)
+    gain = _log_joint(system, end) - _log_joint(system, start)
+    return Trajectory(end, -np.inf if _diverges(gain) else gain, _diverges(gain), count)
 
 
 class _Tree(NamedTuple):

@@ -9,18 +9,21 @@ from scipy.special import expit
 
 from latentzoo.samplers.base import LATENTS, Chain, Sampler, State, Update
 from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.moves.hamiltonian import Hamiltonian, Windows
 from latentzoo.samplers.moves.sweeps import Move, Statistics
+from latentzoo.samplers.poisson.chains import ExactChain
 from latentzoo.samplers.poisson.clusters.affinity import Affinity, first_partition
 from latentzoo.samplers.poisson.clusters.background import Background
+from latentzoo.samplers.poisson.clusters.dynamics_move import DynamicsSystem, velocity_blocks
 from latentzoo.samplers.poisson.clusters.mixture import Clustered, Labels, Mixture
 from latentzoo.samplers.poisson.clusters.neuron_moves import move_neurons
 from latentzoo.samplers.poisson.clusters.split_merge import SplitMerge
-from latentzoo.samplers.poisson.dynamics_move import velocity_blocks
 from latentzoo.samplers.poisson.paths import laplace_paths
-from latentzoo.samplers.poisson.sweeps import ExactChain, PoissonSampler
+from latentzoo.samplers.poisson.sweeps import PoissonSampler
 from latentzoo.samplers.poisson.updates import present
 
 _SPLIT_MERGE_RATE = 0.5  # attempts in a sweep, after warm-up
+_SETTLING = 0.8  # the share of the warm-up in which the reference follows the chain
 _CLIMBING = 0.7  # the share of the warm-up that climbs
 
 
@@ -28,13 +31,18 @@ class ClusterChain(ExactChain):
     """Whatever warm-up learns is kept for each neuron, so that it serves any partition."""
 
     saved = ("partition", *ExactChain.saved, "neuron_curvature", "shared_curvature", "framed")
+    saved += ("dynamics_move", "curvature", "averaged")
 
     def __init__(self, sampler: "ClusterSampler", state: State, rng: Generator, tune: int) -> None:
         self.mixture, self.split_merge, self.tune = sampler.mixture, sampler.split_merge, tune
         now = self.mixture.occupied(state)
         self.slots, self.coupled, fixed = now.slots, now.coupled, sampler.fixed.reference
         given = now.problem.named(now.state) | ({LATENTS: now.x} if len(now.x) else {})
-        super().__init__(now.problem, fixed, given, rng, tune)
+        super().__init__(now.problem, fixed, given, rng, Windows([_SETTLING * tune]))
+        self.averaged = 0  # sweeps in the reference and in the curvatures
+        self.dynamics_move = Hamiltonian(0.2, duration=(12.0, 12.0), most_steps=6)
+        self.blocks, self.curvature = velocity_blocks(self.problem), np.empty(0)
+        # Until measured, curvatures are those that known latents would give.
         self.neuron_curvature = np.outer([1.0, self.problem.n], np.ones(self.problem.neurons))
         self.shared_curvature = np.tile([[1.0], [self.problem.n]], min(self.problem.q, 1))
         self.framed: Labels | None = None
@@ -90,16 +98,43 @@ class ClusterChain(ExactChain):
         ]
         self.curvature = np.append(np.hstack([sums, self.shared_curvature]), 1.0)
 
+    def follow(self, tuning: bool) -> None:
+        """Bring the reference nearer, forgetting more slowly as time goes on."""
+        if tuning and self.windows.left:
+            weight = max(1.0 / (1.0 + 0.25 * self.averaged), 0.02)
+            self.reference = self.reference.towards(self.problem, self.state, self.x, weight)
+            self.averaged += 1
+
+    def update_jointly(self, tuning: bool) -> Statistics:
+        """Update the dynamics with the latents in tow."""
+        moving = self.blocks >= 0
+        scales = moving / np.sqrt(self.curvature[self.blocks])
+        system = DynamicsSystem(self.problem, self.state, self.x, self.reference, scales)
+        made = self.dynamics_move(self.rng, system, system.start, tuning)
+        if made.accepted:
+            self.state, self.x = system.finish(made.end.position, made.end.found)
+        if tuning and self.windows.left:  # the force's mean square is the mean curvature
+            labels, count = self.blocks[moving], len(self.curvature)
+            square = np.bincount(labels, (made.start.force[moving] / scales[moving]) ** 2, count)
+            square /= np.maximum(np.bincount(labels, minlength=count), 1)
+            weight = max(1.0 / (1.75 + 0.25 * self.averaged), 0.03)
+            self.curvature += weight * (np.clip(square, 1e-6, 10 * self.curvature) - self.curvature)
+        return {"joint_acceptance": made.acceptance}
+
     def measure(self, tuning: bool) -> None:
+        """End a sweep of the warm-up."""
         if tuning and self.windows.left:
             measured = self.curvature[:-1].reshape(2, -1)
             self.neuron_curvature = measured[:, self.problem.labels]
             self.shared_curvature = measured[:, self.problem.clusters :]
             self.framed = None
-        super().measure(tuning)
+        if tuning:
+            self.windows.add(None)
 
     def moves(self) -> list[Move]:
-        return [self.update_partition, self.reframe, *super().moves()]
+        paths, *rest = super().moves()
+        first = [self.update_partition, self.reframe, self.follow]
+        return [*first, paths, self.update_jointly, *rest, self.measure]
 
     def named(self) -> State:
         return self.mixture.filled(self.rng, self.now)
@@ -109,7 +144,7 @@ class ClusterSampler(Sampler):
     """Each chain starts from its own search for a partition, unless one is given."""
 
     holds_gil, default_tune, discrete = True, 300, ("cluster", "coupled")
-    revision = PoissonSampler.revision
+    revision = 2
 
     def __init__(self, mixture: Mixture, initial: Labels | None) -> None:
         self.mixture, self.initial, self.shapes = mixture, initial, mixture.shapes()

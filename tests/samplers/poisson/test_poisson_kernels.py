@@ -5,22 +5,19 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.spatial.distance import pdist
 from scipy.special import logsumexp
 
 from harness import Graph, assert_climbs, assert_conditional
 from latentzoo.samplers.poisson import dynamics, effects, slide
 from latentzoo.samplers.poisson.basis_moves import shift_conditional
+from latentzoo.samplers.poisson.clusters.dynamics_move import DynamicsSystem, velocity_blocks
 from latentzoo.samplers.poisson.density import log_prior
-from latentzoo.samplers.poisson.dynamics_move import DynamicsSystem, velocity_blocks
-from latentzoo.samplers.poisson.joint_move import JointSystem
 from latentzoo.samplers.poisson.latent_effects import Division, LatentEffects
 from latentzoo.samplers.poisson.neurons import Dispersions, Regressions
-from latentzoo.samplers.poisson.paths import PathPosterior, PathPrior
-from latentzoo.samplers.poisson.poles import pole_terms
+from latentzoo.samplers.poisson.paths import PathPosterior
 from latentzoo.samplers.poisson.records import Paths
 from latentzoo.samplers.poisson.updates import present
-from poisson_cases import CASES, OPTIONS, PRIOR, build, warmed_up
+from poisson_cases import CASES, OPTIONS, PRIOR, SINGLE_PRECISION, build, log_whitening
 
 RNG = np.random.default_rng(0)
 
@@ -228,78 +225,15 @@ def test_dynamics_move_has_the_graphs_density_and_its_gradient(case):
     up, down = (
         trajectory.evaluate(trajectory.drift(point, velocity, h)[0])[0] for h in (1e-5, -1e-5)
     )
-    np.testing.assert_allclose((up - down) / 2e-5, np.vdot(force, velocity), rtol=1e-6)
+    np.testing.assert_allclose((up - down) / 2e-5, np.vdot(force, velocity), rtol=SINGLE_PRECISION)
     # Reversibility: the way back is found from the new state alone.
     back = DynamicsSystem(problem, *trajectory.finish(point, x), reference, scales)
     back.evaluate(back.start)
     home = back.drift(back.start, -velocity, 1.0)[0]
     parameters, x = back.finish(home, back.evaluate(home)[2])
-    for ours, theirs in zip((*parameters, x), (*trajectory.state, trajectory.x), strict=True):
+    for ours, theirs in zip(parameters, trajectory.state, strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-9)
-
-
-def log_whitening(problem, evidence, parameters):
-    information = evidence.terms(problem.tuning(parameters, True))[0]
-    factor = PathPrior(problem, parameters).factor(information, *problem.data.shared_nodes)
-    return factor.half_log_determinants().sum()
-
-
-def test_joint_move_has_the_graphs_density_and_its_gradient(graph):
-    problem, move = graph.spec.problem, warmed_up(graph.spec).metric
-    gauge, named = move.gauge, graph.draw_state()
-    state, change = problem.parameters(named), gauge.change(problem.parameters(named))
-    start, held = gauge.position(state, named["latents"])
-    vector = move.whiten(start)
-    density, force = move.evaluate(vector, held)
-    home, x = gauge.restored(density, density, change)
-    for ours, theirs in zip((*home, x), (*state, named["latents"]), strict=True):
-        np.testing.assert_allclose(ours, theirs, atol=1e-8)
-    direction = move.random_direction(RNG)
-    errors = []
-    for h in (1e-3, 1e-4, 1e-5):  # the best step depends on the conditioning of the prior's draw
-        values = [move.evaluate(vector + h * k * direction, held)[0].value for k in (-2, -1, 1, 2)]
-        errors.append(np.dot([1, -8, 8, -1], values) / (12 * h) / (force @ direction) - 1)
-    assert np.abs(errors).min() < 1e-5
-    if gauge.poles is not None:
-        point = start.system[move.logs]
-        nudge = 1e-6 * RNG.normal(size=point.shape)
-        up, down, here = (pole_terms(gauge.poles, point + h * nudge) for h in (1, -1, 0))
-        np.testing.assert_allclose((up[0] - down[0]) / 2, here[2] @ nudge, rtol=1e-5)
-
-    def log_gaps(cov, blocks, transform=np.asarray):
-        values = (transform(np.linalg.eigvalsh(cov[block, block])) for block in blocks)
-        return sum(np.log(pdist(each[:, None])).sum() for each in values)
-
-    def log_exponential(coordinates, cov, blocks):
-        """The Jacobian of a matrix from its logarithm."""
-        centred = coordinates.uncentre @ cov @ coordinates.uncentre.T
-        spreads = log_gaps(centred, blocks) - log_gaps(centred, blocks, np.log)
-        return np.linalg.slogdet(centred)[1] + spreads
-
-    def expected(at):
-        """The graph's density times the Jacobians of the changes of variables."""
-        own, x = gauge.restored(density, at, change)
-        opening, full = at.root @ at.root.T, problem.process_noise == "full"
-        value = logp_at(graph, own, x) - log_whitening(problem, gauge.evidence, own)
-        value += sum(np.log(a).sum() for a in (own.evoked_var, own.dispersion))
-        value += np.log(gauge.weight_units(own)).sum()
-        value += log_exponential(gauge.opening, opening, problem.blocks)
-        noise_blocks = [slice(None)] if full else problem.blocks
-        value += log_exponential(gauge.noise, at.state.process_cov, noise_blocks)
-        if problem.process_noise == "diagonal":
-            value -= log_gaps(own.process_cov, problem.blocks)
-        value += np.linalg.slogdet(gauge.dual @ problem.spread(at.state.loading))[1]
-        for block in problem.blocks:
-            size, volume = block.stop - block.start, np.linalg.slogdet(at.root[block, block])[1]
-            power = problem.loaders[block.start] - size - 1  # from the loadings to G
-            power -= 2 + len(own.latent_effects) + (problem.size if full else size) + 1
-            value += power * volume
-        return value
-
-    moved = move.evaluate(vector + 0.02 * direction, held)[0]
-    poles = JointSystem(move, state, named["latents"]).pole_densities
-    gain = moved.value - density.value + poles(vector + 0.02 * direction)[1] - poles(vector)[1]
-    np.testing.assert_allclose(gain, expected(moved) - expected(density), atol=1e-8)
+    np.testing.assert_allclose(x, trajectory.x, atol=1e-6)  # their mean has single precision
 
 
 def test_optimisers_climb(graph):

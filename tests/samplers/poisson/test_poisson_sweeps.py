@@ -7,8 +7,10 @@ import pytest
 
 from harness import GewekeFailure, assert_agrees_with_nuts, assert_passes_geweke
 from latentzoo.samplers.graph import current_recipe
-from latentzoo.samplers.poisson import sweeps
+from latentzoo.samplers.moves.hamiltonian import Hamiltonian
 from latentzoo.samplers.poisson.basis_moves import change_basis
+from latentzoo.samplers.poisson.clusters.dynamics_move import DynamicsSystem, velocity_blocks
+from latentzoo.samplers.poisson.joint import chain as joint
 from latentzoo.samplers.poisson.records import Paths
 from latentzoo.samplers.poisson.reference import Reference
 from poisson_cases import CASES, NOISES, build, warmed_up
@@ -16,21 +18,16 @@ from poisson_cases import CASES, NOISES, build, warmed_up
 
 @pytest.fixture
 def joint_chances(monkeypatch):
-    """The chance of accepting each joint move.
-
-    A sweep takes this or the move of the dynamics, and here each as often as the other. On so few
-    counts the joint move would be rare, or its trajectories long.
-    """
-    chances, move = [], sweeps.JointChain.move_everything
+    """The chance of accepting each joint move, whose trajectories are kept short."""
+    chances, move = [], joint.JointChain.update_jointly
 
     def recorded(*arguments):
         statistics = move(*arguments)
         chances.append(statistics["joint_acceptance"])
         return statistics
 
-    monkeypatch.setattr(sweeps.JointChain, "move_everything", recorded)
-    monkeypatch.setattr(sweeps, "_MOST_LEAPFROGS", 8)
-    monkeypatch.setattr(sweeps, "_USUAL_SHARE", 0.5)
+    monkeypatch.setattr(joint.JointChain, "update_jointly", recorded)
+    monkeypatch.setattr(joint, "_MOST_GRADIENTS", 12)
     return chances
 
 
@@ -42,14 +39,14 @@ def assert_update_passes_geweke(update, case, chains, rounds=1, **wrong_prior):
     chain = warmed_up(current_recipe(sampled))
     typical = chain.reference.state, chain.reference.x
     # The step sizes of a new chain suit the prior's whole range of counts.
-    new = sweeps.ExactChain(chain.problem, chain.reference, chain.named(), chain.rng, 0)
-    for name in ("path_move", "dynamics_move", "input_move", "evoked_move", "curvature"):
+    new = joint.JointChain(chain.problem, chain.reference, chain.named(), chain.rng, 0)
+    for name in ("path_move", "input_move", "evoked_move"):
         setattr(chain, name, getattr(new, name))
-    chain.joint_move.step = chain.joint_move.step._replace(value=0.055)
+    chain.joint_move.step = chain.joint_move.step._replace(value=0.08)
 
     def transition(spec, state, rng):
-        problem = chain.problem = chain.metric.problem = chain.metric.gauge.problem = spec.problem
-        chain.rng, chain.reference = rng, Reference.at(problem, *typical)
+        problem = chain.problem = chain.coordinates.problem = spec.problem
+        chain.rng, chain.reference, chain.sweeps = rng, Reference.at(problem, *typical), 0
         chain.state, chain.x = problem.parameters(state), np.array(state["latents"], order="C")
         update(chain)
         return chain.named()
@@ -65,17 +62,23 @@ def only_basis(chain):
 
 
 def only_dynamics(chain):
-    """Each chain makes one move, so the step may be tuned: on the chains before it alone."""
-    sweeps.ExactChain.update_jointly(chain, True)
-    assert chain.dynamics_move.step.value > 1e-3
+    """The move of inferred clusters. Each chain makes one, so it may tune on the chains before."""
+    problem, blocks = chain.problem, velocity_blocks(chain.problem)
+    move = vars(chain).setdefault("dynamics_move", Hamiltonian(0.2, (12.0, 12.0), most_steps=6))
+    scales = (blocks >= 0) / np.sqrt(np.where(blocks < len(problem.blocks), 1.0, problem.n))
+    system = DynamicsSystem(problem, chain.state, chain.x, chain.reference, scales)
+    if (made := move(chain.rng, system, system.start, True)).accepted:
+        chain.state, chain.x = system.finish(made.end.position, made.end.found)
+    assert move.step.value > 1e-3
 
 
 def only_options(chain):
     chain.update_options(False)
+    chain.update_conjugate(False)
 
 
 def only_joint_move(chain):
-    chain.move_everything(chain.metric, False)
+    chain.update_jointly(False)
 
 
 def assert_sweep_passes_geweke(case, **wrong_prior):
@@ -142,13 +145,13 @@ def test_the_joint_move_alone_fails_under_a_wrong_prior(joint_chances):
 
 
 @pytest.mark.parametrize("noise", NOISES)
-def test_the_joint_move_stays_where_its_coordinates_are_singular(noise):
+def test_the_joint_move_goes_on_where_two_latents_have_the_same_loadings(noise):
     chain = warmed_up(current_recipe(build(noise)))
-    loading = chain.state.loading.copy()
-    loading[:, 1] = loading[:, 0] * (1 + 1e-12 * np.arange(len(loading)))
-    chain.state = state = chain.state._replace(loading=loading)
-    x, chance = chain.x, chain.move_everything(chain.metric, False)["joint_acceptance"]
-    assert (chain.state is state, x is chain.x, chance) == (True, True, 0.0)
+    state, x, chances = chain.state, chain.x, []
+    for _ in range(10):
+        chain.state, chain.x = state._replace(loading=state.loading[:, [0, 0]]), x
+        chances.append(chain.update_jointly(False)["joint_acceptance"])
+    assert np.mean(chances) > 0.2
 
 
 @pytest.mark.slow

@@ -1,7 +1,6 @@
 """Move the dynamics and their noise together with the latents, which `transport` keeps in tow.
 
-It needs no geometry beyond a few scales, so it serves while clusters change and before warm-up
-has measured anything.
+It needs no geometry beyond a few scales, so it serves while clusters change.
 
 The trajectory is followed in the basis of the starting latents. There ``Q = (H U)(H U)'``, with
 ``U`` the upper triangular root of the model's own ``Q``, and ``H`` an upper triangular change of
@@ -14,14 +13,15 @@ from typing import NamedTuple
 import numpy as np
 
 from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.kernels.padded import pad
 from latentzoo.samplers.moves.hamiltonian import System
 from latentzoo.samplers.moves.hamiltonian.integrators import cayley
 from latentzoo.samplers.poisson.basis_moves import in_basis
-from latentzoo.samplers.poisson.paths import PathPrior
+from latentzoo.samplers.poisson.joint.evidence import readout_of
+from latentzoo.samplers.poisson.joint.transport import Dynamics, latents_of, noise_for, transported
 from latentzoo.samplers.poisson.problem import Problem
-from latentzoo.samplers.poisson.records import Parameters
+from latentzoo.samplers.poisson.records import Parameters, Paths
 from latentzoo.samplers.poisson.reference import Reference
-from latentzoo.samplers.poisson.transport import Transport
 
 
 class Place(NamedTuple):
@@ -52,8 +52,8 @@ class DynamicsSystem(System):
         self, problem: Problem, state: Parameters, x: Array, reference: Reference, scales: Array
     ) -> None:
         self.problem, self.state, self.x, self.scales = problem, state, x, scales
-        self.tuning, self.loading = problem.tuning(state, True), problem.spread(state.loading)
-        self.evidence = reference.evidence.terms(self.tuning)
+        self.tuning, self.loading = problem.tuning(state), problem.spread(state.loading)
+        self.evidence, self.readout = reference.evidence, readout_of(problem, state)
         self.whitener, self.within = reference.whitener(state), problem.within
         self.powers = problem.loaders - 2.0 - len(state.latent_effects)  # from c, less b, x0 and B
         root = np.triu(np.linalg.inv(np.linalg.cholesky(np.linalg.inv(state.process_cov))).T)
@@ -93,18 +93,26 @@ class DynamicsSystem(System):
         Those are with respect to ``(b, A)``, the log of ``Q^-1`` and the log of `initial`, the
         first bin's precision, as ``precision @ gradient``.
         """
-        prior, data = PathPrior(self.problem, state, initial), self.problem.data
-        transport = Transport(prior, *self.evidence)
+        problem, data, half = self.problem, self.problem.data, 0.5 * np.eye(self.problem.size)
+        coef, precision = (
+            np.column_stack([state.drift, state.dynamics]),
+            np.linalg.inv(state.process_cov),
+        )
+        prior = Dynamics(coef, precision, state.initial_mean[:, None].copy(), initial)
+        given = self.evidence, self.readout, prior
         if self.noise is None:
-            self.noise = transport.noise(self.x)
-        slopes = transport.evaluate(self.noise, self.tuning, neurons=False)
-        half = 0.5 * np.eye(self.problem.size)
+            centre = transported(*given, pad(np.zeros(self.x.shape)))
+            self.noise = noise_for(data.schedule, centre, self.x)
+        found = transported(*given, self.noise)
+        x, slopes = latents_of(data.schedule, found), found.dynamics
+        value = found.value + problem.sums(self.tuning, Paths(x)).by_bin.sum()
+        later, first = np.linalg.slogdet([precision, initial])[1]
         derivatives = [
             slopes.coef,
-            prior.precision @ slopes.precision + data.transitions * half,
+            precision @ slopes.precision + data.transitions * half,
             initial @ slopes.initial_precision + len(data.starts) * half,
         ]
-        return slopes.value, slopes.x, derivatives
+        return value + 0.5 * (data.transitions * later + len(data.starts) * first), x, derivatives
 
     def evaluate(self, point: Place) -> tuple[float, Array, Array]:
         """Return the log density, its derivative along each entry of a momentum, and the latents.

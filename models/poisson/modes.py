@@ -1,0 +1,113 @@
+"""The modes that the search found, and whether the chains were in them."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from latentzoo.models.common.checks import listing
+from latentzoo.models.common.storage import MODES
+from latentzoo.samplers.base import State
+from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.poisson.layout import Layout
+
+_RIVAL = 4.0  # nats below the best, which is the search's own error and a little more
+_VISITED = 0.01  # a share of the draws
+_NAMED = 3  # neurons
+_LEAST_SHARE = 0.2  # of the difference between two modes, for a block to be named
+
+
+def _overlaps(layout: Layout, one: Array, others: Array) -> Array:
+    """Return ``tr(C C' M M')`` of each block, which no turn of the latents alters."""
+    squares = (one.mT @ others) ** 2
+    return np.stack([squares[..., b, b].sum(axis=(-2, -1)) for b in layout.blocks], axis=-1)
+
+
+def describe_modes(
+    layout: Layout,
+    findings: State,
+    weights: Array,
+    drawn: Array | None,
+    names: tuple[list[str], np.ndarray],
+) -> xr.Dataset:
+    """Compare the modes' loadings with the best one's, and with some (..., N, D) `drawn` ones.
+
+    `weights` say how much each neuron's loadings matter, and `names` are the blocks' and neurons'.
+    """
+    scale, (blocks, neurons) = np.sqrt(weights)[:, None], names
+    modes = scale * findings["loading"]
+    own = _overlaps(layout, modes, modes)
+    by_block = own + own[0] - 2.0 * _overlaps(layout, modes[0], modes)
+    spread = findings["log_spread_variance"]
+    moved = weights * np.abs(np.exp(spread) - np.exp(spread[0]))
+    differs = [""]
+    for block_distance, by_neuron in zip(by_block[1:], moved[1:], strict=True):
+        order = np.argsort(-block_distance)
+        named = [
+            blocks[b] for b in order if block_distance[b] >= _LEAST_SHARE * block_distance.max()
+        ]
+        most = listing(neurons[np.argsort(-by_neuron)[:_NAMED]])
+        differs.append(f"{', '.join(named)}; most in neurons {most}")
+    columns = {name: findings[name] for name in ("log_evidence", "n_starts")}
+    if drawn is not None:
+        drawn = (scale * drawn).reshape(-1, *modes.shape[1:])
+        closeness = [2.0 * _overlaps(layout, mode, drawn).sum(axis=-1) for mode in modes]
+        nearest = np.argmax(np.transpose(closeness) - own.sum(axis=-1), axis=1)
+        columns["share_of_draws"] = np.bincount(nearest, minlength=len(modes)) / len(nearest)
+    variables = {
+        name: ("mode", a) for name, a in (columns | {"differs": np.array(differs)}).items()
+    }
+    return xr.Dataset(variables, {"mode": np.arange(len(modes))})
+
+
+def unvisited_rivals(modes: xr.Dataset) -> str | None:
+    """Describe the modes that may have much of the mass and that the chains were not in."""
+    if "share_of_draws" not in modes:
+        return None
+    is_missed = (modes["log_evidence"] > -_RIVAL) & (modes["share_of_draws"] < _VISITED)
+    if not (missed := np.flatnonzero(is_missed)).size:
+        return None
+    first = modes.isel(mode=missed[0])
+    gap, differs = -float(first["log_evidence"]), str(first["differs"].item()) or "nothing"
+    return (
+        "The chains do not move between the posterior's modes, and the draws leave out "
+        f"{len(missed)} that may hold much of its mass. The first is an estimated {gap:.1f} nats "
+        f"below the best, and differs from it in {differs}. `lz.mode_summary` lists them. "
+        "Components that compete for a place are the usual cause, so see if a conclusion holds "
+        "with another latent or two."
+    )
+
+
+def mode_summary(idata: xr.DataTree) -> pd.DataFrame:
+    """List the modes that the search found before a Poisson LDS was fitted, best first.
+
+    The search climbs from several starts, and from variations on the best of them in which
+    components are replaced, or swapped between a cluster's own latents and the shared ones. It may
+    miss a mode.
+
+    Parameters
+    ----------
+    idata : DataTree
+        A result of `fit` on a `poisson_lds` with known clusters.
+
+    Returns
+    -------
+    DataFrame
+        A row for each mode. ``log_evidence`` is the log of its posterior mass over the best one's,
+        by Laplace's approximation, which can be out by a few nats. ``n_starts`` counts the climbs
+        that ended there. ``share_of_draws``, for a sampler, is the share that is nearest to it.
+        ``differs`` names the latents and the neurons in which it is least like the best.
+
+    Examples
+    --------
+    >>> import latentzoo as lz
+    >>> spikes = lz.datasets.simulate_spikes(n_bins=200, random_seed=0)
+    >>> model = lz.poisson_lds(spikes.counts, 2, spikes.clusters)
+    >>> float(lz.mode_summary(lz.fit(model, "em", progressbar=False))["log_evidence"][0])
+    0.0
+    """
+    if not isinstance(idata, xr.DataTree) or MODES not in idata.children:
+        raise ValueError(
+            "`idata` has no record of a search for modes. `lz.fit` makes one for a `poisson_lds` "
+            'with known clusters, unless it is given `start` or `method="icm"`.'
+        )
+    return idata[MODES].to_dataset().to_dataframe()
