@@ -126,7 +126,7 @@ def poisson_lds(
 
     See Also
     --------
-    coupling, activity_shares, cluster_summary, co_smoothing, forecast
+    coupling, activity_shares, mode_summary, cluster_summary, co_smoothing, forecast
 
     Examples
     --------

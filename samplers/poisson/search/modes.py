@@ -23,7 +23,7 @@ _STARTS = (2, 4)  # for one block, and for several
 _MOST_ROUNDS = 4
 _COARSE, _FINE = 8.0, 0.3  # nats that a last stage may gain
 _HOPELESS = 30.0  # nats below the best, after a coarse climb
-_SAME = 40.0  # the squared distance between two fits' log rates, in standard errors
+_SAME = 0.1  # the `distance` within which two fits are one mode
 _OVERDISPERSION = 1.5
 
 
@@ -36,10 +36,10 @@ class Mode(NamedTuple):
 
 
 def distance(problem: Problem, one: Fit, other: Fit) -> float:
-    """Return the squared distance between two fits' log rates, in standard errors."""
+    """Return the squared distance of two fits' log rates; a draw is about one from its mode."""
     first, second = (problem.log_rates(fit.state, fit.x) for fit in (one, other))
     weights = problem.derivatives(one.state, 0.5 * (first + second))[1]
-    return float(np.vdot(weights, (first - second) ** 2))
+    return float(np.vdot(weights, (first - second) ** 2) / (one.state.loading.size + 100))
 
 
 def _merged(problem: Problem, found: Iterable[Mode]) -> list[Mode]:

@@ -15,8 +15,8 @@ from latentzoo.samplers.poisson.records import Indices, Parameters
 from latentzoo.samplers.poisson.search.climbing import Fit
 from latentzoo.samplers.poisson.start import smoothed
 
-_WIDTHS = (1.5, 8.0)  # in bins, of a fast and of a slow newcomer
-_CANDIDATES = 3  # leading components of the residuals, which a newcomer mixes
+_WIDTHS = (0.3, 2.0, 8.0)  # in bins, over which a newcomer is smoothed
+_MIXED = np.array([1.0, 0.5, 0.25])  # typical amounts of the residuals' leading components in it
 
 
 def _by_strength(problem: Problem, fit: Fit, neurons: Indices) -> Array:
@@ -62,23 +62,29 @@ def swapped(problem: Problem, fit: Fit, cluster: int) -> Fit:
 def replaced(problem: Problem, fit: Fit, block: int, width: float, rng: Generator) -> Fit:
     """Put a component of the residuals, smoothed over `width`, in place of a weak one of a block.
 
-    Under a slow newcomer, weak means little activity that lasts: a fast component gives way.
+    That one is a random mixture of the weaker half of the block.
     """
-    lasting = fit._replace(x=smoothed(problem.data, fit.x - fit.x.mean(axis=0), width))
-    turn = _by_strength(problem, lasting, np.arange(problem.neurons))
+    turn, own = _by_strength(problem, fit, np.arange(problem.neurons)), problem.blocks[block]
+    weak = slice(own.start, (own.start + own.stop + 1) // 2)
+    turn[:, weak] = (
+        turn[:, weak] @ np.linalg.qr(rng.standard_normal((weak.stop - weak.start,) * 2))[0]
+    )
     state, x = turned(problem, fit.state, turn), fit.x @ turn
     members = problem.members[block] if block < problem.clusters else np.arange(problem.neurons)
     slopes, weights = problem.derivatives(state, problem.log_rates(state, x))
     scale = np.sqrt(weights.mean(axis=0)[members] + 1.0 / problem.n)
     residuals = smoothed(problem.data, slopes[:, members], width) / scale
-    axes = principal_axes(residuals, _CANDIDATES)
-    newcomer = residuals @ axes @ rng.standard_normal(axes.shape[1])
+    axes = principal_axes(residuals, len(_MIXED))
+    newcomer = residuals @ axes @ rng.normal(0.0, _MIXED[: axes.shape[1]])
     newcomer /= newcomer.std() + 1e-12
 
     weakest, x = problem.blocks[block].start, x.copy()
     signal = x @ problem.spread(state.loading).T
     signal[:, members] += np.outer(newcomer, 0.5 * newcomer @ residuals / scale / problem.n)
-    x[:, weakest], memory = 0.7 * newcomer, np.exp(-0.3 / width)
+    x[:, weakest], memory = (
+        0.7 * newcomer,
+        np.clip(newcomer[1:] @ newcomer[:-1] / problem.n, -0.97, 0.97),
+    )
     others = np.arange(problem.size) != weakest
     kept, alone = np.outer(others, others), np.diag(~others)
     fresh = state._replace(

@@ -293,7 +293,7 @@ def spikes():
 
 @pytest.fixture(scope="module")
 def fitted(spikes):
-    with pytest.warns(lz.ConvergenceWarning, match="R-hat|worth only"):
+    with pytest.warns(lz.ConvergenceWarning, match="R-hat|worth only|diverged"):
         return lz.fit(lz.poisson_lds(spikes.counts[:600], 2, "infer"), **SHORT)
 
 

@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
-from scipy import special
+from scipy import optimize, special
 
 from harness.agreement import assert_moments
 from latentzoo.samplers.moves.factor_table.channels import update_channels
 from latentzoo.samplers.moves.factor_table.rows import Parameters, compress, plain_rows
 from latentzoo.samplers.moves.newton import inverse_root, newton_step
+from latentzoo.samplers.moves.secant import ascend
 from latentzoo.samplers.moves.slices import Along, slice_step, slice_within
 
 STEPS = {
@@ -78,3 +79,13 @@ def test_held_coefficients_stay_and_the_rest_are_conditioned_on_them():
     slope = (data - design @ state.coef.T).T @ design / state.noise
     slope -= np.matvec(root @ root.mT, state.coef - mean)
     np.testing.assert_allclose(slope[~held], 0.0, atol=1e-10)
+
+
+def test_gradients_alone_climb_a_curved_ridge_beside_a_wall():
+    def gradient(point):
+        if point[1] < -0.5:
+            raise np.linalg.LinAlgError
+        return -optimize.rosen_der(point)
+
+    np.testing.assert_allclose(ascend(gradient, np.array([-1.2, 1.0]), 200, 1e-14), 1.0, atol=1e-5)
+    assert optimize.rosen(ascend(gradient, np.array([-1.2, 1.0]), 5, 1e-14)) > 0.1

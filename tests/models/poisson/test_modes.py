@@ -1,0 +1,123 @@
+"""The search for modes, and what a result says of them."""
+
+import arviz as az
+import numpy as np
+import pytest
+
+import latentzoo as lz
+from harness import Graph
+from latentzoo.samplers.graph import current_recipe
+from latentzoo.samplers.poisson.joint.move import on_its_axes
+from latentzoo.samplers.poisson.search import climbing, modes, proposals
+from latentzoo.samplers.poisson.search.climbing import Climber, Fit
+from latentzoo.samplers.poisson.start import first_guess
+from poisson_cases import CASES, build
+
+SHORT = {"draws": 40, "tune": 40, "chains": 2, "cores": 1, "random_seed": 0, "progressbar": False}
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::latentzoo.ResidualWarning", "ignore::latentzoo.ConvergenceWarning"
+)
+
+
+def rivals(n_latents=1, strengths=(0.55, 0.4)):
+    """Eight neurons follow a slow latent and eight a zigzag, so no blend of the two is as good."""
+    rng, memory = np.random.default_rng(0), np.array([0.9, -0.9])
+    x = rng.standard_normal((20, 30, 2))
+    for t in range(1, 30):
+        x[:, t] = memory * x[:, t - 1] + np.sqrt(1 - memory**2) * x[:, t]
+    counts = rng.poisson(np.exp(np.repeat(x * strengths, 8, axis=-1)))
+    return lz.poisson_lds(
+        counts, n_latents, prior=lz.PoissonPrior(dynamics_mean=0.0, dynamics_var=1.0)
+    )
+
+
+def fit_as_if_tied(**options):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("latentzoo.models.poisson.modes._RIVAL", 1000.0)
+        with pytest.warns(lz.ModeWarning, match="do not move between.*leave out 1 "):
+            return lz.fit(rivals(), **SHORT | options)
+
+
+@pytest.fixture(scope="module")
+def tied():
+    return fit_as_if_tied()
+
+
+def test_a_rival_is_listed_and_warned_of(tied):
+    summary = lz.mode_summary(tied)
+    assert list(summary) == ["log_evidence", "n_starts", "share_of_draws", "differs"]
+    assert summary["log_evidence"][0] == 0 > summary["log_evidence"][1]
+    assert list(summary["share_of_draws"][:2]) == [1, 0]
+    assert summary["differs"][1].startswith("the latents; most in neurons")
+
+
+def test_the_modes_are_saved_with_the_result(tied, tmp_path):
+    tied.to_netcdf(tmp_path / "fit.nc")
+    for other in (az.from_netcdf(tmp_path / "fit.nc"), lz.align(tied)):
+        assert lz.mode_summary(other).to_dict() == lz.mode_summary(tied).to_dict()
+
+
+def test_the_modes_are_kept_by_a_checkpoint(tied, tmp_path):
+    for draws in (20, 40):
+        resumed = fit_as_if_tied(draws=draws, checkpoint=tmp_path / "run")
+    assert lz.mode_summary(resumed).to_dict() == lz.mode_summary(tied).to_dict()
+
+
+@pytest.mark.filterwarnings("error::latentzoo.ModeWarning")
+@pytest.mark.parametrize("method", ["gibbs", "em"])
+@pytest.mark.parametrize("flipped", [False, True])
+def test_the_better_mode_is_taken_and_a_distant_one_is_only_listed(method, flipped):
+    strengths, strong = ((0.4, 0.55), slice(8, None)) if flipped else ((0.55, 0.4), slice(8))
+    idata = lz.fit(rivals(1, strengths), method, **SHORT)
+    squares = (idata["posterior"]["loading"] ** 2).mean(("chain", "draw", "component"))
+    assert squares[strong].sum() > 0.8 * squares.sum()
+    assert lz.mode_summary(idata)["log_evidence"][1] < -10
+
+
+@pytest.mark.filterwarnings("error::latentzoo.ModeWarning")
+def test_with_a_place_for_each_component_there_is_no_rival():
+    assert lz.mode_summary(lz.fit(rivals(2), **SHORT))["n_starts"][0] >= 4
+
+
+def test_a_result_without_a_search_says_so(tied):
+    continued = lz.fit(rivals(), start=tied, **SHORT | {"tune": 0, "draws": 4})
+    for idata in (continued, "fit.nc"):
+        with pytest.raises(ValueError, match="`idata` has no record of a search"):
+            lz.mode_summary(idata)
+
+
+def test_the_search_does_not_depend_on_the_cores():
+    problem = current_recipe(rivals()).problem
+    one, two = (modes.find_modes(problem, np.random.default_rng(3), cores) for cores in (1, 2))
+    assert [mode.height for mode in one] == [mode.height for mode in two]
+
+
+def test_a_swap_undoes_a_wrong_dealing_of_own_and_shared_latents():
+    spikes = lz.datasets.simulate_spikes(2, 12, 1, 30, 30, rate=1.0, n_shared=1, random_seed=2)
+    problem = current_recipe(lz.poisson_lds(spikes.counts, 1, spikes.clusters, n_shared=1)).problem
+    best, climber = modes.find_modes(problem, np.random.default_rng(0), 1)[0].fit, Climber(problem)
+    wrong = climber.survey(proposals.swapped(problem, best, 0)).fit
+    assert wrong.height < best.height - 100
+    again = climber.climb(proposals.swapped(problem, wrong, 0), 0.3)
+    assert abs(again.height - best.height) < 3
+    assert modes.distance(problem, best, again) < modes._SAME
+
+
+@pytest.mark.parametrize("case", ["block", "all-diagonal", "all-full"])
+@pytest.mark.parametrize("wide", [False, True])
+def test_a_stage_is_tilted_by_the_slopes_of_the_bound(case, wide, monkeypatch):
+    monkeypatch.setattr(climbing, "_SETTLED", 1e-12)
+    problem, rng = Graph(build(*CASES[case])).spec.problem, np.random.default_rng(0)
+    climber, (state, x) = Climber(problem, wide), first_guess(problem, rng)
+    state = state._replace(process_cov=np.diag(rng.uniform(0.1, 0.4, problem.size)))
+    at, coordinates = climber.survey(Fit(state, x)), climber.coordinates
+    momentum = rng.standard_normal(at.flow.momenta)
+
+    def bound(length):
+        moved = coordinates.unpack(
+            coordinates.pack(state) + length * at.flow.displacement(momentum)
+        )
+        return climber.survey(Fit(*on_its_axes(problem, moved, x))).bound
+
+    slope = np.dot([1, -8, 8, -1], [bound(1e-3 * k) for k in (-2, -1, 1, 2)]) / 12e-3
+    np.testing.assert_allclose(climber._true_force(at) @ momentum, slope, rtol=2e-3)
