@@ -35,7 +35,7 @@ def _step(
     for _ in range(_TRIES):
         try:
             gradient = gradient_at(point + length * direction)
-            left = gradient @ direction / slope
+            left = float(gradient @ direction) / slope
         except np.linalg.LinAlgError:
             left = np.nan
         if _OVERSHOT < left < np.inf:
@@ -71,6 +71,6 @@ def ascend(
         change = gradient - following
         if (curvature := float(move @ change)) > 0:
             pairs.append((move, change, curvature))
-        gains.append(0.5 * move @ (gradient + following))
+        gains.append(0.5 * float(move @ (gradient + following)))
         point, gradient = point + move, following
     return point

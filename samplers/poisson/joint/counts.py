@@ -48,7 +48,7 @@ class Pass(NamedTuple):
 
 @kernel
 def _singles(a: Array) -> Singles:
-    out = np.empty(a.shape, np.float32)
+    out: Singles = np.empty(a.shape, np.float32)
     assign(out, a)
     return out
 

@@ -1,6 +1,6 @@
 """The counts as `transport` takes them, and a Gaussian that stands in for them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +13,8 @@ from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Indices, Parameters
 from latentzoo.samplers.poisson.schedule import Schedule
 
-type Singles = NDArray[np.float32]
+type Singles = NDArray[Any]
+"""In single precision, which the padded products take as well."""
 
 
 class Readout(NamedTuple):

@@ -32,7 +32,7 @@ class Mode(NamedTuple):
 
     fit: Fit
     height: float
-    count: int = 1
+    climbs: int = 1
 
 
 def distance(problem: Problem, one: Fit, other: Fit) -> float:
@@ -48,7 +48,7 @@ def _merged(problem: Problem, found: Iterable[Mode]) -> list[Mode]:
     for new in sorted(found, key=lambda mode: -mode.height):
         for k, old in enumerate(modes):
             if distance(problem, old.fit, new.fit) < _SAME:
-                modes[k] = old._replace(count=old.count + new.count)
+                modes[k] = old._replace(climbs=old.climbs + new.climbs)
                 break
         else:
             modes.append(new)
@@ -61,7 +61,7 @@ def _climbed(climber: Climber, mode: Mode, tolerance: float) -> list[Mode]:
     with suppress(np.linalg.LinAlgError, ValueError):
         fit = climber.climb(mode.fit, tolerance)
         if np.isfinite(fit.height):
-            return [Mode(fit, fit.height, mode.count)]
+            return [Mode(fit, fit.height, mode.climbs)]
     return []
 
 
@@ -125,7 +125,7 @@ def findings_of(problem: Problem, modes: list[Mode]) -> State:
     states = Parameters(*map(np.array, zip(*(mode.fit.state for mode in modes), strict=True)))
     return {
         "log_evidence": np.array([mode.height - modes[0].height for mode in modes]),
-        "n_starts": np.array([mode.count for mode in modes]),
+        "n_starts": np.array([mode.climbs for mode in modes]),
         "loading": problem.spread(states.loading),
         "log_spread_variance": invariants(problem, problem.named(states))["log_spread_variance"],
     }
