@@ -50,7 +50,8 @@ def along_flow(system: FlowSystem, start: Point, step: float, count: int) -> Tra
     """Likewise, with the energy known only at the end."""
     end = system.follow(start, step, count)
     gain = _log_joint(system, end) - _log_joint(system, start)
-    return Trajectory(end, -np.inf if _diverges(gain) else gain, _diverges(gain), count)
+    diverged = _diverges(gain)
+    return Trajectory(end, -np.inf if diverged else gain, diverged, count)
 
 
 class _Tree(NamedTuple):

@@ -40,7 +40,7 @@ class ClusterChain(ExactChain):
         given = now.problem.named(now.state) | ({LATENTS: now.x} if len(now.x) else {})
         super().__init__(now.problem, fixed, given, rng, Windows([_SETTLING * tune]))
         self.averaged = 0  # sweeps in the reference and in the curvatures
-        self.dynamics_move = Hamiltonian(0.2, duration=(12.0, 12.0), most_steps=6)
+        self.dynamics_move = Hamiltonian(0.2, duration=(12.0, 12.0), most_steps=6, target=0.85)
         self.blocks, self.curvature = velocity_blocks(self.problem), np.empty(0)
         # Until measured, curvatures are those that known latents would give.
         self.neuron_curvature = np.outer([1.0, self.problem.n], np.ones(self.problem.neurons))

@@ -28,6 +28,7 @@ _LEAST_SEEN = 20  # states from which a duration can be judged
 _DURATIONS = (2.5, 4.0, 30.0)  # the least mean, the first and the most
 _SPREAD = np.array([0.5, 1.5])  # of a duration around its mean, against resonance
 _MOST_GRADIENTS = 120
+_LONGEST_STEP = 0.23  # three stages stay accurate almost until they diverge, so tuning overshoots
 _SLOWEST, _WANTED_MEMORY = 0.03, 0.6  # a share of the quantities, and their autocorrelation
 _BLOCKWISE_EVERY, _SHORT_STEP = 10, 0.02
 
@@ -56,7 +57,7 @@ class JointChain(ExactChain):
         self, problem: Problem, reference: Reference, state: State, rng: Generator, tune: int
     ) -> None:
         super().__init__(problem, reference, state, rng, Windows([s * tune for s in _WINDOW_ENDS]))
-        self.joint_move = Hamiltonian(0.12, most_steps=_MOST_GRADIENTS)
+        self.joint_move = Hamiltonian(0.04, most_steps=_MOST_GRADIENTS, target=0.8)
         self.duration, self.coordinates = _DURATIONS[1], Coordinates(problem)
         self.geometry: list[Any] = []  # the frame and the metric, once they are measured
         self.sweeps, self.blockwise = 0, dict[str, float]()
@@ -105,6 +106,7 @@ class JointChain(ExactChain):
             made = move(self.rng, JointSystem(self.coordinates, flow), position, tuning)
         except np.linalg.LinAlgError:  # no trajectory ends at such a state either
             return {"joint_acceptance": 0.0}
+        move.step = move.step._replace(value=min(move.step.value, _LONGEST_STEP))
         if made.accepted:
             state, x = made.end.found
             self.state, self.x = on_its_axes(problem, turned(problem, state, turn.T), x @ turn.T)
