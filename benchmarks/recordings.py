@@ -17,8 +17,9 @@ from threadpoolctl import threadpool_limits
 import latentzoo as lz
 from common import at_commit, real_data, side_by_side, timed
 
-RELEASE = "ecd2b2b"
+RELEASE = "997c039"
 REAL_OPTIONS = {"evoked": True, "observation": "negative_binomial"}
+AREAS = {"n_latents": 1, "n_shared": 5, **REAL_OPTIONS}
 BEST = {"n_latents": 2, "n_shared": 9, **REAL_OPTIONS}
 QUIET = {"progressbar": False}
 
@@ -55,6 +56,8 @@ def measure(split: str, model: dict[str, Any], fit: dict[str, Any]) -> dict[str,
     """Fit the training trials; return the time, the diagnostics and the held-out bits per spike."""
     train, test, hidden, areas = SPLITS[split](real_data())
     arguments = {"clusters": areas} | model
+    if "extend" not in lz.fit.__kwdefaults__:  # which the release never does
+        fit = {name: value for name, value in fit.items() if name != "extend"}
     with warnings.catch_warnings(action="ignore"):
         tiny = lz.datasets.simulate_spikes(1, 6, 2, 10, 4, random_seed=0).counts
         few = {"draws": 2, "tune": 60, "chains": 1, "max_iterations": 3}
@@ -143,7 +146,7 @@ def _elephant() -> float:
 
 
 def em_speed(seeds: int) -> None:
-    """The time of `em`, beside the first release and Elephant's GPFA at 200 iterations."""
+    """The time of `em`, beside the last release and Elephant's GPFA at 200 iterations."""
     task = ("reaching", {"n_latents": 8}, {"method": "em"})
     times = [_show("reaching, 8 latents", measure(*task))["seconds"] for _ in range(seeds)]
     print(f"  {_released(*task)['seconds'] / np.median(times):.1f} times as fast")
@@ -158,7 +161,7 @@ def em_speed(seeds: int) -> None:
 
 
 def reaching_chains(seeds: int) -> None:
-    """A default fit of the reaching split with 8 latents, beside the first release's."""
+    """A default fit of the reaching split with 8 latents, beside the last release's."""
     tasks = [("reaching", {"n_latents": 8}, {"random_seed": s, "extend": 0}) for s in range(seeds)]
     fits = [_show(f"seed {seed}", measure(*task)) for seed, task in enumerate(tasks)]
     *ours, theirs = (f["min_ess_bulk"] / f["seconds"] for f in [*fits, _released(*tasks[0])])
@@ -166,9 +169,9 @@ def reaching_chains(seeds: int) -> None:
 
 
 def mouse_chains(seeds: int) -> None:
-    """A default fit of the three-area split, with 2 latents for each area and 9 shared."""
+    """A default fit of the three-area split, with a latent for each area and 5 shared."""
     for seed in range(seeds):
-        _show(f"seed {seed}", measure("three_areas", BEST, {"random_seed": seed, "extend": 0}))
+        _show(f"seed {seed}", measure("three_areas", AREAS, {"random_seed": seed, "extend": 0}))
 
 
 PARTS = {

@@ -118,12 +118,16 @@ def test_poisson_models_predict_finite_rates_or_say_why_not(
     trials = [with_gaps(rng, rng.poisson(rate, (n, p)), share) for n in lengths]
     idata = briefly(lz.poisson_lds, trials, m, "infer" if infer else rng.integers(0, 2, p))
     with warnings.catch_warnings(record=True, action="always") as caught:
+        refusal = ""
         try:
             finite = all(np.isfinite(trial).all() for trial in lz.predict(idata))
-        except FloatingPointError as error:  # silence does not rule out exploding latents
+        except FloatingPointError as error:
+            refusal = str(error)
+        if refusal:  # silence does not rule out exploding latents
             radius = np.abs(np.linalg.eigvals(idata["posterior"]["dynamics"])).max(axis=-1)
-            assert "unstable dynamics" in str(error)
-            assert rate < 1 and np.median(radius) ** max(lengths) > 100
+            assert "unstable dynamics" in refusal
+            assert rate < 1
+            assert np.median(radius) ** max(lengths) > 100
             return
         assert lz.score(idata) < 0
     assert finite or any("overflowed" in str(warning.message) for warning in caught)
