@@ -16,6 +16,8 @@ from latentzoo.samplers.poisson.joint.flow import Flow
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters, Paths
 
+_MOST_CONDITION = 1e12
+
 
 def on_its_axes(problem: Problem, state: Parameters, x: Array) -> tuple[Parameters, Array]:
     """Turn the latents as little as will make diagonal noise diagonal again."""
@@ -40,6 +42,8 @@ class JointSystem(FlowSystem):
     def exact(self, rough: Point) -> Point:
         problem, x = self.coordinates.problem, self.flow.latents(rough)
         state = self.coordinates.unpack(rough.position)
+        if not np.linalg.cond(state.process_cov) < _MOST_CONDITION:
+            raise np.linalg.LinAlgError("The process noise is singular to rounding error.")
         likelihood = problem.sums(problem.tuning(state), Paths(x)).by_bin.sum()
         value = rough.log_density + likelihood + problem.constants(state)[0].sum()
         return rough._replace(log_density=float(value), found=(state, x))

@@ -10,6 +10,7 @@ from numpy.random import Generator
 from latentzoo.samplers.base import State
 from latentzoo.samplers.drivers.threads import side_by_side
 from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.poisson.joint.coordinates import parts_of
 from latentzoo.samplers.poisson.joint.move import on_its_axes
 from latentzoo.samplers.poisson.paths import laplace_paths
 from latentzoo.samplers.poisson.problem import Problem
@@ -112,6 +113,9 @@ def start_near(problem: Problem, mode: Mode, rng: Generator) -> tuple[Parameters
     with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
         flow = climber.survey(mode.fit).flow
         step = _OVERDISPERSION * flow.displacement(rng.standard_normal(flow.momenta))
+        # A variance's prior has a wall, from which a trajectory would rebound far out.
+        log_noise = parts_of(climber.coordinates.shape, step).log_noise
+        log_noise /= max(1.0, float(np.linalg.norm(log_noise)))
         moved = climber.coordinates.unpack(climber.coordinates.pack(state) + step)
         moved, near = on_its_axes(problem, moved, x)
         return moved, laplace_paths(rng, problem, moved, near)

@@ -196,3 +196,11 @@ def test_the_duration_follows_the_slowest_quantities(angle, low, high):
     for t in range(1, len(draws)):
         draws[t] += memory * draws[t - 1]
     assert low <= longer_by(draws) <= high
+
+
+def test_a_trajectory_cannot_end_where_the_noise_is_singular_to_rounding():
+    case = Case(build("full"))
+    position = case.start.copy()
+    parts_of(case.coordinates.shape, position).log_noise[0] = 35.0
+    with pytest.raises(np.linalg.LinAlgError, match="singular to rounding"):
+        case.system.evaluate(position)
