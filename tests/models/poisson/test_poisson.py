@@ -1,5 +1,7 @@
 """The Poisson LDS as a user meets it."""
 
+import warnings
+
 import arviz as az
 import numpy as np
 import pandas as pd
@@ -191,6 +193,8 @@ AWKWARD = {
 def test_awkward_recordings_give_finite_fits(name):
     options = {"counts": SPIKES.counts, "n_latents": 2, "clusters": SPIKES.clusters} | AWKWARD[name]
     model = lz.poisson_lds(**options)
+    if name == "all silent":  # which latents that explode downwards explain best
+        warnings.filterwarnings("ignore", "Under .* unstable dynamics", lz.DataWarning)
     for method in ("gibbs", "laplace", "em", "icm"):
         idata = short_fit(model, method, chains=1, max_iterations=40)
         assert all(np.isfinite(array).all() for array in idata.posterior.values())
