@@ -10,7 +10,7 @@ from latentzoo.samplers.base import State
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.poisson.layout import Layout
 
-_RIVAL = 4.0  # nats below the best, which is the search's own error and a little more
+_RIVAL = 6.0  # nats below the best: a share of 5%, if the estimate is three too low
 _VISITED = 0.01  # a share of the draws
 _NAMED = 3  # neurons
 _LEAST_SHARE = 0.2  # of the difference between two modes, for a block to be named
@@ -61,6 +61,11 @@ def describe_modes(
 
 def unvisited_rivals(modes: xr.Dataset) -> str | None:
     """Describe the modes that may have much of the mass and that the chains were not in."""
+    if not modes["n_starts"].any():
+        return (
+            "The search for the posterior's modes failed, so the fit began at a rough guess and may "
+            "have missed a better mode. See if another `random_seed` or fewer latents agree."
+        )
     if "share_of_draws" not in modes:
         return None
     is_missed = (modes["log_evidence"] > -_RIVAL) & (modes["share_of_draws"] < _VISITED)

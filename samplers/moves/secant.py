@@ -3,28 +3,40 @@
 The gain of a step is taken from the slopes at its two ends.
 """
 
-from collections import deque
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.kernels.compiling import entry_point
+from latentzoo.samplers.kernels.dense import Array, inner
 
 _MEMORY, _PATIENCE, _TRIES = 12, 10, 12
 _OVERSHOT, _TIMID = -0.7, 0.9  # slopes at the end of a step, as shares of that at its start
 
 
-def _direction(pairs: deque[tuple[Array, Array, float]], gradient: Array) -> Array:
-    direction, weights = gradient.copy(), []
-    for move, change, curvature in reversed(pairs):
-        weights.append(move @ direction / curvature)
-        direction -= weights[-1] * change
-    if not pairs:
-        return direction / max(1.0, 0.3 * np.abs(direction).max())
-    direction *= pairs[-1][2] / (pairs[-1][1] @ pairs[-1][1])
-    for (move, change, curvature), weight in zip(pairs, reversed(weights), strict=True):
-        direction += (weight - change @ direction / curvature) * move
-    return direction
+@entry_point
+def _direction(pairs: Any, curvatures: Array, count: int, gradient: Array) -> Array:
+    """Apply the inverse Hessian that a ring of (move, change of gradient) pairs implies.
+
+    They are held in single precision, since reading them is all the cost.
+    """
+    direction, weights = gradient.astype(np.float32), np.empty(_MEMORY)
+    for age in range(min(count, _MEMORY)):
+        k = (count - 1 - age) % _MEMORY
+        weights[k] = np.dot(pairs[k, 0], direction) / curvatures[k]
+        weight, change = np.float32(weights[k]), pairs[k, 1]
+        for i in range(len(direction)):
+            direction[i] -= weight * change[i]
+    newest = (count - 1) % _MEMORY
+    direction *= np.float32(curvatures[newest] / inner(pairs[newest, 1], pairs[newest, 1]))
+    for age in range(min(count, _MEMORY) - 1, -1, -1):
+        k = (count - 1 - age) % _MEMORY
+        weight = np.float32(weights[k] - np.dot(pairs[k, 1], direction) / curvatures[k])
+        move = pairs[k, 0]
+        for i in range(len(direction)):
+            direction[i] += weight * move[i]
+    return direction.astype(np.float64)
 
 
 def _step(
@@ -58,19 +70,23 @@ def ascend(
 
     It stops once a few iterations together have gained less than `tolerance`.
     """
-    pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
+    pairs, curvatures, count = np.empty((_MEMORY, 2, len(point)), np.float32), np.ones(_MEMORY), 0
     gradient, gains = gradient_at(point), [0.0]
     while len(gains) <= iterations and (
         len(gains) <= _PATIENCE or sum(gains[-_PATIENCE:]) > tolerance
     ):
-        direction = _direction(pairs, gradient)
+        if count:
+            direction = _direction(pairs, curvatures, count, gradient)
+        else:
+            direction = gradient / max(1.0, 0.3 * np.abs(gradient).max())
         slope = float(gradient @ direction)
         if not (slope > 0 and (found := _step(gradient_at, point, direction, slope))):
             break
         move, following = found
         change = gradient - following
         if (curvature := float(move @ change)) > 0:
-            pairs.append((move, change, curvature))
+            k, count = count % _MEMORY, count + 1
+            pairs[k, 0], pairs[k, 1], curvatures[k] = move, change, curvature
         gains.append(0.5 * float(move @ (gradient + following)))
         point, gradient = point + move, following
     return point

@@ -11,7 +11,12 @@ from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.kernels.transforms import Packer
 from latentzoo.samplers.poisson import effects
 from latentzoo.samplers.poisson.basis_moves import change_basis
-from latentzoo.samplers.poisson.bound import dispersions_of, em_objective, objective_slopes
+from latentzoo.samplers.poisson.bound import (
+    dispersions_of,
+    em_doubt,
+    em_objective,
+    objective_slopes,
+)
 from latentzoo.samplers.poisson.density import log_prior
 from latentzoo.samplers.poisson.dynamics import update_dynamics
 from latentzoo.samplers.poisson.latent_effects import Division, LatentEffects
@@ -20,14 +25,15 @@ from latentzoo.samplers.poisson.neurons import Regressions
 from latentzoo.samplers.poisson.paths import PathPosterior
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters, Paths
-from latentzoo.samplers.poisson.search.climbing import Climber, Fit
+from latentzoo.samplers.poisson.search.climbing import ascended
+from latentzoo.samplers.poisson.search.heights import EmObjective, Fit
 from latentzoo.samplers.poisson.search.modes import Mode, find_modes, findings_of
 from latentzoo.samplers.poisson.slide import slide
 from latentzoo.samplers.poisson.smoothing import smooth
 from latentzoo.samplers.poisson.start import first_guess
 from latentzoo.samplers.poisson.updates import conjugate_updates, neuron_updates
 
-_HANDED_OVER = 0.02  # nats that a stage gains when the search gives way to the driver
+_HANDED_OVER = 0.5  # nats that a stage gains when the search gives way to the driver
 
 
 def climb(
@@ -47,9 +53,7 @@ def climb(
         state = LatentEffects(problem, state, paths, cores).climb()
         state = Division(problem, problem.folded(state)).draw(None)
         state = effects.update_variances(None, problem, state, paths.spread is not None)
-    if problem.design.size:
-        state, x = slide(unused_rng, problem, state, paths.mean, False)
-        paths = paths._replace(mean=x)
+    state, paths = slide(unused_rng, problem, state, paths, False)
     state = update_dynamics(unused_rng, problem, state, paths, False)
     return change_basis(unused_rng, problem, state, paths, False)
 
@@ -69,7 +73,7 @@ class PoissonAscent(SmoothAscent):
 
     def __init__(self, problem: Problem, method: str) -> None:
         self.problem, self.integrate = problem, method == "em"
-        self.objective_error = 1e-9
+        self.objective_error, self._doubt = 1e-9, em_doubt(problem) if self.integrate else None
         how = "Gaussian approximation" if self.integrate else "mode"
         self.updates = (
             Update("latents", (LATENTS,), f"{how} by Newton's method"),
@@ -90,13 +94,13 @@ class PoissonAscent(SmoothAscent):
     def starts(self, rng: Generator, count: int | None) -> list[State]:
         if not self.integrate:
             return super().starts(rng, count)
-        problem, climber = self.problem, Climber(self.problem, wide=False, cores=self.cores)
+        problem, height = self.problem, EmObjective(self.problem, self.cores)
         self._modes = find_modes(problem, rng, self.cores)
         guesses = [Fit(*first_guess(problem, rng)) for _ in range((count or 1) - 1)]
         starts = []
         for fit in (self._modes[0].fit._replace(gain=np.inf, stages=2), *guesses):
             with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-                fit = climber.climb(fit, _HANDED_OVER)
+                fit = ascended(height, fit, _HANDED_OVER)
             starts.append(problem.named(fit.state))
         return starts
 
@@ -120,7 +124,8 @@ class PoissonAscent(SmoothAscent):
         if self._solved is not None and np.array_equal(self._solved[0], vector):
             return self._solved[1:]
         problem, state = self.problem, self._unpack(vector)
-        posterior, warm = PathPosterior(problem, state), self._solved and self._solved[1]
+        posterior = PathPosterior(problem, state, self._doubt)
+        warm = self._solved and self._solved[1]
         if self.integrate:
             paths, bounds = posterior.gaussian(warm, 1e-9 * problem.data.counts.size, self.cores)
             value = em_objective(problem, state, bounds)

@@ -133,20 +133,24 @@ def shift_conditional(problem: Problem, state: Parameters) -> tuple[Array, Array
     return precision + identity / prior.initial_mean_var, linear
 
 
-def change_basis(
+def basis_change(
     rng: Generator,
     problem: Problem,
     state: Parameters,
     paths: Paths,
     draw: bool,
     loading_spread: Array | None = None,
-) -> tuple[Parameters, Array]:
-    """Shift the latents, then change each block's basis. Their new mean is returned too.
+) -> tuple[Parameters, Array, Array]:
+    """Shift the latents; return the parameters, the latents' mean, and an ``H`` for each block.
 
     With the (D, D) sum of the loadings' covariances, they and ``Q`` count as integrated over.
+    A doubt must be centred on zero, and a multiple of the identity within each block.
     """
     prior, loading = problem.prior, problem.spread(state.loading)
     precision, linear = shift_conditional(problem, state)
+    if doubt := paths.doubt:
+        precision = precision + problem.n * doubt.precision
+        linear = linear + doubt.pull(paths.mean).sum(axis=0)
     if draw:
         linear = linear + np.linalg.cholesky(precision) @ rng.standard_normal(problem.size)
     shift = np.linalg.solve(precision, linear)
@@ -155,11 +159,14 @@ def change_basis(
 
     start = x[problem.data.starts] - state.initial_mean
     scatter = start.T @ start + (0.0 if paths.spread is None else paths.spread.opening)
+    shrinks = scatter / prior.initial_var
+    if doubt:
+        shrinks += x.T @ x * problem.within @ doubt.precision
     squares = loading.T @ loading + (0.0 if loading_spread is None else loading_spread)
     terms = Terms(
         squares * problem.within / problem.latent_loading_vars
         + prior.process_scale * np.linalg.inv(state.process_cov),
-        scatter / prior.initial_var
+        shrinks
         + state.latent_effects.T @ (state.latent_effects / problem.latent_effect_vars)
         + np.outer(state.drift, state.drift) / prior.drift_var
         + np.outer(state.initial_mean, state.initial_mean) / prior.initial_mean_var,
@@ -177,4 +184,12 @@ def change_basis(
     elif loading_spread is not None:
         powers += problem.loaders - 1.0 - problem.noise_sizes
     _explore(rng, terms, problem.block_of, powers, problem.process_noise == "diagonal", draw)
-    return in_basis(problem, state, terms.change), x @ np.linalg.inv(terms.change).T
+    return state, x, terms.change
+
+
+def change_basis(
+    rng: Generator, problem: Problem, state: Parameters, paths: Paths, draw: bool
+) -> tuple[Parameters, Array]:
+    """Make a `basis_change`. The latents' new mean is returned too."""
+    state, x, change = basis_change(rng, problem, state, paths, draw)
+    return in_basis(problem, state, change), x @ np.linalg.inv(change).T

@@ -10,7 +10,9 @@ from latentzoo.samplers.poisson.latent_effects import LatentEffects
 from latentzoo.samplers.poisson.likelihood import Sums
 from latentzoo.samplers.poisson.neurons import Dispersions, Regressions
 from latentzoo.samplers.poisson.problem import Problem
-from latentzoo.samplers.poisson.records import Parameters, Paths
+from latentzoo.samplers.poisson.records import Doubt, Parameters, Paths
+
+_AMPLE = 10.0  # more than the prior expects, so that no latent is shrunk much
 
 
 def dispersions_of(
@@ -20,6 +22,16 @@ def dispersions_of(
     block = Dispersions(problem, state, paths, cores)
     block.natural = paths.spread is None
     return block
+
+
+def em_doubt(problem: Problem) -> Doubt:
+    """Return the doubt of loadings whose latents have variance `_AMPLE`.
+
+    Without one, EM would evade the loadings' prior by inflating the latents, along a long ridge.
+    """
+    spikes = problem.data.counts.sum(axis=0)[:, None]
+    costs = problem.spread(spikes / (_AMPLE * spikes + 1.0 / problem.loading_vars)).sum(axis=0)
+    return Doubt(np.zeros(problem.size), np.diag(costs / problem.n))
 
 
 def em_objective(problem: Problem, state: Parameters, bounds: Array) -> float:

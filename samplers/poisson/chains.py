@@ -66,14 +66,13 @@ class LaplaceChain(MoveChain):
 
     def update_conjugate(self, tuning: bool) -> None:
         """Make the updates that change no rate."""
-        problem, rng, state, x = self.problem, self.rng, self.state, self.x
+        problem, rng, state = self.problem, self.rng, self.state
         if problem.design.terms:
             state = Division(problem, problem.folded(state)).draw(rng)
             state = effects.update_variances(rng, problem, state)
-        if problem.design.size:
-            state, x = slide(rng, problem, state, x, True)
-        state = update_dynamics(rng, problem, state, Paths(x), True)
-        self.state, self.x = change_basis(rng, problem, state, Paths(x), True)
+        state, paths = slide(rng, problem, state, Paths(self.x), True)
+        state = update_dynamics(rng, problem, state, paths, True)
+        self.state, self.x = change_basis(rng, problem, state, paths, True)
 
     def named(self) -> State:
         return self.problem.named(self.state) | {LATENTS: self.x}

@@ -14,6 +14,7 @@ from latentzoo.samplers.moves.hamiltonian import Hamiltonian, System
 from latentzoo.samplers.moves.hamiltonian.integrators import rotated
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import (
+    Doubt,
     Indices,
     Parameters,
     Paths,
@@ -71,10 +72,13 @@ class PathPrior:
 
 
 class PathPosterior:
-    """The log density of the latents given the counts and the parameters."""
+    """The log density of the latents given the counts and the parameters.
 
-    def __init__(self, problem: Problem, state: Parameters) -> None:
-        self.problem, self.state = problem, state
+    A `doubt` counts for the Gaussian and its bound.
+    """
+
+    def __init__(self, problem: Problem, state: Parameters, doubt: Doubt | None = None) -> None:
+        self.problem, self.state, self.doubt = problem, state, doubt
         self.prior = PathPrior(problem, state)
 
     @cached_property
@@ -109,7 +113,8 @@ class PathPosterior:
 
     def _smooth(self, x: Array, entries: Array, tolerance: float, cores: int) -> list[Array]:
         problem, data = self.problem, self.problem.data
-        model = (data.padded, self.tuning, self.prior.arrays, problem.pairs)
+        doubt = pad(np.vstack(self.doubt) if self.doubt else np.empty((0, problem.size)))
+        model = (data.padded, self.tuning, self.prior.arrays, problem.pairs, doubt)
         pieces = [(*model, edges, x, entries, tolerance / data.n) for edges in data.pieces]
         parts = zip(*side_by_side(smooth, pieces, cores), strict=True)
         return [np.concatenate(part) for part in parts]
@@ -145,7 +150,7 @@ class PathPosterior:
         first, last, whole, lagged = sums[..., :d].sum(axis=0)
         transitions = np.block([[whole - last, lagged.T], [lagged, whole - first]])
         spread = Spread(entries, transitions, first, sums[:, 1, :, :d])
-        return Paths(x, spread), bounds + self.prior.log_normalisers()
+        return Paths(x, spread, self.doubt), bounds + self.prior.log_normalisers()
 
 
 def laplace_paths(rng: Generator, problem: Problem, state: Parameters, x: Array | None) -> Array:

@@ -59,11 +59,30 @@ class Spread(NamedTuple):
     ends: Array  # (trial, D, D)
 
 
+class Doubt(NamedTuple):
+    """What uncertain loadings cost: in each bin, ``(x - centre)' precision (x - centre) / 2``.
+
+    Of a Gaussian over the latents, only the mean pays.
+    """
+
+    centre: Array  # (D,)
+    precision: Array  # (D, D)
+
+    def pull(self, x: Array) -> Array:
+        """Return minus the cost's slope in some (n, D) latents."""
+        return (self.centre - x) @ self.precision
+
+    def cost(self, x: Array) -> float:
+        """Return the sum over the bins."""
+        return 0.5 * float(np.vdot(self.pull(x), self.centre - x))
+
+
 class Paths(NamedTuple):
     """The latents as a point, or as a Gaussian."""
 
     mean: Array  # (n, D)
     spread: Spread | None = None
+    doubt: Doubt | None = None  # under which the Gaussian was found
 
 
 class Counts(NamedTuple):

@@ -44,12 +44,17 @@ def _terms(problem: Problem, group: int) -> tuple[int, slice]:
 
 
 def slide_conditional(
-    problem: Problem, state: Parameters, x: Array, group: int
+    problem: Problem, state: Parameters, paths: Paths, group: int
 ) -> tuple[Array, Array, Array]:
     """Return the arguments of `_update_rows` for one group of inputs."""
     prior, loading, a = PathPrior(problem, state), problem.spread(state.loading), state.dynamics
+    x, later, first = paths.mean, prior.precision, prior.initial_precision
     effects, (plain, rows) = Effects(problem, state, Paths(x)), _terms(problem, group)
-    linear = problem.data.input_matrices[group].T @ prior.gradient(x)
+    gradient = prior.gradient(x)
+    if doubt := paths.doubt:
+        gradient = gradient + doubt.pull(x)
+        later, first = later + doubt.precision, first + doubt.precision
+    linear = problem.data.input_matrices[group].T @ gradient
     linear[:plain] += (effects.centred(effects.beta) * effects.precision)[:, :plain].T @ loading
     linear[plain:] += (state.latent_effects / problem.latent_effect_vars)[rows]
     ridges = np.zeros((2, len(linear)))
@@ -57,7 +62,7 @@ def slide_conditional(
     ridges[1, plain:] = 1.0 / problem.latent_effect_vars[rows, 0]
     grams = np.concatenate([problem.data.lagged_grams[group], [np.diag(r) for r in ridges]])
     pushed = prior.precision @ a
-    blocks = [prior.precision, -pushed, -pushed.T, a.T @ pushed, prior.initial_precision]
+    blocks = [later, -pushed, -pushed.T, a.T @ pushed, first]
     return grams, np.array([*blocks, loading.T @ loading, np.eye(problem.size)]), linear
 
 
@@ -74,11 +79,12 @@ def slid(
 
 
 def slide(
-    rng: Generator, problem: Problem, state: Parameters, x: Array, draw: bool
-) -> tuple[Parameters, Array]:
+    rng: Generator, problem: Problem, state: Parameters, paths: Paths, draw: bool
+) -> tuple[Parameters, Paths]:
     """Draw the amounts, or take their modes, one input after another."""
-    for group in range(len(problem.design.groups)):
-        grams, blocks, amounts = slide_conditional(problem, state, x, group)
+    for group in range(len(problem.design.groups) if problem.design.size else 0):
+        grams, blocks, amounts = slide_conditional(problem, state, paths, group)
         _update_rows(rng, grams, blocks, amounts, draw)
-        state, x = slid(problem, state, x, group, amounts)
-    return state, x
+        state, x = slid(problem, state, paths.mean, group, amounts)
+        paths = paths._replace(mean=x)
+    return state, paths

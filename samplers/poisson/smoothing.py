@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from latentzoo.samplers.kernels.compiling import entry_point, kernel, leaf
-from latentzoo.samplers.kernels.dense import Array, assign
+from latentzoo.samplers.kernels.dense import Array, assign, inner
 from latentzoo.samplers.kernels.lanes import WIDTH, filled, load, store, total
 from latentzoo.samplers.kernels.padded import accumulate, add_row, clear, padded
 from latentzoo.samplers.kernels.tridiagonal import (
@@ -105,6 +105,7 @@ class _Model(NamedTuple):
     tuning: Tuning
     prior: Transitions
     pairs: Indices
+    doubt: Array  # the rows of a `Doubt`, or none
 
 
 class _Room(NamedTuple):
@@ -152,6 +153,20 @@ def _point(model: _Model, x: Array, entries: Array) -> _Point:
 
 
 @leaf
+def _add_doubt(doubt: Array, point: _Point, room: _Room) -> None:
+    """Charge the mean. The steps leave this cost's small curvature out."""
+    centred, weighted = room.paths[0], room.paths[1]
+    assign(centred, point.x)
+    for t in range(len(centred)):
+        add_row(centred, t, -1.0, doubt, 0)
+    clear(weighted)
+    accumulate(weighted, 1.0, centred, doubt[1:])
+    for t in range(len(centred)):
+        room.by_bin[t] -= 0.5 * inner(centred[t], weighted[t])
+        add_row(point.gradient, t, -1.0, weighted, t)
+
+
+@leaf
 def _evaluate(model: _Model, start: int, point: _Point, room: _Room) -> float:
     """Return the log density, with the likelihood averaged; fill the gradient and `wanted`."""
     n, tuning = point.x.shape[0], model.tuning
@@ -164,6 +179,8 @@ def _evaluate(model: _Model, start: int, point: _Point, room: _Room) -> float:
         accumulate(point.gradient[first:last], 1.0, room.chunk[0], tuning.loading_t)
         accumulate(point.wanted[first:last], 1.0, room.chunk[1], tuning.pairs_t)
     add_path_prior(model.prior, room.first, point.x, room.paths, room.by_bin, point.gradient)
+    if len(model.doubt):
+        _add_doubt(model.doubt, point, room)
     value = 0.0
     for t in range(n):
         value += room.by_bin[t]
@@ -310,6 +327,7 @@ def smooth(
     tuning: Tuning,
     prior: Transitions,
     pairs: Indices,
+    doubt: Array,
     edges: Indices,
     x: Array,
     entries: Array,
@@ -320,7 +338,7 @@ def smooth(
     `tolerance` is per bin. Return each trial's bound without its normalising constants, NaN if it
     failed; and its covariance in the first bin, in the last, summed, and summed at a lag of one.
     """
-    model, d = _Model(counts, tuning, prior, pairs), x.shape[1]
+    model, d = _Model(counts, tuning, prior, pairs, doubt), x.shape[1]
     trials = edges.shape[0] - 1
     bounds, sums = np.zeros(trials), np.zeros((trials, 4, d, prior.dynamics.shape[1]))
     room = _room(model, 1)

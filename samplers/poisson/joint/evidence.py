@@ -41,8 +41,7 @@ class Evidence(NamedTuple):
     mean_weights: Array  # (N,), which stand in for them where covariates are concerned
     typical: Readout
     pairs: Indices
-    doubt: Array
-    """For a search, ``m`` and then the rows of ``K``: each bin loses ``(x - m)' K (x - m) / 2``."""
+    doubt: Array  # in a search, the rows of a `Doubt`
 
 
 def wide(a: Array, fill: float = 0.0) -> Array:

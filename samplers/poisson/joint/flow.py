@@ -12,7 +12,7 @@ import numpy as np
 
 from latentzoo.samplers.kernels.compiling import entry_point, leaf
 from latentzoo.samplers.kernels.dense import Array, inner
-from latentzoo.samplers.kernels.padded import pad
+from latentzoo.samplers.kernels.padded import padded_size
 from latentzoo.samplers.moves.hamiltonian.integrators import Point, rough_point
 from latentzoo.samplers.poisson.joint.coordinates import Parts, Shape, parts_of
 from latentzoo.samplers.poisson.joint.density import Model, density
@@ -151,12 +151,12 @@ class Flow(NamedTuple):
         """Return those of a rough point, as the recording has them."""
         return latents_of(self.model.evidence.schedule, point.found)
 
-    def centre(self, parameters: Array) -> Point:
-        """Return the point with no noise, whose latents are the stand-in's mean."""
-        rows, size = len(self.model.evidence.counts), self.model.shape.size
-        return rough_point(self, np.append(parameters, pad(np.zeros((rows, size)))))
+    def at_rest(self, parameters: Array) -> Array:
+        """Append no noise, so that the latents are the stand-in's mean."""
+        rows, size = len(self.model.evidence.counts), padded_size(self.model.shape.size)
+        return np.append(parameters, np.zeros(rows * size))
 
     def position(self, parameters: Array, x: Array) -> Array:
         """Append the noise that gives these latents."""
-        found = self.centre(parameters).found
+        found = rough_point(self, self.at_rest(parameters)).found
         return np.append(parameters, noise_for(self.model.evidence.schedule, found, x))

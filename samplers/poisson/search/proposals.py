@@ -12,7 +12,7 @@ from latentzoo.samplers.poisson.joint.frame import turned
 from latentzoo.samplers.poisson.joint.move import on_its_axes
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Indices, Parameters
-from latentzoo.samplers.poisson.search.climbing import Fit
+from latentzoo.samplers.poisson.search.heights import Fit
 from latentzoo.samplers.poisson.start import smoothed
 
 _WIDTHS = (0.3, 2.0, 8.0)  # in bins, over which a newcomer is smoothed

@@ -8,8 +8,9 @@ import latentzoo as lz
 from harness import Graph
 from latentzoo.samplers.graph import current_recipe
 from latentzoo.samplers.poisson.joint.move import on_its_axes
-from latentzoo.samplers.poisson.search import climbing, modes, proposals
-from latentzoo.samplers.poisson.search.climbing import Climber, Fit
+from latentzoo.samplers.poisson.search import heights, modes, proposals
+from latentzoo.samplers.poisson.search.climbing import ascended
+from latentzoo.samplers.poisson.search.heights import EmObjective, Fit, LogEvidence
 from latentzoo.samplers.poisson.start import first_guess
 from poisson_cases import CASES, build
 
@@ -95,29 +96,53 @@ def test_the_search_does_not_depend_on_the_cores():
 def test_a_swap_undoes_a_wrong_dealing_of_own_and_shared_latents():
     spikes = lz.datasets.simulate_spikes(2, 12, 1, 30, 30, rate=1.0, n_shared=1, random_seed=2)
     problem = current_recipe(lz.poisson_lds(spikes.counts, 1, spikes.clusters, n_shared=1)).problem
-    best, climber = modes.find_modes(problem, np.random.default_rng(0), 1)[0].fit, Climber(problem)
-    wrong = climber.survey(proposals.swapped(problem, best, 0)).fit
+    best = modes.find_modes(problem, np.random.default_rng(0), 1)[0].fit
+    wrong = LogEvidence(problem).survey(proposals.swapped(problem, best, 0)).fit
     assert wrong.height < best.height - 100
-    again = climber.climb(proposals.swapped(problem, wrong, 0), 0.3)
+    again = ascended(LogEvidence(problem), proposals.swapped(problem, wrong, 0), 0.3)
     assert abs(again.height - best.height) < 3
     assert modes.distance(problem, best, again) < modes._SAME
 
 
 @pytest.mark.parametrize("case", ["block", "all-diagonal", "all-full"])
-@pytest.mark.parametrize("wide", [False, True])
-def test_a_stage_is_tilted_by_the_slopes_of_the_bound(case, wide, monkeypatch):
-    monkeypatch.setattr(climbing, "_SETTLED", 1e-12)
+@pytest.mark.parametrize("kind", [EmObjective, LogEvidence])
+def test_a_stage_is_tilted_by_the_slopes_of_its_gain(case, kind, monkeypatch):
+    monkeypatch.setattr(heights, "_SETTLED", 1e-12)
+    monkeypatch.setattr(heights, "_LEAST_SIGNAL", 0.0)  # below which the doubt is no tangent
     problem, rng = Graph(build(*CASES[case])).spec.problem, np.random.default_rng(0)
-    climber, (state, x) = Climber(problem, wide), first_guess(problem, rng)
+    height, (state, x) = kind(problem), first_guess(problem, rng)
     state = state._replace(process_cov=np.diag(rng.uniform(0.1, 0.4, problem.size)))
-    at, coordinates = climber.survey(Fit(state, x)), climber.coordinates
+    at, coordinates = height.survey(Fit(state, x)), height.coordinates
+    for _ in range(30):  # until the doubt and the latents agree
+        at = height.survey(at.fit)
     momentum = rng.standard_normal(at.flow.momenta)
 
-    def bound(length):
-        moved = coordinates.unpack(
-            coordinates.pack(state) + length * at.flow.displacement(momentum)
-        )
-        return climber.survey(Fit(*on_its_axes(problem, moved, x))).bound
+    def gain(length):
+        moved = coordinates.pack(state) + length * at.flow.displacement(momentum)
+        fit = Fit(*on_its_axes(problem, coordinates.unpack(moved), at.fit.x))
+        return height.gain(at, height.survey(fit))
 
-    slope = np.dot([1, -8, 8, -1], [bound(1e-3 * k) for k in (-2, -1, 1, 2)]) / 12e-3
-    np.testing.assert_allclose(climber._true_force(at) @ momentum, slope, rtol=2e-3)
+    slope = np.dot([1, -8, 8, -1], [gain(1e-3 * k) for k in (-2, -1, 1, 2)]) / 12e-3
+    np.testing.assert_allclose(height.force(at) @ momentum, slope, rtol=2e-3)
+
+
+def test_climbs_from_different_starts_end_at_one_height():
+    problem, rng = current_recipe(rivals(3)).problem, np.random.default_rng(0)
+    guesses = [Fit(*first_guess(problem, rng)) for _ in range(3)]
+    assert np.ptp([ascended(LogEvidence(problem), guess, 0.01).height for guess in guesses]) < 1.0
+
+
+def test_em_does_not_inflate_the_latents_to_evade_the_loadings_prior():
+    counts = lz.datasets.simulate_spikes(1, 80, 2, 30, 6, random_seed=0).counts
+    latents = lz.fit(lz.poisson_lds(counts, 2), "em", **SHORT)["posterior"]["latents"]
+    assert latents.std() < 3.0
+
+
+def test_a_search_whose_climbs_all_fail_says_so(monkeypatch):
+    def fail(*arguments):
+        raise np.linalg.LinAlgError
+
+    monkeypatch.setattr(modes, "ascended", fail)
+    with pytest.warns(lz.ModeWarning, match="search for the posterior's modes failed"):
+        idata = lz.fit(rivals(), **SHORT)
+    assert lz.mode_summary(idata)["n_starts"].tolist() == [0]

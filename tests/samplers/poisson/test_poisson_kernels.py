@@ -113,7 +113,7 @@ def test_moves_that_change_no_rate_match_the_graph(graph):
     np.testing.assert_allclose(logp_at(graph, moved, x + shift) - before, claimed, atol=1e-8)
 
     for group in range(len(problem.design.groups)):
-        grams, blocks, linear = slide.slide_conditional(problem, state, x, group)
+        grams, blocks, linear = slide.slide_conditional(problem, state, Paths(x), group)
         precision, amounts = sum(map(np.kron, grams, blocks)), RNG.normal(size=linear.shape)
         claimed = np.vdot(linear, amounts) - 0.5 * amounts.ravel() @ precision @ amounts.ravel()
         change = logp_at(graph, *slide.slid(problem, state, x, group, amounts)) - before
