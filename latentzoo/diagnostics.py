@@ -29,6 +29,7 @@ class Diagnosis(NamedTuple):
     ess: float = 0.0
     ess_at: str = "every variable"
     modes_at: str | None = None  # what differs between the modes that chains sit in
+    visits_ess: float = np.inf  # of which mode a draw is in, among those that a search has found
 
     @property
     def fault(self) -> str | None:
@@ -40,9 +41,13 @@ class Diagnosis(NamedTuple):
         return None
 
     @property
-    def time_may_help(self) -> bool:
-        """Whether a longer run with as many draws could mend a fault."""
-        return self.fault is not None and self.modes_at is None and self.draws > _ESS_PER_CHAIN
+    def _visits_shortfall(self) -> float:
+        return _ESS_PER_CHAIN * self.chains / self.visits_ess
+
+    def time_may_help(self, times: int) -> bool:
+        """Whether a run so many times as long, with as many draws, could mend a fault."""
+        can_mix = self.modes_at is None and self._visits_shortfall <= times
+        return self.fault is not None and can_mix and self.draws > _ESS_PER_CHAIN
 
     @property
     def figures(self) -> dict[str, Any]:
@@ -57,6 +62,14 @@ class Diagnosis(NamedTuple):
         simpler = "smaller model, as with fewer latents, or a more informative prior."
         if self.draws < _LEAST_DRAWS:
             message = f"{self.draws} draws are too few to check convergence. Raise `draws`."
+        elif self._visits_shortfall > 1.0 and self.draws > _ESS_PER_CHAIN:
+            message = (
+                f"The chains have not converged: {self.fault}. They cross between the posterior's "
+                f"modes so seldom that the modes' shares are worth only {self.visits_ess:.0f} "
+                f"independent draws, and would need a run {np.ceil(self._visits_shortfall):.0f} "
+                "times as long or more. `lz.mode_summary` lists them. Components that compete for "
+                "a place are the usual cause, so try a latent more or fewer."
+            )
         elif self.modes_at is not None:
             message = (
                 f"{disagree} They sit in different modes: each has settled, at its own "
@@ -108,8 +121,11 @@ def _in_different_modes(draws: Array) -> np.ndarray:
     return apart & settled.all(axis=0)
 
 
-def diagnose(posterior: xr.Dataset) -> Diagnosis:
-    """Screen every entry of every variable, and run ArviZ's diagnostics on the suspects."""
+def diagnose(posterior: xr.Dataset, visits: Array | None = None) -> Diagnosis:
+    """Screen every entry of every variable, and run ArviZ's diagnostics on the suspects.
+
+    `visits` are (chain, draw, mode) indicators of the mode that each draw is in.
+    """
     chains, count = posterior.sizes["chain"], posterior.sizes["draw"]
     if count < _LEAST_DRAWS:
         return Diagnosis(chains, count)
@@ -137,7 +153,10 @@ def diagnose(posterior: xr.Dataset) -> Diagnosis:
         apart = np.flatnonzero((rhat > _RHAT_APART) & _in_different_modes(draws))
         modes_at = places[apart[np.argmax(rhat[apart])]] if len(apart) else None
     worst = float(rhat[high]), places[high], float(ess[low]), places[low]
-    return Diagnosis(chains, count, *worst, modes_at)
+    if visits is None or not visits.size:
+        return Diagnosis(chains, count, *worst, modes_at)
+    visits_ess = az.ess(visits, method="mean", chain_axis=0, draw_axis=1).min()
+    return Diagnosis(chains, count, *worst, modes_at, float(visits_ess))
 
 
 def check_divergences(

@@ -5,9 +5,9 @@ from typing import Any
 import pymc as pm
 import xarray as xr
 
-from latentzoo.models.common.checks import ConvergenceWarning, ModeWarning, ResidualWarning, warn
-from latentzoo.models.common.specification import Specification
-from latentzoo.models.common.storage import MODES, chain_draws
+from latentzoo.models.common.checks import ConvergenceWarning, ResidualWarning, warn
+from latentzoo.models.common.specification import ModeReport, Specification
+from latentzoo.models.common.storage import chain_draws
 from latentzoo.prediction import add_log_likelihood
 from latentzoo.results import WARM_UP, align, assemble, posterior_groups
 from latentzoo.runs.identity import family_identity
@@ -63,6 +63,11 @@ class FamilyTarget(Target):
     def identified(self, posterior: xr.Dataset) -> xr.Dataset:
         return self.spec.identified(posterior)
 
+    def modes(self, aligned: State, outcome: Outcome) -> ModeReport | None:
+        if not outcome.findings:
+            return None
+        return self.spec.modes(outcome.findings, None if outcome.kind == "point" else aligned)
+
     def review(self, aligned: State, outcome: Outcome, method: str) -> bool:
         spec, doubt = self.spec, None
         if left_open := spec.review_identification(aligned):
@@ -75,11 +80,6 @@ class FamilyTarget(Target):
             last = {k: array[0, -1] for k, array in aligned.items() if k != LATENTS}
         for fault in filter(None, (doubt, spec.review(typical, method))):
             warn(fault, ConvergenceWarning)
-        if outcome.findings:
-            drawn = None if outcome.kind == "point" else aligned
-            outcome.groups[MODES], missed = spec.modes(outcome.findings, drawn)
-            if missed:
-                warn(missed, ModeWarning)
         for omission in spec.review_residuals(last, method):
             warn(omission, ResidualWarning)
         return doubt is None

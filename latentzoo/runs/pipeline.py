@@ -10,7 +10,9 @@ import xarray as xr
 
 from latentzoo.diagnostics import Diagnosis, check_divergences, diagnose
 from latentzoo.extras import add_user_deterministics
-from latentzoo.models.common.checks import ConvergenceWarning, recording, warn
+from latentzoo.models.common.checks import ConvergenceWarning, ModeWarning, recording, warn
+from latentzoo.models.common.specification import ModeReport
+from latentzoo.models.common.storage import MODES
 from latentzoo.progress import announce
 from latentzoo.runs.request import Request
 from latentzoo.runs.target import Engine, Groups, Outcome, Target
@@ -24,6 +26,7 @@ class _Examined(NamedTuple):
     aligned: bool
     groups: Groups
     diagnosis: Diagnosis | None  # of chains
+    modes: ModeReport | None
 
 
 @contextmanager
@@ -41,15 +44,17 @@ def _dispensable(consequence: str, category: type[Warning] = UserWarning) -> Ite
 def _examine(target: Target, outcome: Outcome) -> _Examined:
     draws, aligned = target.align(outcome)
     groups = target.label(draws, outcome)
-    is_chains = outcome.kind == "chains"
-    diagnosis = diagnose(target.identified(groups["posterior"])) if is_chains else None
-    return _Examined(draws, aligned, groups, diagnosis)
+    modes, diagnosis = target.modes(draws, outcome), None
+    if outcome.kind == "chains":
+        diagnosis = diagnose(target.identified(groups["posterior"]), modes and modes.visits)
+    return _Examined(draws, aligned, groups, diagnosis, modes)
 
 
 def _reason_to_go_on(outcome: Outcome, diagnosis: Diagnosis | None, request: Request) -> str | None:
-    if diagnosis is None or not diagnosis.time_may_help or pressed():
+    if diagnosis is None or pressed():
         return None
-    return diagnosis.fault if outcome.attrs["extended"] < request.most_doublings else None
+    left = request.most_doublings - outcome.attrs["extended"]
+    return diagnosis.fault if left > 0 and diagnosis.time_may_help(2**left) else None
 
 
 @single_threaded_blas()
@@ -71,6 +76,10 @@ def _conclude(target: Target, request: Request, outcome: Outcome, found: _Examin
     attrs["aligned"] = int(request.align and found.aligned)
     turned = request.align or found.draws is outcome.draws
     groups = found.groups if turned else target.label(outcome.draws, outcome)
+    if found.modes is not None:
+        groups = groups | {MODES: found.modes.table}
+        if found.modes.missed:
+            warn(found.modes.missed, ModeWarning)
     return target.assemble(outcome.groups | groups, attrs)
 
 

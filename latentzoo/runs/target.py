@@ -8,6 +8,7 @@ import pymc as pm
 import xarray as xr
 
 from latentzoo.extras import add_pointwise_log_likelihood
+from latentzoo.models.common.specification import ModeReport
 from latentzoo.results import library_attrs
 from latentzoo.runs.request import Request
 from latentzoo.samplers.base import Ascent, Sampler, State
@@ -72,6 +73,10 @@ class Target:
     def identified(self, posterior: xr.Dataset) -> xr.Dataset:
         """Return the quantities by which chains are judged."""
         return posterior
+
+    def modes(self, aligned: State, outcome: Outcome) -> ModeReport | None:
+        """Return what became of a search for modes, if there was one."""
+        return None
 
     def review(self, aligned: State, outcome: Outcome, method: str) -> bool:
         """Warn of what R-hat would miss; return whether the fit may count as converged."""

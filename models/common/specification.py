@@ -29,6 +29,14 @@ type Dims = Mapping[str, tuple[str, ...]]
 FAMILIES: dict[str, type["Specification"]] = {}
 
 
+class ModeReport(NamedTuple):
+    """What became of a search for modes."""
+
+    table: xr.Dataset
+    missed: str | None  # a warning of modes that the draws leave out
+    visits: Array | None = None  # (chain, draw, mode) indicators of those that share the draws
+
+
 class Inference(NamedTuple):
     """What a posterior says about a table of data."""
 
@@ -209,8 +217,8 @@ class Specification(ABC):
         """Describe what R-hat would miss in aligned (chain, draw, ...) arrays, if anything."""
         return None
 
-    def modes(self, findings: State, draws: State | None) -> tuple[xr.Dataset, str | None]:
-        """Label a search's `findings`, and describe any mode that the draws leave out."""
+    def modes(self, findings: State, draws: State | None) -> ModeReport:
+        """Label a search's `findings`, and compare the draws with them."""
         raise NotImplementedError
 
     def build(self) -> pm.Model:

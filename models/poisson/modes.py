@@ -5,10 +5,12 @@ import pandas as pd
 import xarray as xr
 
 from latentzoo.models.common.checks import listing
+from latentzoo.models.common.specification import ModeReport
 from latentzoo.models.common.storage import MODES
 from latentzoo.samplers.base import State
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.poisson.layout import Layout
+from latentzoo.samplers.poisson.records import Indices
 
 _RIVAL = 6.0  # nats below the best: a share of 5%, if the estimate is three too low
 _VISITED = 0.01  # a share of the draws
@@ -23,18 +25,13 @@ def _overlaps(layout: Layout, one: Array, others: Array) -> Array:
 
 
 def describe_modes(
-    layout: Layout,
-    findings: State,
-    weights: Array,
-    drawn: Array | None,
-    names: tuple[list[str], np.ndarray],
+    layout: Layout, findings: State, weights: Array, names: tuple[list[str], np.ndarray]
 ) -> xr.Dataset:
-    """Compare the modes' loadings with the best one's, and with some (..., N, D) `drawn` ones.
+    """Compare the modes' loadings with the best one's.
 
     `weights` say how much each neuron's loadings matter, and `names` are the blocks' and neurons'.
     """
-    scale, (blocks, neurons) = np.sqrt(weights)[:, None], names
-    modes = scale * findings["loading"]
+    modes, (blocks, neurons) = np.sqrt(weights)[:, None] * findings["loading"], names
     own = _overlaps(layout, modes, modes)
     by_block = own + own[0] - 2.0 * _overlaps(layout, modes[0], modes)
     spread = findings["log_spread_variance"]
@@ -48,23 +45,35 @@ def describe_modes(
         most = listing(neurons[np.argsort(-by_neuron)[:_NAMED]])
         differs.append(f"{', '.join(named)}; most in neurons {most}")
     columns = {name: findings[name] for name in ("log_evidence", "n_starts")}
-    if drawn is not None:
-        drawn = (scale * drawn).reshape(-1, *modes.shape[1:])
-        closeness = [2.0 * _overlaps(layout, mode, drawn).sum(axis=-1) for mode in modes]
-        nearest = np.argmax(np.transpose(closeness) - own.sum(axis=-1), axis=1)
-        columns["share_of_draws"] = np.bincount(nearest, minlength=len(modes)) / len(nearest)
-    variables = {
-        name: ("mode", a) for name, a in (columns | {"differs": np.array(differs)}).items()
-    }
+    variables = {k: ("mode", a) for k, a in (columns | {"differs": np.array(differs)}).items()}
     return xr.Dataset(variables, {"mode": np.arange(len(modes))})
 
 
-def unvisited_rivals(modes: xr.Dataset) -> str | None:
+def nearest_modes(layout: Layout, findings: State, weights: Array, drawn: Array) -> Indices:
+    """Return the mode to which each of some (draw, N, D) loadings is nearest."""
+    modes = findings["loading"]
+    weighted = weights[:, None] * modes
+    closeness = np.array([_overlaps(layout, mode, drawn) for mode in weighted])
+    return (2.0 * closeness - _overlaps(layout, weighted, modes)[:, None]).sum(axis=-1).argmax(0)
+
+
+def review_visits(modes: xr.Dataset, nearest: Indices | None) -> ModeReport:
+    """Add the shares of some (chain, draw) visits to the modes, and say what they leave out."""
+    if nearest is None:
+        return ModeReport(modes, _unvisited_rivals(modes))
+    shares = np.bincount(nearest.ravel(), minlength=modes.sizes["mode"]) / nearest.size
+    modes = modes.assign(share_of_draws=("mode", shares))
+    modes = modes[["log_evidence", "n_starts", "share_of_draws", "differs"]]
+    visited = np.flatnonzero((shares >= _VISITED) & (shares <= 1.0 - _VISITED))
+    return ModeReport(modes, _unvisited_rivals(modes), 1.0 * (nearest[..., None] == visited))
+
+
+def _unvisited_rivals(modes: xr.Dataset) -> str | None:
     """Describe the modes that may have much of the mass and that the chains were not in."""
     if not modes["n_starts"].any():
         return (
-            "The search for the posterior's modes failed, so the fit began at a rough guess and may "
-            "have missed a better mode. See if another `random_seed` or fewer latents agree."
+            "The search for the posterior's modes failed, so the fit began at a rough guess and "
+            "may have missed a better mode. See if another `random_seed` or fewer latents agree."
         )
     if "share_of_draws" not in modes:
         return None

@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 
 from latentzoo.models.common.checks import listing, warn
 from latentzoo.models.common.draws import each_draw
-from latentzoo.models.common.specification import Inference, Specification
+from latentzoo.models.common.specification import Inference, ModeReport, Specification
 from latentzoo.models.common.storage import prior_arrays, prior_fields, specification_of
 from latentzoo.models.common.table import Table, as_labels
 from latentzoo.models.poisson.alignment import align_draws
 from latentzoo.models.poisson.graph import add_poisson_variables
 from latentzoo.models.poisson.inputs import CONDITION, KnownInputs
-from latentzoo.models.poisson.modes import describe_modes, unvisited_rivals
+from latentzoo.models.poisson.modes import describe_modes, nearest_modes, review_visits
 from latentzoo.models.poisson.residuals import omissions
 from latentzoo.samplers.base import LATENTS, Ascent, Sampler, State
 from latentzoo.samplers.drivers.threads import available_cores
@@ -321,12 +321,15 @@ class PoissonSpecification(Specification):
             count += 1
         return Inference(rates / count, latents / count, log_density)
 
-    def modes(self, findings: State, draws: State | None) -> tuple[xr.Dataset, str | None]:
-        problem, drawn = self.problem, None if draws is None else self.loading_matrices(draws)
+    def modes(self, findings: State, draws: State | None) -> ModeReport:
+        problem, weights = self.problem, self.problem.data.mean_counts
         blocks = [f"the latents of {name}" for name in self.cluster_names] + ["the shared latents"]
         names = blocks if len(problem.blocks) > 1 else ["the latents"], self.table.columns
-        modes = describe_modes(problem, findings, problem.data.mean_counts, drawn, names)
-        return modes, unvisited_rivals(modes)
+        nearest = None
+        if draws is not None:
+            chains = map(problem.spread, problem.joined_loading(draws))
+            nearest = np.array([nearest_modes(problem, findings, weights, each) for each in chains])
+        return review_visits(describe_modes(problem, findings, weights, names), nearest)
 
     def review_residuals(self, state: State, method: str) -> list[str]:
         if method == "icm":  # whose latents are degenerate

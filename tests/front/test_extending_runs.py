@@ -159,7 +159,7 @@ def test_settled_chains_far_apart_are_in_different_modes(width):
     draws = np.random.default_rng(0).normal(size=(4, 1000, 30))
     draws[2, :, 7] = 5.0 + width * draws[2, :, 7]
     found = diagnose(xr.Dataset({"x": (("chain", "draw", "entry"), draws)}))
-    assert (found.modes_at, found.time_may_help) == ("x[7]", False)
+    assert (found.modes_at, found.time_may_help(8)) == ("x[7]", False)
 
 
 @unconverged

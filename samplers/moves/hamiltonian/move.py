@@ -61,7 +61,7 @@ class Hamiltonian:
     """A trajectory lasts a time drawn from the range `duration`, or with None until it turns back.
 
     A standard normal is independent of its start after ``pi / 2``, and opposite it after ``pi``.
-    Warm-up steers `step` towards the `target` acceptance rate.
+    Warm-up steers `step` towards the `target` acceptance rate, up to `longest_step`.
     """
 
     saved: tuple[str, ...] = ("step",)
@@ -72,9 +72,10 @@ class Hamiltonian:
         duration: tuple[float, float] | None = None,
         most_steps: int = 1023,
         target: float = 0.75,
+        longest_step: float = _LARGEST_STEP,
     ) -> None:
         self.step, self.duration, self.most_steps = StepSize(step, target), duration, most_steps
-        self.diverged = False
+        self.longest_step, self.diverged = longest_step, False
         """Whether any trajectory has diverged since the chain last reset this."""
 
     def retune(self) -> None:
@@ -83,10 +84,12 @@ class Hamiltonian:
 
     def _tune(self, acceptance: float, diverged: bool) -> None:
         if self.duration is None:
-            self.step = self.step.adapted(acceptance, _LARGEST_STEP)
+            self.step = self.step.adapted(acceptance, self.longest_step)
         else:
             score = acceptance - _DIVERGENCE_PENALTY * diverged
-            self.step = self.step.adapted(score, self.duration[1] / _JITTER[0])
+            self.step = self.step.adapted(
+                score, min(self.duration[1] / _JITTER[0], self.longest_step)
+            )
 
     def _propose(self, rng: Generator, system: System, start: Point) -> Trajectory:
         if self.duration is None:

@@ -12,10 +12,10 @@ from latentzoo.samplers.moves.hamiltonian import Hamiltonian, Windows
 from latentzoo.samplers.moves.sweeps import Move, Statistics
 from latentzoo.samplers.poisson.chains import ExactChain
 from latentzoo.samplers.poisson.joint.coordinates import Coordinates
-from latentzoo.samplers.poisson.joint.density import model_of
+from latentzoo.samplers.poisson.joint.density import Model, model_of
 from latentzoo.samplers.poisson.joint.flow import Flow, Metric
 from latentzoo.samplers.poisson.joint.frame import Frame, turned
-from latentzoo.samplers.poisson.joint.metric import geometry_of
+from latentzoo.samplers.poisson.joint.metric import Geometry, geometry_of
 from latentzoo.samplers.poisson.joint.move import JointSystem, on_its_axes
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters
@@ -28,8 +28,8 @@ _LEAST_SEEN = 20  # states from which a duration can be judged
 _DURATIONS = (2.5, 4.0, 30.0)  # the least mean, the first and the most
 _SPREAD = np.array([0.5, 1.5])  # of a duration around its mean, against resonance
 _MOST_GRADIENTS = 120
-_LONGEST_STEP = 0.23  # three stages stay accurate almost until they diverge, so tuning overshoots
-_SLOWEST, _WANTED_MEMORY = 0.03, 0.6  # a share of the quantities, and their autocorrelation
+_LONGEST_STEP = 0.27  # three stages stay accurate almost until they diverge, so tuning overshoots
+_SLOWEST, _WANTED_MEMORY = 0.01, 0.6  # a share of the quantities, and their autocorrelation
 _BLOCKWISE_EVERY, _SHORT_STEP = 10, 0.02
 
 
@@ -51,17 +51,28 @@ class JointChain(ExactChain):
     That frees one which is much unlike the rest, and carries the chain where trajectories fail.
     """
 
-    saved = (*ExactChain.saved, "joint_move", "duration", "geometry", "sweeps", "blockwise")
+    saved = (*ExactChain.saved, "joint_move", "duration", "saved_geometry", "sweeps", "blockwise")
 
     def __init__(
         self, problem: Problem, reference: Reference, state: State, rng: Generator, tune: int
     ) -> None:
         super().__init__(problem, reference, state, rng, Windows([s * tune for s in _WINDOW_ENDS]))
-        self.joint_move = Hamiltonian(0.04, most_steps=_MOST_GRADIENTS, target=0.8)
+        self.joint_move = Hamiltonian(
+            0.04, most_steps=_MOST_GRADIENTS, target=0.8, longest_step=_LONGEST_STEP
+        )
         self.duration, self.coordinates = _DURATIONS[1], Coordinates(problem)
-        self.geometry: list[Any] = []  # the frame and the metric, once they are measured
+        self.geometry: Geometry | None = None
         self.sweeps, self.blockwise = 0, dict[str, float]()
-        self._modelled: tuple[Reference, Any] | None = None
+        self._modelled: tuple[Reference, Model] | None = None
+
+    @property
+    def saved_geometry(self) -> list[Any]:
+        """The geometry, as a snapshot holds it."""
+        return list(self.geometry or ())
+
+    @saved_geometry.setter
+    def saved_geometry(self, saved: list[Any]) -> None:
+        self.geometry = Geometry(*map(as_record, (Frame, Metric), saved)) if saved else None
 
     def moves(self) -> list[Move]:
         return [self.update_blockwise, self.update_jointly, self.update_conjugate, self.learn]
@@ -70,7 +81,7 @@ class JointChain(ExactChain):
         """Take the reference and the geometry from some states, a few with their latents."""
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):  # the last will do
             reference = Reference.expected(self.problem, points)
-            self.geometry = list(geometry_of(self.coordinates, reference, states, points))
+            self.geometry = geometry_of(self.coordinates, reference, states, points)
             self.reference = reference
             self.joint_move.retune()
 
@@ -86,27 +97,25 @@ class JointChain(ExactChain):
         self.sweeps += 1
         return self.blockwise
 
-    def flow(self, springs: Any) -> Flow:
-        """Return the motion under some springs."""
+    def model(self) -> Model:
+        """Return the density's arrays for the present reference."""
         if self._modelled is None or self._modelled[0] is not self.reference:
             self._modelled = self.reference, model_of(self.coordinates, self.reference.evidence)
-        return Flow(self._modelled[1], springs, as_record(Metric, self.geometry[1]))
+        return self._modelled[1]
 
     def update_jointly(self, tuning: bool) -> Statistics:
         """Move everything at once, in the basis of the frame."""
         if not self.geometry:
             return {"joint_acceptance": 0.0}
         problem, move = self.problem, self.joint_move
-        turn, state, springs = as_record(Frame, self.geometry[0]).read(
-            self.rng, problem, self.state
-        )
-        flow, move.duration = self.flow(springs), tuple(self.duration * _SPREAD)
+        turn, state, springs = self.geometry.frame.read(self.rng, problem, self.state)
+        flow = Flow(self.model(), springs, self.geometry.metric)
+        move.duration = tuple(self.duration * _SPREAD)
         try:
             position = flow.position(self.coordinates.pack(state), self.x @ turn)
             made = move(self.rng, JointSystem(self.coordinates, flow), position, tuning)
         except np.linalg.LinAlgError:  # no trajectory ends at such a state either
             return {"joint_acceptance": 0.0}
-        move.step = move.step._replace(value=min(move.step.value, _LONGEST_STEP))
         if made.accepted:
             state, x = made.end.found
             self.state, self.x = on_its_axes(problem, turned(problem, state, turn.T), x @ turn.T)

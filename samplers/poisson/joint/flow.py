@@ -26,7 +26,7 @@ class Metric(NamedTuple):
 
     blocks: Array  # (row, row, N), upper triangular, for the rows that may be confounded
     scales: Array  # (row, N), for the rest
-    basis: Array  # (D, N), the typical loadings
+    basis: Array  # (source, N): the typical loadings, and then perhaps some single neurons
     collective: Indices  # (2, amount): a row of `basis`, and the row that it is added to
     root: Array  # of the system and the amounts
     through: Array  # (evoked term, D, D)

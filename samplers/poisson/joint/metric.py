@@ -1,8 +1,10 @@
 """Guess the metric of the joint move, and measure it."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from latentzoo.samplers.kernels.blocks import factorise_each
 from latentzoo.samplers.kernels.dense import Array
@@ -20,8 +22,16 @@ from latentzoo.samplers.poisson.recording import weighted_grams
 from latentzoo.samplers.poisson.records import Parameters, Paths
 from latentzoo.samplers.poisson.reference import Reference
 
+_LEADING, _MOST_LEADERS = 0.25, 6  # a leverage, whose sum over neurons is D
 _DIFFERENCE = 0.03  # standard deviations
 _WIDEST = 1.0  # standard deviation of a collective coordinate; their scales are about one
+
+
+class Geometry(NamedTuple):
+    """What a warm-up measures."""
+
+    frame: Frame
+    metric: Metric
 
 
 def neuron_roots(
@@ -45,7 +55,7 @@ def neuron_roots(
     if problem.dispersed:
         # The likelihood steepens as a dispersion grows, so take its curvature further up.
         dispersions = Dispersions(problem, state, Paths(x))
-        curvature = np.hstack([curvature, dispersions.curvature(dispersions.beta + 0.5)[:, 0]])
+        curvature = np.hstack([curvature, dispersions.curvature(dispersions.beta + 1.0)[:, 0]])
     return wide(blocks), wide(curvature.T**-0.5)
 
 
@@ -76,23 +86,52 @@ def rough_metric(coordinates: Coordinates, state: Parameters, x: Array, weights:
     return Metric(*roots, wide(loading.T), np.array([source, row]), root, through)
 
 
+def _with_leaders(coordinates: Coordinates, metric: Metric, frame: Frame) -> Metric:
+    """Let the dense part also move the neurons that have most of the say in some latent.
+
+    The latent follows such a neuron's parameters, which are therefore far less certain than its
+    own metric supposes, and are correlated with the dynamics.
+    """
+    problem, shape = coordinates.problem, coordinates.shape
+    leverage = np.einsum("ia,ai->i", frame.loading, frame.decoder)
+    leaders = np.argsort(-leverage)[: min(_MOST_LEADERS, np.sum(leverage > _LEADING))]
+    rows = np.arange(coordinates.loadings + 1)
+    widths = np.linalg.norm(metric.blocks[rows][..., leaders], axis=1)
+    if problem.dispersed:
+        rows = np.append(rows, shape.rows - 1)
+        widths = np.vstack([widths, metric.scales[-1, leaders]])
+    sources = len(metric.basis) + np.arange(len(leaders))
+    added = np.array([np.tile(sources, len(rows)), np.repeat(rows, len(leaders))])
+    return metric._replace(
+        basis=np.vstack([metric.basis, np.arange(shape.width) == leaders[:, None]]),
+        collective=np.hstack([metric.collective, added]),
+        root=np.ascontiguousarray(block_diag(metric.root, np.diag(widths.ravel()))),
+    )
+
+
 def measured(points: Sequence[tuple[Flow, Array]]) -> Metric:
     """Fit the dense part of the flows' one metric to their mean curvature at some positions."""
     model, _, metric = points[0][0]
     count = len(metric.root)
     dense = slice(model.shape.system, model.shape.system + count)
-    momentum, curvature = np.zeros(points[0][0].momenta), np.zeros((count, count))
-    for flow, position in points:
+    momentum, curvatures = np.zeros(points[0][0].momenta), np.empty((len(points), count, count))
+    for (flow, position), curvature in zip(points, curvatures, strict=True):
         base, moved = rough_point(flow, position).force[dense], position.copy()
         for k in range(count):
             momentum[dense] = _DIFFERENCE * (np.arange(count) == k)
             step = flow.displacement(momentum)
             moved[: len(step)] = position[: len(step)] + step
-            curvature[k] += base - rough_point(flow, moved).force[dense]
+            curvature[k] = (base - rough_point(flow, moved).force[dense]) / _DIFFERENCE
+    curvatures = 0.5 * (curvatures + curvatures.mT)
+    mean = curvatures.mean(axis=0)
     # Far from its mean a posterior need not be concave, so signs go and there is a floor.
-    values, axes = np.linalg.eigh((curvature + curvature.T) / (2.0 * _DIFFERENCE * len(points)))
+    values, axes = np.linalg.eigh(mean)
     positive = axes * np.abs(values) @ axes.T + metric.root.T @ metric.root / _WIDEST**2
-    return metric._replace(root=metric.root @ inverse_root(positive, 1e-12))
+    root = inverse_root(positive, 1e-12)
+    # The stiffest draws limit the step, so allow for how much the curvature varies.
+    departures = root.T @ (curvatures - mean) @ root
+    values, axes = np.linalg.eigh((departures @ departures).mean(axis=0))
+    return metric._replace(root=metric.root @ root @ (axes * (1.0 + 2.0 * values) ** -0.25))
 
 
 def geometry_of(
@@ -100,7 +139,7 @@ def geometry_of(
     reference: Reference,
     states: Sequence[Parameters],
     points: Sequence[tuple[Parameters, Array]],
-) -> tuple[Frame, Metric]:
+) -> Geometry:
     """Fit a frame to some states, and a metric to a few that have their latents.
 
     The last of those is the reference's own.
@@ -110,10 +149,10 @@ def geometry_of(
     frame = frame_of(problem, states, baseline, weights.sum(axis=0))
     turn, state, springs = frame.read(None, problem, state)
     metric = rough_metric(coordinates, state, reference.x @ turn - springs.offset, weights)
-    metric = metric._replace(basis=wide(frame.loading.T))
+    metric = _with_leaders(coordinates, metric._replace(basis=wide(frame.loading.T)), frame)
     model, positions = model_of(coordinates, reference.evidence), []
     for state, x in points:
         turn, state, springs = frame.read(None, problem, state)
         flow = Flow(model, springs, metric)
         positions.append((flow, flow.position(coordinates.pack(state), x @ turn)))
-    return frame, measured(positions)
+    return Geometry(frame, measured(positions))

@@ -80,6 +80,20 @@ def test_with_a_place_for_each_component_there_is_no_rival():
     assert lz.mode_summary(lz.fit(rivals(2), **SHORT))["n_starts"][0] >= 4
 
 
+@pytest.mark.parametrize("dwell", [2, 150])
+def test_a_run_is_extended_only_if_its_chains_cross_often_enough(dwell, monkeypatch):
+    def nearest(layout, findings, weights, drawn):
+        return np.arange(len(drawn)) // dwell % 2
+
+    monkeypatch.setattr("latentzoo.models.poisson.specification.nearest_modes", nearest)
+    monkeypatch.setattr("latentzoo.diagnostics.RHAT_LIMIT", 0.5)
+    advice = "2 times as long. Raise `extend`" if dwell == 2 else "cross between the posterior's"
+    with pytest.warns(lz.ConvergenceWarning, match=advice):
+        idata = lz.fit(rivals(), **SHORT | {"draws": 200, "extend": 1, "thin": 1})
+    assert idata.attrs["extended"] == (dwell == 2)
+    assert lz.mode_summary(idata)["share_of_draws"][1] == (0.5 if dwell == 2 else 0.25)
+
+
 def test_a_result_without_a_search_says_so(tied):
     continued = lz.fit(rivals(), start=tied, **SHORT | {"tune": 0, "draws": 4})
     for idata in (continued, "fit.nc"):
