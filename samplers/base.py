@@ -158,6 +158,10 @@ class Sampler(ABC):
     def chain(self, state: State, rng: Generator, tune: int) -> Chain:
         """Begin a chain that will tune for `tune` draws."""
 
+    def any_start(self, rng: Generator) -> State:
+        """Return a state from which a sweep can be tried out, sooner than `start` if possible."""
+        return self.start(rng)
+
     def findings(self) -> State:
         """Return what `start` has learned of the posterior's modes, for the result to keep."""
         return {}

@@ -175,7 +175,7 @@ class BlockedGibbs(_SweepStep):
             _log.info("Compiling latentzoo's kernels; they are cached for later runs.")
         # Forked workers then inherit the kernels instead of each loading or compiling them.
         spare = np.random.default_rng(0)
-        self._sampler.chain(self._sampler.start(spare), spare, 0).advance(_ONE_DRAW, 1, False)
+        self._sampler.chain(self._sampler.any_start(spare), spare, 0).advance(_ONE_DRAW, 1, False)
 
     def _read_model(self) -> None:
         self._sampler = current_recipe(self._model).sampler("gibbs")

@@ -19,6 +19,7 @@ from latentzoo.samplers.poisson.summaries import monitored
 from latentzoo.samplers.poisson.updates import conjugate_updates, neuron_updates, present
 
 _THINNED_COUNTS = 250_000  # the most counts that the sweeps of one draw may pass over
+_PATIENCE = 2  # of the search, which is cheap beside chains that have missed a rival
 
 
 class PoissonSampler(Sampler):
@@ -33,6 +34,7 @@ class PoissonSampler(Sampler):
         # A large recording is better served by a warning than by four times the wait.
         self.max_thin = int(np.clip(_THINNED_COUNTS // problem.data.counts.size, 1, 4))
         if self.exact:
+            self.target_time = 4.0  # which the trajectories' length aims for already
             self.statistics = (
                 "path_acceptance",
                 "joint_acceptance",
@@ -61,8 +63,12 @@ class PoissonSampler(Sampler):
         return Reference.at(self.problem, *first_guess(self.problem))
 
     def start(self, rng: Generator) -> State:
-        self.modes = self.modes or find_modes(self.problem, rng, self.cores)
+        self.modes = self.modes or find_modes(self.problem, rng, self.cores, _PATIENCE)
         state, x = start_near(self.problem, self.modes[0], rng)
+        return self.problem.named(state) | {LATENTS: x}
+
+    def any_start(self, rng: Generator) -> State:
+        state, x = first_guess(self.problem, rng)
         return self.problem.named(state) | {LATENTS: x}
 
     def findings(self) -> State:

@@ -98,8 +98,11 @@ def _weighed(evidence: LogEvidence, modes: list[Mode], cores: int) -> list[Mode]
     return sorted(modes, key=lambda mode: -mode.height)
 
 
-def find_modes(problem: Problem, rng: Generator, cores: int) -> list[Mode]:
-    """Return the modes that were found, best first. Heights are log evidences up to a constant."""
+def find_modes(problem: Problem, rng: Generator, cores: int, patience: int = 1) -> list[Mode]:
+    """Return the modes that were found, best first. Heights are log evidences up to a constant.
+
+    The search ends once `patience` rounds of proposals have brought nothing better.
+    """
     evidence, count = LogEvidence(problem), _STARTS[len(problem.blocks) > 1]
     guesses = [Fit(*first_guess(problem, rng if start else None)) for start in range(count)]
     if not (modes := _round(evidence, [], guesses, cores)):
@@ -108,6 +111,8 @@ def find_modes(problem: Problem, rng: Generator, cores: int) -> list[Mode]:
         best = modes[0]
         modes = _round(evidence, modes, list(proposals(problem, best.fit, rng)), cores) or modes
         if modes[0].height < best.height + 1.0 or distance(problem, best.fit, modes[0].fit) < _SAME:
+            patience -= 1
+        if not patience:
             break
     return _weighed(evidence, modes, cores)
 
