@@ -64,8 +64,11 @@ def review_visits(modes: xr.Dataset, nearest: Indices | None) -> ModeReport:
     shares = np.bincount(nearest.ravel(), minlength=modes.sizes["mode"]) / nearest.size
     modes = modes.assign(share_of_draws=("mode", shares))
     modes = modes[["log_evidence", "n_starts", "share_of_draws", "differs"]]
-    visited = np.flatnonzero((shares >= _VISITED) & (shares <= 1.0 - _VISITED))
-    return ModeReport(modes, _unvisited_rivals(modes), 1.0 * (nearest[..., None] == visited))
+    # A far lower mode is nearest only to the tail of a better one, with no barrier between them.
+    is_credible = modes["log_evidence"].to_numpy() > -2.0 * _RIVAL
+    visited = np.flatnonzero(is_credible & (shares >= _VISITED))
+    visits = 1.0 * (nearest[..., None] == visited) if len(visited) > 1 else None
+    return ModeReport(modes, _unvisited_rivals(modes), visits)
 
 
 def _unvisited_rivals(modes: xr.Dataset) -> str | None:

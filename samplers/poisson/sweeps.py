@@ -19,7 +19,7 @@ from latentzoo.samplers.poisson.summaries import monitored
 from latentzoo.samplers.poisson.updates import conjugate_updates, neuron_updates, present
 
 _THINNED_COUNTS = 250_000  # the most counts that the sweeps of one draw may pass over
-_PATIENCE = 2  # of the search, which is cheap beside chains that have missed a rival
+_PATIENCE = 3  # of the search, which is cheap beside chains that have missed a rival
 
 
 class PoissonSampler(Sampler):

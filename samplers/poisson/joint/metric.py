@@ -77,7 +77,8 @@ def rough_metric(coordinates: Coordinates, state: Parameters, x: Array, weights:
     parts.initial_mean[:] = (
         len(problem.data.starts) / prior.initial_var + 1 / prior.initial_mean_var
     )
-    parts.log_noise[:] = 1.0 + 0.01 * problem.data.transitions
+    seen = float((noise / (noise + blur)).max())  # all of a step is, if counts are in the hundreds
+    parts.log_noise[:] = 1.0 + (0.01 + 0.5 * seen**2) * problem.data.transitions
     parts.log_variances[:] = 0.25 * problem.neurons
     amounts = np.full(len(row), 1.0 + 0.1 * problem.n)
     root = np.diag(np.append(curvature[shape.system : shape.through], amounts) ** -0.5)

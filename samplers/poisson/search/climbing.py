@@ -23,6 +23,7 @@ from latentzoo.samplers.poisson.slide import slide
 _ITERATIONS = (20, 20, 30, 40, 60)  # of each stage; the last is repeated
 _MOST_STAGES, _NOISE_STEPS = 30, 6
 _TRIES, _LEAST_CAUTION, _MORE_CAUTION = 3, 0.005, 6.0
+_FAR = 10.0  # mean square of the noise, beyond which large counts contradict a guess of the latents
 _LEVEL = 0.5  # nats; a stage that loses less has found the top, and has not overshot it
 
 
@@ -83,7 +84,7 @@ def _stage(height: EmObjective, at: Survey) -> Survey:
     tilt = np.zeros(len(start.force))
     tilt[: flow.momenta] = height.force(at) - start.force[: flow.momenta]
     for caution in at.fit.caution * _MORE_CAUTION ** np.arange(_TRIES):
-        with suppress(np.linalg.LinAlgError):
+        with suppress(np.linalg.LinAlgError, ValueError):  # SciPy's word for an overflow
             end = _end(flow, start, tilt, at.fit.stages, caution)
             new = height.survey(_tidied(height, at, end))
             if (gain := height.gain(at, new)) > 0:
@@ -99,8 +100,10 @@ def ascended(height: EmObjective, fit: Fit, tolerance: float) -> Fit:
     if not fit.stages:  # a guess needs no tilt, and its weak latents must be free to grow
         at = height.around(fit, Paths(fit.x))
         start = rough_point(at.flow, at.flow.position(at.parameters, fit.x))
-        fit = _tidied(height, at, _end(at.flow, start, 0.0, 0, 0.0))
-    if fit.gain <= tolerance:
+        noise = start.position[len(at.parameters) :]
+        if noise @ noise < _FAR * fit.x.size:
+            fit = _tidied(height, at, _end(at.flow, start, 0.0, 0, 0.0))
+    if fit.stages and fit.gain <= tolerance:
         return fit
     at = height.survey(fit)
     while at.fit.gain > tolerance and at.fit.stages < _MOST_STAGES:

@@ -22,7 +22,7 @@ from latentzoo.samplers.poisson.start import first_guess
 from latentzoo.samplers.poisson.summaries import invariants
 
 _STARTS = (2, 4)  # for one block, and for several
-_MOST_ROUNDS = 4
+_MOST_ROUNDS = 5
 _COARSE, _FINE = 8.0, 0.3  # nats that a last stage may gain
 _HOPELESS = 30.0  # nats below the best, after a coarse climb
 _WEIGHED = 15.0  # nats below the best, within which the width of the system can matter

@@ -16,6 +16,7 @@ from latentzoo.samplers.poisson.search.heights import Fit
 from latentzoo.samplers.poisson.start import smoothed
 
 _WIDTHS = (0.3, 2.0, 8.0)  # in bins, over which a newcomer is smoothed
+_LARGEST = 4.0  # standard deviations
 _MIXED = np.array([1.0, 0.5, 0.25])  # typical amounts of the residuals' leading components in it
 
 
@@ -76,15 +77,16 @@ def replaced(problem: Problem, fit: Fit, block: int, width: float, rng: Generato
     residuals = smoothed(problem.data, slopes[:, members], width) / scale
     axes = principal_axes(residuals, len(_MIXED))
     newcomer = residuals @ axes @ rng.normal(0.0, _MIXED[: axes.shape[1]])
+    # The few spikes of a quiet neuron must not make it, or that neuron's loading, huge.
+    newcomer = np.clip(newcomer / (newcomer.std() + 1e-12), -_LARGEST, _LARGEST)
     newcomer /= newcomer.std() + 1e-12
+    loading = np.clip(0.5 * newcomer @ residuals / scale / problem.n, -0.5, 0.5)
 
     weakest, x = problem.blocks[block].start, x.copy()
     signal = x @ problem.spread(state.loading).T
-    signal[:, members] += np.outer(newcomer, 0.5 * newcomer @ residuals / scale / problem.n)
-    x[:, weakest], memory = (
-        0.7 * newcomer,
-        np.clip(newcomer[1:] @ newcomer[:-1] / problem.n, -0.97, 0.97),
-    )
+    signal[:, members] += np.outer(newcomer, loading)
+    x[:, weakest] = 0.7 * newcomer
+    memory = np.clip(newcomer[1:] @ newcomer[:-1] / problem.n, -0.97, 0.97)
     others = np.arange(problem.size) != weakest
     kept, alone = np.outer(others, others), np.diag(~others)
     fresh = state._replace(

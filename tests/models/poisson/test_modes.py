@@ -80,12 +80,14 @@ def test_with_a_place_for_each_component_there_is_no_rival():
     assert lz.mode_summary(lz.fit(rivals(2), **SHORT))["n_starts"][0] >= 4
 
 
+@pytest.mark.filterwarnings("ignore::latentzoo.ModeWarning")
 @pytest.mark.parametrize("dwell", [2, 150])
 def test_a_run_is_extended_only_if_its_chains_cross_often_enough(dwell, monkeypatch):
     def nearest(layout, findings, weights, drawn):
         return np.arange(len(drawn)) // dwell % 2
 
     monkeypatch.setattr("latentzoo.models.poisson.specification.nearest_modes", nearest)
+    monkeypatch.setattr("latentzoo.models.poisson.modes._RIVAL", 1000.0)
     monkeypatch.setattr("latentzoo.diagnostics.RHAT_LIMIT", 0.5)
     advice = "2 times as long. Raise `extend`" if dwell == 2 else "cross between the posterior's"
     with pytest.warns(lz.ConvergenceWarning, match=advice):
@@ -144,6 +146,15 @@ def test_climbs_from_different_starts_end_at_one_height():
     problem, rng = current_recipe(rivals(3)).problem, np.random.default_rng(0)
     guesses = [Fit(*first_guess(problem, rng)) for _ in range(3)]
     assert np.ptp([ascended(LogEvidence(problem), guess, 0.01).height for guess in guesses]) < 1.0
+
+
+@pytest.mark.parametrize("rate", [30, 300, 3000])
+def test_climbs_find_the_dynamics_when_counts_are_large(rate):
+    spikes = lz.datasets.simulate_spikes(1, 12, 1, 400, rate=rate, random_seed=1)
+    problem = current_recipe(lz.poisson_lds(spikes.counts, 1)).problem
+    fit = ascended(LogEvidence(problem), Fit(*first_guess(problem)), 0.3)
+    truth = spikes.latents.ravel()
+    assert abs(fit.state.dynamics[0, 0] - np.corrcoef(truth[1:], truth[:-1])[0, 1]) < 0.05
 
 
 def test_em_does_not_inflate_the_latents_to_evade_the_loadings_prior():
