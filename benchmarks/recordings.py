@@ -56,14 +56,17 @@ def measure(split: str, model: dict[str, Any], fit: dict[str, Any]) -> dict[str,
     """Fit the training trials; return the time, the diagnostics and the held-out bits per spike."""
     train, test, hidden, areas = SPLITS[split](real_data())
     arguments = {"clusters": areas} | model
-    if "extend" not in lz.fit.__kwdefaults__:  # which the release never does
-        fit = {name: value for name, value in fit.items() if name != "extend"}
     with warnings.catch_warnings(action="ignore"):
         tiny = lz.datasets.simulate_spikes(1, 6, 2, 10, 4, random_seed=0).counts
         few = {"draws": 2, "tune": 60, "chains": 1, "max_iterations": 3}
         lz.fit(lz.poisson_lds(tiny, 2), fit.get("method", "gibbs"), **few, **QUIET)  # to compile
         idata, seconds = timed(lambda: lz.fit(lz.poisson_lds(train, **arguments), **fit, **QUIET))
-    out = {k: idata.attrs[k] for k in ("converged", "max_rhat", "min_ess_bulk") if k in idata.attrs}
+    figures = ("converged", "max_rhat", "min_ess_bulk", "extended")
+    out = {name: idata.attrs[name] for name in figures if name in idata.attrs}
+    if "modes" in idata.children:
+        print(lz.mode_summary(idata).drop(columns="differs").head(3).round(2))
+        noise = idata["posterior"]["process_cov"].mean(("chain", "draw")).to_numpy()
+        print("mean process noise, by which seeds' modes can be compared:", noise.round(3))
     return {"seconds": seconds, "bits": lz.co_smoothing(idata, test, hidden)} | out
 
 
@@ -162,7 +165,7 @@ def em_speed(seeds: int) -> None:
 
 def reaching_chains(seeds: int) -> None:
     """A default fit of the reaching split with 8 latents, beside the last release's."""
-    tasks = [("reaching", {"n_latents": 8}, {"random_seed": s, "extend": 0}) for s in range(seeds)]
+    tasks = [("reaching", {"n_latents": 8}, {"random_seed": s}) for s in range(seeds)]
     fits = [_show(f"seed {seed}", measure(*task)) for seed, task in enumerate(tasks)]
     *ours, theirs = (f["min_ess_bulk"] / f["seconds"] for f in [*fits, _released(*tasks[0])])
     print(f"  least effective draws per second: {np.round(np.divide(ours, theirs), 1)} times")
@@ -171,13 +174,22 @@ def reaching_chains(seeds: int) -> None:
 def mouse_chains(seeds: int) -> None:
     """A default fit of the three-area split, with a latent for each area and 5 shared."""
     for seed in range(seeds):
-        _show(f"seed {seed}", measure("three_areas", AREAS, {"random_seed": seed, "extend": 0}))
+        _show(f"seed {seed}", measure("three_areas", AREAS, {"random_seed": seed}))
 
 
-PARTS = {
-    part.__name__: part
-    for part in (prediction, ensemble, shuffles, em_speed, reaching_chains, mouse_chains)
-}
+def whole_mouse_chains(seeds: int) -> None:
+    """A default fit of all 619 neurons, with a latent for each of the 11 areas."""
+    _show("seed 0", measure("whole_mouse", {"n_latents": 1}, {"random_seed": 0}))
+
+
+def spare_latents(seeds: int) -> None:
+    """Two short chains of the three-area split as one cluster of 18 latents."""
+    model = {"n_latents": 18, "clusters": None, "process_noise": "full", **REAL_OPTIONS}
+    _show("seed 0", measure("three_areas", model, {"chains": 2, "draws": 300, "random_seed": 0}))
+
+
+CHAINS = (reaching_chains, mouse_chains, whole_mouse_chains, spare_latents)
+PARTS = {part.__name__: part for part in (prediction, ensemble, shuffles, em_speed, *CHAINS)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

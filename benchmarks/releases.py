@@ -50,6 +50,12 @@ def reaching(folder: Path, clusters: str | None = None) -> pm.Model:
     return lz.poisson_lds(counts[..., busiest], 1 if clusters else 3, clusters, **options)
 
 
+def simulated_clusters(folder: Path) -> pm.Model:
+    """Three simulated clusters of ten neurons, on which chains agree as they do not on real ones."""
+    spikes = lz.datasets.simulate_spikes(3, 10, n_bins=500, equal_tuning=True, random_seed=0)
+    return lz.poisson_lds(spikes.counts, 2, "infer")
+
+
 def counties(folder: Path) -> Callable[..., Any]:
     """Radon in four states, each a site of a hand-written model that is sampled by NUTS."""
     homes = pd.read_csv(folder / "radon" / "radon_all.csv").query("floor < 9")
@@ -75,6 +81,7 @@ CASES: dict[str, tuple[Callable[[Path], Any], dict[str, Any]]] = {
     "spikes": (reaching, {"draws": 300, "thin": 1}),
     "spikes, em": (reaching, {"method": "em"}),
     "clusters": (partial(reaching, clusters="infer"), {"draws": 40, "tune": 20, "chains": 2}),
+    "found clusters": (simulated_clusters, {"draws": 500, "chains": 2}),
     "gpfa": (resting, {"draws": 250}),
     "gpfa, em": (resting, {"method": "em"}),
     "ep": (counties, {"max_iterations": 3}),
