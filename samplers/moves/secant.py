@@ -11,7 +11,7 @@ import numpy as np
 from latentzoo.samplers.kernels.compiling import entry_point
 from latentzoo.samplers.kernels.dense import Array, inner
 
-_MEMORY, _PATIENCE, _TRIES = 12, 10, 12
+_MEMORY, _TRIES = 12, 12
 _OVERSHOT, _TIMID = -0.7, 0.9  # slopes at the end of a step, as shares of that at its start
 
 
@@ -64,16 +64,20 @@ def _step(
 
 @np.errstate(all="ignore")
 def ascend(
-    gradient_at: Callable[[Array], Array], point: Array, iterations: int, tolerance: float
+    gradient_at: Callable[[Array], Array],
+    point: Array,
+    iterations: int,
+    tolerance: float,
+    patience: int = 10,
 ) -> Array:
     """Climb in roughly whitened coordinates; return the point reached.
 
-    It stops once a few iterations together have gained less than `tolerance`.
+    It stops once `patience` iterations together have gained less than `tolerance`.
     """
     pairs, curvatures, count = np.empty((_MEMORY, 2, len(point)), np.float32), np.ones(_MEMORY), 0
     gradient, gains = gradient_at(point), [0.0]
     while len(gains) <= iterations and (
-        len(gains) <= _PATIENCE or sum(gains[-_PATIENCE:]) > tolerance
+        len(gains) <= patience or sum(gains[-patience:]) > tolerance
     ):
         if count:
             direction = _direction(pairs, curvatures, count, gradient)

@@ -21,19 +21,22 @@ from latentzoo.samplers.poisson.search.heights import EmObjective, Fit, Survey
 from latentzoo.samplers.poisson.slide import slide
 
 _ITERATIONS = (20, 20, 30, 40, 60)  # of each stage; the last is repeated
-_MOST_STAGES, _NOISE_STEPS = 30, 6
+_MOST_STAGES = 30
+_MOST_NOISE_STEPS, _NOISE_SETTLED = 60, 0.003
 _TRIES, _LEAST_CAUTION, _MORE_CAUTION = 3, 0.005, 6.0
 _FAR = 10.0  # mean square of the noise, beyond which large counts contradict a guess of the latents
 _LEVEL = 0.5  # nats; a stage that loses less has found the top, and has not overshot it
 
 
-def _with_best_noise(flow: Flow, parameters: Array) -> Point:
-    """Climb in the noise alone, in which the density is nearly standard normal."""
+def _with_best_noise(at: Survey) -> Point:
+    """Climb in the noise alone. What is left of its slope would spoil the tilt."""
+    flow, parameters = at.flow, at.parameters
 
     def gradient(noise: Array) -> Array:
         return rough_point(flow, np.append(parameters, noise)).force[flow.momenta :] - noise
 
-    best = ascend(gradient, flow.at_rest(parameters)[len(parameters) :], _NOISE_STEPS, 0.0)
+    near = flow.position(parameters, at.fit.x)[len(parameters) :]
+    best = ascend(gradient, near, _MOST_NOISE_STEPS, _NOISE_SETTLED, patience=1)
     return rough_point(flow, np.append(parameters, best))
 
 
@@ -80,7 +83,7 @@ def _tidied(height: EmObjective, at: Survey, end: Point) -> Fit:
 
 def _stage(height: EmObjective, at: Survey) -> Survey:
     """Return a higher survey or, with no gain, the same."""
-    flow, start = at.flow, _with_best_noise(at.flow, at.parameters)
+    flow, start = at.flow, _with_best_noise(at)
     tilt = np.zeros(len(start.force))
     tilt[: flow.momenta] = height.force(at) - start.force[: flow.momenta]
     for caution in at.fit.caution * _MORE_CAUTION ** np.arange(_TRIES):
