@@ -51,7 +51,7 @@ def reaching(folder: Path, clusters: str | None = None) -> pm.Model:
 
 
 def simulated_clusters(folder: Path) -> pm.Model:
-    """Three simulated clusters of ten neurons, on which chains agree as they do not on real ones."""
+    """Three simulated clusters of ten neurons. On real ones, chains do not agree."""
     spikes = lz.datasets.simulate_spikes(3, 10, n_bins=500, equal_tuning=True, random_seed=0)
     return lz.poisson_lds(spikes.counts, 2, "infer")
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import softmax
 
 from latentzoo.models.common.checks import listing
 from latentzoo.models.common.specification import ModeReport
@@ -13,13 +14,25 @@ from latentzoo.samplers.poisson.layout import Layout
 from latentzoo.samplers.poisson.records import Indices
 
 _RIVAL = 6.0  # nats below the best: a share of 5%, if the estimate is three too low
+_CREDIBLE = 2.0  # times that, beyond which a mode is nearest only to the tail of a better one
 _VISITED = 0.01  # a share of the draws
 _NAMED = 3  # neurons
 _LEAST_SHARE = 0.2  # of the difference between two modes, for a block to be named
 
 
+def _spans(layout: Layout, weights: Array, loading: Array) -> Array:
+    """Make each block's weighted loadings orthonormal, so that no change of basis matters."""
+    out = np.sqrt(weights)[:, None] * loading
+    for block, members in layout.shared_first():
+        if len(members) > block.stop - block.start:
+            out[..., members, block] = np.linalg.qr(out[..., members, block])[0]
+        else:  # whose loadings span everything in every mode
+            out[..., block] = 0.0
+    return out
+
+
 def _overlaps(layout: Layout, one: Array, others: Array) -> Array:
-    """Return ``tr(C C' M M')`` of each block, which no turn of the latents alters."""
+    """Return the number of dimensions that two `_spans` have in common, in each block."""
     squares = (one.mT @ others) ** 2
     return np.stack([squares[..., b, b].sum(axis=(-2, -1)) for b in layout.blocks], axis=-1)
 
@@ -31,9 +44,9 @@ def describe_modes(
 
     `weights` say how much each neuron's loadings matter, and `names` are the blocks' and neurons'.
     """
-    modes, (blocks, neurons) = np.sqrt(weights)[:, None] * findings["loading"], names
-    own = _overlaps(layout, modes, modes)
-    by_block = own + own[0] - 2.0 * _overlaps(layout, modes[0], modes)
+    modes, (blocks, neurons) = _spans(layout, weights, findings["loading"]), names
+    overlaps = _overlaps(layout, modes[0], modes)
+    by_block = overlaps[0] - overlaps
     spread = findings["log_spread_variance"]
     moved = weights * np.abs(np.exp(spread) - np.exp(spread[0]))
     differs = [""]
@@ -50,11 +63,10 @@ def describe_modes(
 
 
 def nearest_modes(layout: Layout, findings: State, weights: Array, drawn: Array) -> Indices:
-    """Return the mode to which each of some (draw, N, D) loadings is nearest."""
-    modes = findings["loading"]
-    weighted = weights[:, None] * modes
-    closeness = np.array([_overlaps(layout, mode, drawn) for mode in weighted])
-    return (2.0 * closeness - _overlaps(layout, weighted, modes)[:, None]).sum(axis=-1).argmax(0)
+    """Return the credible mode to which each of some (draw, N, D) loadings is nearest."""
+    credible = findings["loading"][findings["log_evidence"] > -_CREDIBLE * _RIVAL]
+    modes, drawn = _spans(layout, weights, credible), _spans(layout, weights, drawn)
+    return np.argmax([_overlaps(layout, mode, drawn).sum(axis=-1) for mode in modes], axis=0)
 
 
 def review_visits(modes: xr.Dataset, nearest: Indices | None) -> ModeReport:
@@ -64,9 +76,7 @@ def review_visits(modes: xr.Dataset, nearest: Indices | None) -> ModeReport:
     shares = np.bincount(nearest.ravel(), minlength=modes.sizes["mode"]) / nearest.size
     modes = modes.assign(share_of_draws=("mode", shares))
     modes = modes[["log_evidence", "n_starts", "share_of_draws", "differs"]]
-    # A far lower mode is nearest only to the tail of a better one, with no barrier between them.
-    is_credible = modes["log_evidence"].to_numpy() > -2.0 * _RIVAL
-    visited = np.flatnonzero(is_credible & (shares >= _VISITED))
+    visited = np.flatnonzero(shares >= _VISITED)
     visits = 1.0 * (nearest[..., None] == visited) if len(visited) > 1 else None
     return ModeReport(modes, _unvisited_rivals(modes), visits)
 
@@ -80,17 +90,19 @@ def _unvisited_rivals(modes: xr.Dataset) -> str | None:
         )
     if "share_of_draws" not in modes:
         return None
-    is_missed = (modes["log_evidence"] > -_RIVAL) & (modes["share_of_draws"] < _VISITED)
-    if not (missed := np.flatnonzero(is_missed)).size:
+    gaps = -modes["log_evidence"].to_numpy()
+    due = np.minimum(_VISITED, 0.2 * softmax(-gaps))
+    if not (missed := np.flatnonzero((gaps < _RIVAL) & (modes["share_of_draws"] < due))).size:
         return None
-    first = modes.isel(mode=missed[0])
-    gap, differs = -float(first["log_evidence"]), str(first["differs"].item()) or "nothing"
+    first, which = missed[0], "is estimated to be the best"
+    if first:
+        differs = modes["differs"][first].item()
+        which = f"is about {gaps[first]:.1f} nats below the best, and differs from it in {differs}"
     return (
-        "The chains do not move between the posterior's modes, and the draws leave out "
-        f"{len(missed)} that may hold much of its mass. The first is an estimated {gap:.1f} nats "
-        f"below the best, and differs from it in {differs}. `lz.mode_summary` lists them. "
-        "Components that compete for a place are the usual cause, so see if a conclusion holds "
-        "with another latent or two."
+        "The chains do not move between all of the posterior's modes, and the draws leave out "
+        f"{len(missed)} that may hold much of its mass. The first {which}. `lz.mode_summary` lists "
+        "them. Components that compete for a place are the usual cause, so see if a conclusion "
+        "holds with a latent more or fewer."
     )
 
 
@@ -111,8 +123,9 @@ def mode_summary(idata: xr.DataTree) -> pd.DataFrame:
     DataFrame
         A row for each mode. ``log_evidence`` is the log of its posterior mass over the best one's,
         by Laplace's approximation, which can be out by a few nats. ``n_starts`` counts the climbs
-        that ended there. ``share_of_draws``, for a sampler, is the share that is nearest to it.
-        ``differs`` names the latents and the neurons in which it is least like the best.
+        that ended there. ``share_of_draws``, for a sampler, is the share that is nearest to it,
+        among the modes within 12 nats of the best. ``differs`` names the latents and the neurons
+        in which it is least like the best.
 
     Examples
     --------
@@ -125,6 +138,7 @@ def mode_summary(idata: xr.DataTree) -> pd.DataFrame:
     if not isinstance(idata, xr.DataTree) or MODES not in idata.children:
         raise ValueError(
             "`idata` has no record of a search for modes. `lz.fit` makes one for a `poisson_lds` "
-            'with known clusters, unless it is given `start` or `method="icm"`.'
+            'with known clusters, unless it is given `start` or `method="icm"`. `pm.sample` '
+            "keeps none."
         )
     return idata[MODES].to_dataset().to_dataframe()

@@ -49,6 +49,12 @@ def require_counts(table: Table, argument: str) -> None:
             )
 
 
+_ALL_SMOOTH = (
+    "The process noise of every latent is about the least that its prior allows. Where spikes are "
+    'few, that is the peak of a wide posterior and not a typical value. Use `method="gibbs"`.'
+)
+
+
 class System(NamedTuple):
     """One draw's clusters and parameters, and which of the model's latents they use."""
 
@@ -343,9 +349,13 @@ class PoissonSpecification(Specification):
 
     def review(self, state: State, method: str) -> str | None:
         problem = self.problem
-        if method != "icm" or problem.data.transitions < 20:
+        if method not in self.optimising_methods or problem.data.transitions < 20:
             return None
         noise = np.linalg.eigvalsh(problem.dense_noise(state))
+        if method == "em":
+            if noise[-1] < self.prior.process_scale:  # a few smooth latents are usual
+                warn(_ALL_SMOOTH, UserWarning)
+            return None
         if noise[0] * problem.data.transitions > 3.0 * self.prior.process_scale:
             return None
         return (

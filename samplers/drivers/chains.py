@@ -130,7 +130,8 @@ class Run:
 
         running = {submit(each): each for each in self.recorders if self._left(each)}
         while running:
-            for future in wait(running, timeout=0.5, return_when=FIRST_COMPLETED).done:
+            done = wait(running, timeout=0.5, return_when=FIRST_COMPLETED).done
+            for future in [each for each in running if each in done]:  # in turn, as a set is not
                 recorder = running.pop(future)
                 report(future.result())
                 if self._left(recorder) and not self._pausing():

@@ -156,11 +156,12 @@ def test_an_executor_gives_the_local_results(monkeypatch):
         assert folds(executor=pool).equals(folds())
 
 
-def test_a_broken_pool_leaves_the_draws_so_far():
+def test_a_broken_pool_leaves_the_draws_so_far(monkeypatch):
+    monkeypatch.setattr(ExecutorChain, "batch_seconds", 0.05)
     model = lz.factor_analysis(RATINGS, 1)
     with (
         ProcessPoolExecutor(2, multiprocessing.get_context("fork")) as pool,
-        after(20, kill_a_worker),
+        after(20_000, kill_a_worker),  # by when both chains have some, however they took turns
         pytest.warns(UserWarning, match="`executor` was lost.*draws made so far"),
     ):
         idata = quick_fit(model, executor=pool, draws=10**5, tune=0, chains=2)

@@ -26,6 +26,7 @@ _MOST_ROUNDS = 5
 _COARSE, _FINE = 8.0, 0.3  # nats that a last stage may gain
 _HOPELESS = 30.0  # nats below the best, after a coarse climb
 _WEIGHED = 15.0  # nats below the best, within which the width of the system can matter
+_LISTED = 1000.0  # nats below the best, beyond which a climb has merely failed
 _SAME = 0.1  # the `distance` within which two fits are one mode
 _OVERDISPERSION = 1.5
 
@@ -136,6 +137,7 @@ def findings_of(problem: Problem, modes: list[Mode]) -> State:
     """Return arrays with a row for each mode."""
     if not modes:
         return {}
+    modes = [mode for mode in modes if mode.height > modes[0].height - _LISTED]
     states = Parameters(*map(np.array, zip(*(mode.fit.state for mode in modes), strict=True)))
     return {
         "log_evidence": np.array([mode.height - modes[0].height for mode in modes]),

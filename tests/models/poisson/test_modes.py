@@ -3,11 +3,14 @@
 import arviz as az
 import numpy as np
 import pytest
+import xarray as xr
 
 import latentzoo as lz
 from harness import Graph
+from latentzoo.models.poisson.modes import nearest_modes, review_visits
 from latentzoo.samplers.graph import current_recipe
 from latentzoo.samplers.poisson.joint.move import on_its_axes
+from latentzoo.samplers.poisson.layout import Layout
 from latentzoo.samplers.poisson.search import heights, modes, proposals
 from latentzoo.samplers.poisson.search.climbing import ascended
 from latentzoo.samplers.poisson.search.heights import EmObjective, Fit, LogEvidence
@@ -94,6 +97,52 @@ def test_a_run_is_extended_only_if_its_chains_cross_often_enough(dwell, monkeypa
         idata = lz.fit(rivals(), **SHORT | {"draws": 200, "extend": 1, "thin": 1})
     assert idata.attrs["extended"] == (dwell == 2)
     assert lz.mode_summary(idata)["share_of_draws"][1] == (0.5 if dwell == 2 else 0.25)
+
+
+def test_a_draw_is_nearest_to_its_mode_in_any_basis_and_never_to_a_far_lower_one():
+    layout, rng = Layout(np.repeat([0, 1], 6), 2, 1, 2, "diagonal"), np.random.default_rng(0)
+    loadings = layout.spread(rng.normal(size=(3, 12, 3)) * np.array([1, 0.3, 1])[:, None, None])
+    findings = {"loading": loadings, "log_evidence": np.array([0.0, -2.0, -40.0])}
+    changes = rng.normal(size=(20, 1, 4, 4)) * layout.within
+    drawn = (loadings @ changes).reshape(60, 12, 4)
+    nearest = nearest_modes(layout, findings, rng.uniform(0.1, 1, 12), drawn).reshape(20, 3)
+    assert (nearest[:, :2] == [0, 1]).all()
+    assert nearest.max() == 1
+
+
+@pytest.mark.parametrize(
+    ("gap", "counts", "said"),
+    [
+        (1.0, [1000, 0], "about 1.0 nats below the best, and differs from it in this"),
+        (1.0, [0, 1000], "estimated to be the best"),
+        (5.5, [1000, 0], "about 5.5 nats"),
+        (5.5, [996, 4], None),
+        (9.0, [1000, 0], None),
+    ],
+)
+def test_a_mode_is_missed_if_it_has_far_fewer_draws_than_are_its_due(gap, counts, said):
+    columns = {"log_evidence": [0.0, -gap], "n_starts": [1, 1], "differs": ["", "this"]}
+    table = xr.Dataset({name: ("mode", values) for name, values in columns.items()})
+    missed = review_visits(table, np.repeat([0, 1], counts)[None]).missed
+    assert missed is None if said is None else said in missed
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_climbs_agree_on_a_long_recording_whose_rates_vary_widely(seed):
+    spikes = lz.datasets.simulate_spikes(1, 10, 1, 3000, rate=0.05, random_seed=seed)
+    problem, rng = (
+        current_recipe(lz.poisson_lds(spikes.counts, 1)).problem,
+        np.random.default_rng(0),
+    )
+    best, *others = modes.find_modes(problem, rng, 1)
+    assert all(other.height < best.height - modes._HOPELESS for other in others)
+
+
+def test_em_says_when_all_the_process_noise_is_at_its_floor():
+    rng = np.random.default_rng(0)
+    steady = rng.poisson(np.exp(rng.normal(size=(20, 1, 1)) * np.full((1, 30, 10), 0.5)))
+    with pytest.warns(UserWarning, match="process noise of every latent"):
+        lz.fit(lz.poisson_lds(steady, 1), "em", **SHORT)
 
 
 def test_a_result_without_a_search_says_so(tied):

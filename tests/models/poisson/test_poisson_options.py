@@ -311,7 +311,7 @@ def test_conditions_of_several_columns_and_dates_are_found_again(tmp_path):
 def test_the_units_of_a_covariate_change_only_its_coefficient():
     speed = SMALL.covariates[..., :1]
     models = (lz.poisson_lds(SMALL.counts, 1, covariates=u) for u in (speed, 500 + 1e3 * speed))
-    first, second = (quick_fit(model, "em") for model in models)
+    first, second = (quick_fit(model, "em", tolerance=1e-5) for model in models)
     np.testing.assert_allclose(first.posterior["coef"], 1e3 * second.posterior["coef"], atol=1e-5)
     np.testing.assert_allclose(lz.predict(first), lz.predict(second), rtol=1e-4)
 
