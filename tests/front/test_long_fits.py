@@ -18,6 +18,7 @@ from latentzoo.models.common.specification import FAMILIES
 from latentzoo.samplers.base import Chain
 from latentzoo.samplers.drivers import archive
 from latentzoo.samplers.drivers.executors import ExecutorChain
+from latentzoo.samplers.drivers.records import Store
 from latentzoo.samplers.drivers.workers import WorkerLost
 from linear_cases import quick_fit
 from poisson_cases import build
@@ -157,11 +158,18 @@ def test_an_executor_gives_the_local_results(monkeypatch):
 
 
 def test_a_broken_pool_leaves_the_draws_so_far(monkeypatch):
-    monkeypatch.setattr(ExecutorChain, "batch_seconds", 0.05)
-    model = lz.factor_analysis(RATINGS, 1)
+    model, waiting, write = lz.factor_analysis(RATINGS, 1), [0, 1], Store.write
+
+    def write_and_kill_once_both_have_drawn(store, chain, *arguments):
+        write(store, chain, *arguments)
+        if chain in waiting:
+            waiting.remove(chain)
+            if not waiting:
+                kill_a_worker()
+
+    monkeypatch.setattr(Store, "write", write_and_kill_once_both_have_drawn)
     with (
         ProcessPoolExecutor(2, multiprocessing.get_context("fork")) as pool,
-        after(20_000, kill_a_worker),  # by when both chains have some, however they took turns
         pytest.warns(UserWarning, match="`executor` was lost.*draws made so far"),
     ):
         idata = quick_fit(model, executor=pool, draws=10**5, tune=0, chains=2)
