@@ -189,11 +189,9 @@ class LogEvidence(EmObjective):
 
     def rebased(self, fit: Fit, paths: Paths) -> tuple[Parameters, Array, Array]:
         """The doubt follows the basis, so it has no say."""
-        spread, rng = (
-            self._loading_spread(fit, np.ones(self.problem.neurons)),
-            np.random.default_rng(0),
-        )
-        return basis_change(rng, self.problem, fit.state, paths._replace(doubt=None), False, spread)
+        problem, unused_rng = self.problem, np.random.default_rng(0)
+        spread = self._loading_spread(fit, np.ones(problem.neurons))
+        return basis_change(unused_rng, problem, fit.state, Paths(*paths[:2]), False, spread)
 
     def system_width(self, fit: Fit) -> float:
         """Return the log volume of the system and the collective amounts."""
