@@ -153,7 +153,7 @@ def diagnose(posterior: xr.Dataset, visits: Array | None = None) -> Diagnosis:
         apart = np.flatnonzero((rhat > _RHAT_APART) & _in_different_modes(draws))
         modes_at = places[apart[np.argmax(rhat[apart])]] if len(apart) else None
     worst = float(rhat[high]), places[high], float(ess[low]), places[low]
-    if visits is None or not visits.size:
+    if visits is None:
         return Diagnosis(chains, count, *worst, modes_at)
     visits_ess = az.ess(visits, method="mean", chain_axis=0, draw_axis=1).min()
     return Diagnosis(chains, count, *worst, modes_at, float(visits_ess))

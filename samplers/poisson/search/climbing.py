@@ -106,7 +106,7 @@ def ascended(height: EmObjective, fit: Fit, tolerance: float) -> Fit:
         noise = start.position[len(at.parameters) :]
         if noise @ noise < _FAR * fit.x.size:
             fit = _tidied(height, at, _end(at.flow, start, 0.0, 0, 0.0))
-    if fit.stages and fit.gain <= tolerance:
+    if fit.gain <= tolerance:
         return fit
     at = height.survey(fit)
     while at.fit.gain > tolerance and at.fit.stages < _MOST_STAGES:
