@@ -95,7 +95,7 @@ class PoissonAscent(SmoothAscent):
         if not self.integrate:
             return super().starts(rng, count)
         problem, height = self.problem, EmObjective(self.problem, self.cores)
-        self._modes = find_modes(problem, rng, self.cores)
+        self._modes = find_modes(problem, rng, self.cores, thorough=False)
         guesses = [Fit(*first_guess(problem, rng)) for _ in range((count or 1) - 1)]
         starts = []
         for fit in (self._modes[0].fit._replace(gain=np.inf, stages=2), *guesses):

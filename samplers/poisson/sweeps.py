@@ -19,7 +19,6 @@ from latentzoo.samplers.poisson.summaries import monitored
 from latentzoo.samplers.poisson.updates import conjugate_updates, neuron_updates, present
 
 _THINNED_COUNTS = 250_000  # the most counts that the sweeps of one draw may pass over
-_PATIENCE = 3  # of the search, which is cheap beside chains that have missed a rival
 
 
 class PoissonSampler(Sampler):
@@ -63,7 +62,7 @@ class PoissonSampler(Sampler):
         return Reference.at(self.problem, *first_guess(self.problem))
 
     def start(self, rng: Generator) -> State:
-        self.modes = self.modes or find_modes(self.problem, rng, self.cores, _PATIENCE)
+        self.modes = self.modes or find_modes(self.problem, rng, self.cores)
         state, x = start_near(self.problem, self.modes[0], rng)
         return self.problem.named(state) | {LATENTS: x}
 

@@ -16,6 +16,7 @@ from latentzoo.samplers.poisson.basis_moves import in_basis
 from latentzoo.samplers.poisson.joint.flow import Flow
 from latentzoo.samplers.poisson.joint.move import on_its_axes
 from latentzoo.samplers.poisson.latent_effects import Division
+from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Doubt, Paths
 from latentzoo.samplers.poisson.search.heights import EmObjective, Fit, Survey
 from latentzoo.samplers.poisson.slide import slide
@@ -25,7 +26,10 @@ _MOST_STAGES = 30
 _MOST_NOISE_STEPS, _NOISE_SETTLED = 60, 0.003
 _TRIES, _LEAST_CAUTION, _MORE_CAUTION = 3, 0.005, 6.0
 _FAR = 10.0  # mean square of the noise, beyond which large counts contradict a guess of the latents
-_LEVEL = 0.5  # nats; a stage that loses less has found the top, and has not overshot it
+_LEVEL = 0.5  # nats; a stage that promises less and gains nothing has found the top
+_KEPT = 0.4  # the share of its promise that a stage should keep
+_PER_VARIANCE, _OF_DISPERSION = 0.25, 0.1
+REACH = 4.0  # what a climb may yet gain, in multiples of its last stage's gain
 
 
 def _with_best_noise(at: Survey) -> Point:
@@ -40,23 +44,40 @@ def _with_best_noise(at: Survey) -> Point:
     return rough_point(flow, np.append(parameters, best))
 
 
-def _end(flow: Flow, start: Point, tilt: Array | float, stage: int, caution: float) -> Point:
-    """Climb the cheap density plus a slope, less `caution` times half the way's square."""
-    momenta, shape = flow.momenta, flow.model.shape
-    tether = caution * (np.arange(len(start.force)) < momenta)
-    if flow.model.evidence.typical.dispersion.size:  # the curvatures that are held depend on it
-        tether[shape.system - shape.width : shape.system] += 1.0
+def _tether(problem: Problem, at: Survey) -> Array:
+    """Return, for each momentum, about the curvature that the cheap density lacks.
 
-    def point_at(way: Array) -> Point:
-        return rough_point(flow, start.position + np.append(flow.displacement(way), way[momenta:]))
+    It holds the likelihood's curvatures fixed. They depend on a neuron's dispersion, and on all
+    its parameters if its log rates are uncertain, as those of a bursting neuron are.
+    """
+    assert at.fit.error is not None
+    shape, loading = at.flow.model.shape, problem.spread(at.fit.state.loading)
+    variances = np.einsum("ia,ia->i", loading @ at.fit.error, loading) / problem.n
+    tether = np.zeros(at.flow.momenta)
+    by_neuron = tether[: shape.system].reshape(shape.rows, shape.width)[:, : problem.neurons]
+    by_neuron[: problem.p + problem.q + 1] = _PER_VARIANCE * variances
+    if problem.dispersed:
+        by_neuron[-1] = _OF_DISPERSION + _PER_VARIANCE * variances
+    return tether
+
+
+def _way(flow: Flow, start: Point, tilt: Array, tether: Array, stage: int) -> Array:
+    """Climb the cheap density plus a slope, less `tether` times half the way's square."""
+    momenta, noise = flow.momenta, flow.model.shape.noise
 
     def gradient(way: Array) -> Array:
-        point = point_at(way)
-        point.force[momenta:] -= point.position[shape.noise :]
-        return point.force + (tilt - tether * way)
+        point = _point_at(flow, start, way)
+        point.force[:momenta] += tilt - tether * way[:momenta]
+        point.force[momenta:] -= point.position[noise:]
+        return point.force
 
     iterations = _ITERATIONS[min(stage, len(_ITERATIONS) - 1)]
-    return point_at(ascend(gradient, np.zeros(len(start.force)), iterations, 0.01))
+    return ascend(gradient, np.zeros(len(start.force)), iterations, 0.01)
+
+
+def _point_at(flow: Flow, start: Point, way: Array) -> Point:
+    step = np.append(flow.displacement(way), way[flow.momenta :])
+    return rough_point(flow, start.position + step)
 
 
 def _tidied(height: EmObjective, at: Survey, end: Point) -> Fit:
@@ -83,32 +104,48 @@ def _tidied(height: EmObjective, at: Survey, end: Point) -> Fit:
 
 def _stage(height: EmObjective, at: Survey) -> Survey:
     """Return a higher survey or, with no gain, the same."""
-    flow, start = at.flow, _with_best_noise(at)
-    tilt = np.zeros(len(start.force))
-    tilt[: flow.momenta] = height.force(at) - start.force[: flow.momenta]
+    flow, start, force = at.flow, _with_best_noise(at), height.force(at)
+    tilt, tether = force - start.force[: flow.momenta], _tether(height.problem, at)
     for caution in at.fit.caution * _MORE_CAUTION ** np.arange(_TRIES):
         with suppress(np.linalg.LinAlgError, ValueError):  # SciPy's word for an overflow
-            end = _end(flow, start, tilt, at.fit.stages, caution)
-            new = height.survey(_tidied(height, at, end))
-            if (gain := height.gain(at, new)) > 0:
-                caution = max(caution / 3.0, _LEAST_CAUTION)
+            way = _way(flow, start, tilt, tether + caution, at.fit.stages)
+            new = height.survey(_tidied(height, at, _point_at(flow, start, way)))
+            gain, promised = height.gain(at, new), 0.5 * float(force @ way[: flow.momenta])
+            if gain > 0:
+                # A stage that overshoots gains little, however far the top still is.
+                has_overshot = gain < _KEPT * promised
+                caution = 3.0 * caution if has_overshot else max(caution / 3.0, _LEAST_CAUTION)
+                gain = max(gain, _KEPT * promised)
                 return new._replace(fit=new.fit._replace(gain=gain, caution=caution))
-            if gain > -_LEVEL:
+            if promised < _LEVEL:
                 break
     return at._replace(fit=at.fit._replace(gain=0.0))
 
 
-def ascended(height: EmObjective, fit: Fit, tolerance: float) -> Fit:
-    """Go on until a stage gains less than `tolerance`."""
-    if not fit.stages:  # a guess needs no tilt, and its weak latents must be free to grow
-        at = height.around(fit, Paths(fit.x))
-        start = rough_point(at.flow, at.flow.position(at.parameters, fit.x))
-        noise = start.position[len(at.parameters) :]
-        if noise @ noise < _FAR * fit.x.size:
-            fit = _tidied(height, at, _end(at.flow, start, 0.0, 0, 0.0))
-    if fit.gain <= tolerance:
+def _settled_guess(height: EmObjective, fit: Fit) -> Fit:
+    """Climb with no tilt, so that a guess's weak latents are free to grow."""
+    at = height.around(fit, Paths(fit.x))
+    flow, shape = at.flow, at.flow.model.shape
+    start = rough_point(flow, flow.position(at.parameters, fit.x))
+    noise = start.position[shape.noise :]
+    if not noise @ noise < _FAR * fit.x.size:
+        return fit
+    tilt, tether = np.zeros((2, flow.momenta))
+    tether[shape.system - shape.width : shape.system] = height.problem.dispersed
+    return _tidied(height, at, _point_at(flow, start, _way(flow, start, tilt, tether, 0)))
+
+
+def ascended(height: EmObjective, fit: Fit, tolerance: float, goal: float = -np.inf) -> Fit:
+    """Go on until a stage gains less than `tolerance`, or too little to reach a `goal`."""
+
+    def is_done(fit: Fit) -> bool:
+        is_hopeless = fit.height + REACH * fit.gain < goal
+        return fit.gain <= tolerance or is_hopeless or fit.stages >= _MOST_STAGES
+
+    fit = fit if fit.stages else _settled_guess(height, fit)
+    if np.isfinite(fit.height) and is_done(fit):
         return fit
     at = height.survey(fit)
-    while at.fit.gain > tolerance and at.fit.stages < _MOST_STAGES:
+    while not is_done(at.fit):
         at = _stage(height, at)
     return at.fit

@@ -28,7 +28,7 @@ from latentzoo.samplers.poisson.paths import PathPosterior
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Doubt, Parameters, Paths
 
-_STRETCH_STIFFNESS = 0.2
+_STRETCH_STIFFNESS = 2.0
 _SETTLED = 0.01  # nats, within which the latents' Gaussian is found
 _LEAST_SIGNAL = 0.25
 """The share of a latent's variance that counts as known. Below that, the loadings' likelihood is

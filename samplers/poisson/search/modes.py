@@ -1,7 +1,9 @@
 """Climb from several starts, and from variations on the best, until nothing better turns up."""
 
+import sys
 from collections.abc import Iterable
 from contextlib import suppress
+from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -15,16 +17,16 @@ from latentzoo.samplers.poisson.joint.move import on_its_axes
 from latentzoo.samplers.poisson.paths import laplace_paths
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters
-from latentzoo.samplers.poisson.search.climbing import ascended
+from latentzoo.samplers.poisson.search.climbing import REACH, ascended
 from latentzoo.samplers.poisson.search.heights import Fit, LogEvidence
 from latentzoo.samplers.poisson.search.proposals import proposals
 from latentzoo.samplers.poisson.start import first_guess
 from latentzoo.samplers.poisson.summaries import invariants
 
 _STARTS = (2, 4)  # for one block, and for several
-_MOST_ROUNDS = 5
-_COARSE, _FINE = 8.0, 0.3  # nats that a last stage may gain
-_HOPELESS = 30.0  # nats below the best, after a coarse climb
+_MOST_ROUNDS, _PATIENCE = 5, 3
+_RUNGS, _FINE = (30.0, 8.0, 2.0), 0.3  # nats that a last stage may gain
+_LARGE, _MOST_CLIMBS = 4e6, 32  # counts times latents, and what a quick search affords there
 _WEIGHED = 15.0  # nats below the best, within which the width of the system can matter
 _LISTED = 1000.0  # nats below the best, beyond which a climb has merely failed
 _SAME = 0.1  # the `distance` within which two fits are one mode
@@ -46,12 +48,13 @@ def distance(problem: Problem, one: Fit, other: Fit) -> float:
     return float(np.vdot(weights, (first - second) ** 2) / (one.state.loading.size + 100))
 
 
-def _merged(problem: Problem, found: Iterable[Mode]) -> list[Mode]:
-    """Return the distinct modes, best first."""
-    modes: list[Mode] = []
+def _merged(problem: Problem, found: Iterable[Mode], distinct: list[Mode]) -> list[Mode]:
+    """Return the distinct modes, best first. Those in `distinct` have been compared already."""
+    modes, compared = list[Mode](), {id(mode.fit) for mode in distinct}
     for new in sorted(found, key=lambda mode: -mode.height):
         for k, old in enumerate(modes):
-            if distance(problem, old.fit, new.fit) < _SAME:
+            is_news = not {id(old.fit), id(new.fit)} <= compared
+            if is_news and distance(problem, old.fit, new.fit) < _SAME:
                 is_further = new.fit.gain <= _FINE < old.fit.gain and new.height > old.height - 1.0
                 modes[k] = (new if is_further else old)._replace(climbs=old.climbs + new.climbs)
                 break
@@ -61,28 +64,26 @@ def _merged(problem: Problem, found: Iterable[Mode]) -> list[Mode]:
 
 
 @np.errstate(all="ignore")
-def _climbed(evidence: LogEvidence, mode: Mode, tolerance: float) -> list[Mode]:
+def _climbed(evidence: LogEvidence, mode: Mode, tolerance: float, goal: float) -> list[Mode]:
     """Return the mode further up, or nothing if the climb failed."""
     with suppress(np.linalg.LinAlgError, ValueError):
-        fit = ascended(evidence, mode.fit, tolerance)
+        fit = ascended(evidence, mode.fit, tolerance, goal)
         if np.isfinite(fit.height):
             return [Mode(fit, fit.height, mode.climbs)]
     return []
 
 
-def _round(evidence: LogEvidence, modes: list[Mode], guesses: list[Fit], cores: int) -> list[Mode]:
-    """Climb coarsely from each guess, and finely from those that are new and have a hope."""
-
-    def climbed(some: list[Mode], tolerance: float) -> list[Mode]:
-        tasks = [(evidence, mode, tolerance) for mode in some]
-        return [mode for found in side_by_side(_climbed, tasks, cores) for mode in found]
-
-    coarse = climbed([Mode(guess, -np.inf) for guess in guesses], _COARSE)
-    modes = _merged(evidence.problem, modes + coarse)
-    is_due = [mode.height > modes[0].height - _HOPELESS for mode in modes]
-    fine = climbed([mode for mode, due in zip(modes, is_due, strict=True) if due], _FINE)
-    rest = [mode for mode, due in zip(modes, is_due, strict=True) if not due]
-    return _merged(evidence.problem, fine + rest)
+def _round(
+    evidence: LogEvidence, modes: list[Mode], guesses: list[Fit], finest: float, cores: int
+) -> list[Mode]:
+    """Climb from each guess by ever finer steps. Climbs that meet go on as one."""
+    new = [Mode(guess, -np.inf) for guess in guesses]
+    for tolerance in (*(rung for rung in _RUNGS if rung > 2.0 * finest), finest):
+        goal = modes[0].height - _WEIGHED if modes else -np.inf
+        tasks = [(evidence, mode, tolerance, goal) for mode in (*new, *modes)]
+        found = side_by_side(_climbed, tasks, cores)
+        modes, new = _merged(evidence.problem, chain.from_iterable(found), modes), []
+    return modes
 
 
 @np.errstate(all="ignore")
@@ -99,22 +100,29 @@ def _weighed(evidence: LogEvidence, modes: list[Mode], cores: int) -> list[Mode]
     return sorted(modes, key=lambda mode: -mode.height)
 
 
-def find_modes(problem: Problem, rng: Generator, cores: int, patience: int = 1) -> list[Mode]:
+def find_modes(problem: Problem, rng: Generator, cores: int, thorough: bool = True) -> list[Mode]:
     """Return the modes that were found, best first. Heights are log evidences up to a constant.
 
-    The search ends once `patience` rounds of proposals have brought nothing better.
+    A `thorough` search is cheap beside chains that have missed a rival. Any other ends with the
+    first round of proposals that brings nothing better; the larger the problem, the fewer and the
+    rougher are its climbs.
     """
-    evidence, count = LogEvidence(problem), _STARTS[len(problem.blocks) > 1]
+    size = 1.0 if thorough else max(1.0, problem.data.counts.size * problem.size / _LARGE)
+    finest, patience = size * _FINE, _PATIENCE if thorough else 1
+    climbs = sys.maxsize if thorough else max(int(_MOST_CLIMBS / size), _STARTS[0])
+    evidence, count = LogEvidence(problem), min(_STARTS[len(problem.blocks) > 1], climbs)
     guesses = [Fit(*first_guess(problem, rng if start else None)) for start in range(count)]
-    if not (modes := _round(evidence, [], guesses, cores)):
+    if not (modes := _round(evidence, [], guesses, finest, cores)):
         return [Mode(guesses[0], 0.0, climbs=0)]
     for _ in range(_MOST_ROUNDS):
-        best = modes[0]
-        modes = _round(evidence, modes, list(proposals(problem, best.fit, rng)), cores) or modes
-        if modes[0].height < best.height + 1.0 or distance(problem, best.fit, modes[0].fit) < _SAME:
-            patience -= 1
-        if not patience:
+        best, climbs = modes[0], climbs - len(guesses)
+        if not (patience and climbs):
             break
+        guesses = list(islice(proposals(problem, best.fit, rng), climbs))
+        modes = _round(evidence, modes, guesses, finest, cores) or modes
+        is_better = modes[0].height > best.height + REACH * finest
+        if not is_better or distance(problem, best.fit, modes[0].fit) < _SAME:
+            patience -= 1
     return _weighed(evidence, modes, cores)
 
 
