@@ -27,13 +27,13 @@ from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters, Paths
 from latentzoo.samplers.poisson.search.climbing import ascended
 from latentzoo.samplers.poisson.search.heights import EmObjective, Fit
-from latentzoo.samplers.poisson.search.modes import Mode, find_modes, findings_of
+from latentzoo.samplers.poisson.search.modes import Mode, find_modes, findings_of, quick
 from latentzoo.samplers.poisson.slide import slide
 from latentzoo.samplers.poisson.smoothing import smooth
 from latentzoo.samplers.poisson.start import first_guess
 from latentzoo.samplers.poisson.updates import conjugate_updates, neuron_updates
 
-_HANDED_OVER = 0.5  # nats that a stage gains when the search gives way to the driver
+_HANDED_OVER = 2.0  # times the search's finest gain, at which the driver does as well as a stage
 
 
 def climb(
@@ -95,12 +95,13 @@ class PoissonAscent(SmoothAscent):
         if not self.integrate:
             return super().starts(rng, count)
         problem, height = self.problem, EmObjective(self.problem, self.cores)
-        self._modes = find_modes(problem, rng, self.cores, thorough=False)
+        effort = quick(problem)
+        self._modes = find_modes(problem, rng, self.cores, effort)
         guesses = [Fit(*first_guess(problem, rng)) for _ in range((count or 1) - 1)]
         starts = []
         for fit in (self._modes[0].fit._replace(gain=np.inf, stages=2), *guesses):
             with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-                fit = ascended(height, fit, _HANDED_OVER)
+                fit = ascended(height, fit, _HANDED_OVER * effort.finest)
             starts.append(problem.named(fit.state))
         return starts
 

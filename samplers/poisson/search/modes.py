@@ -1,6 +1,5 @@
 """Climb from several starts, and from variations on the best, until nothing better turns up."""
 
-import sys
 from collections.abc import Iterable
 from contextlib import suppress
 from itertools import chain, islice
@@ -24,13 +23,31 @@ from latentzoo.samplers.poisson.start import first_guess
 from latentzoo.samplers.poisson.summaries import invariants
 
 _STARTS = (2, 4)  # for one block, and for several
-_MOST_ROUNDS, _PATIENCE = 5, 3
+_MOST_ROUNDS = 5
 _RUNGS, _FINE = (30.0, 8.0, 2.0), 0.3  # nats that a last stage may gain
-_LARGE, _MOST_CLIMBS = 4e6, 32  # counts times latents, and what a quick search affords there
-_WEIGHED = 15.0  # nats below the best, within which the width of the system can matter
+_LARGE = 4e6  # counts times latents
 _LISTED = 1000.0  # nats below the best, beyond which a climb has merely failed
 _SAME = 0.1  # the `distance` within which two fits are one mode
 _OVERDISPERSION = 1.5
+
+
+class Effort(NamedTuple):
+    """How far a search goes."""
+
+    patience: int  # rounds of proposals that may bring nothing better
+    climbs: int
+    finest: float  # nats that a last stage may gain
+    depth: float  # nats below the best, within which a rival is climbed to its top and weighed
+
+
+THOROUGH = Effort(3, 1000, _FINE, 15.0)
+"""For samplers. It is cheap beside chains that have missed a rival."""
+
+
+def quick(problem: Problem) -> Effort:
+    """Return the effort for `em`. Gaps between modes grow with the data, and so does a climb."""
+    size = max(1.0, problem.data.counts.size * problem.size / _LARGE)
+    return Effort(1, max(int(32 / size), _STARTS[0]), size * _FINE, 5.0)
 
 
 class Mode(NamedTuple):
@@ -74,12 +91,12 @@ def _climbed(evidence: LogEvidence, mode: Mode, tolerance: float, goal: float) -
 
 
 def _round(
-    evidence: LogEvidence, modes: list[Mode], guesses: list[Fit], finest: float, cores: int
+    evidence: LogEvidence, modes: list[Mode], guesses: list[Fit], effort: Effort, cores: int
 ) -> list[Mode]:
     """Climb from each guess by ever finer steps. Climbs that meet go on as one."""
     new = [Mode(guess, -np.inf) for guess in guesses]
-    for tolerance in (*(rung for rung in _RUNGS if rung > 2.0 * finest), finest):
-        goal = modes[0].height - _WEIGHED if modes else -np.inf
+    for tolerance in (*(rung for rung in _RUNGS if rung > 2.0 * effort.finest), effort.finest):
+        goal = modes[0].height - effort.depth if modes else -np.inf
         tasks = [(evidence, mode, tolerance, goal) for mode in (*new, *modes)]
         found = side_by_side(_climbed, tasks, cores)
         modes, new = _merged(evidence.problem, chain.from_iterable(found), modes), []
@@ -87,9 +104,9 @@ def _round(
 
 
 @np.errstate(all="ignore")
-def _weighed(evidence: LogEvidence, modes: list[Mode], cores: int) -> list[Mode]:
+def _weighed(evidence: LogEvidence, modes: list[Mode], depth: float, cores: int) -> list[Mode]:
     """Add the width of the system to the heights of those that it could put first."""
-    near = [mode for mode in modes if mode.height > modes[0].height - _WEIGHED]
+    near = [mode for mode in modes if mode.height > modes[0].height - depth]
     if len(near) > 1:
         with suppress(np.linalg.LinAlgError):
             widths = list(
@@ -100,30 +117,25 @@ def _weighed(evidence: LogEvidence, modes: list[Mode], cores: int) -> list[Mode]
     return sorted(modes, key=lambda mode: -mode.height)
 
 
-def find_modes(problem: Problem, rng: Generator, cores: int, thorough: bool = True) -> list[Mode]:
-    """Return the modes that were found, best first. Heights are log evidences up to a constant.
-
-    A `thorough` search is cheap beside chains that have missed a rival. Any other ends with the
-    first round of proposals that brings nothing better; the larger the problem, the fewer and the
-    rougher are its climbs.
-    """
-    size = 1.0 if thorough else max(1.0, problem.data.counts.size * problem.size / _LARGE)
-    finest, patience = size * _FINE, _PATIENCE if thorough else 1
-    climbs = sys.maxsize if thorough else max(int(_MOST_CLIMBS / size), _STARTS[0])
-    evidence, count = LogEvidence(problem), min(_STARTS[len(problem.blocks) > 1], climbs)
+def find_modes(
+    problem: Problem, rng: Generator, cores: int, effort: Effort = THOROUGH
+) -> list[Mode]:
+    """Return the modes that were found, best first. Heights are log evidences up to a constant."""
+    evidence, patience, climbs = LogEvidence(problem), effort.patience, effort.climbs
+    count = min(_STARTS[len(problem.blocks) > 1], climbs)
     guesses = [Fit(*first_guess(problem, rng if start else None)) for start in range(count)]
-    if not (modes := _round(evidence, [], guesses, finest, cores)):
+    if not (modes := _round(evidence, [], guesses, effort, cores)):
         return [Mode(guesses[0], 0.0, climbs=0)]
     for _ in range(_MOST_ROUNDS):
         best, climbs = modes[0], climbs - len(guesses)
         if not (patience and climbs):
             break
         guesses = list(islice(proposals(problem, best.fit, rng), climbs))
-        modes = _round(evidence, modes, guesses, finest, cores) or modes
-        is_better = modes[0].height > best.height + REACH * finest
+        modes = _round(evidence, modes, guesses, effort, cores) or modes
+        is_better = modes[0].height > best.height + REACH * effort.finest
         if not is_better or distance(problem, best.fit, modes[0].fit) < _SAME:
             patience -= 1
-    return _weighed(evidence, modes, cores)
+    return _weighed(evidence, modes, effort.depth, cores)
 
 
 def start_near(problem: Problem, mode: Mode, rng: Generator) -> tuple[Parameters, Array]:
