@@ -160,7 +160,12 @@ def em_speed(seeds: int) -> None:
     except ImportError:
         print("  Elephant is skipped: `pip install elephant` first.")
     _show("reaching, 16 latents", measure("reaching", {"n_latents": 16}, task[2]))
-    _show("whole mouse, 11 x 1 latents", measure("whole_mouse", {"n_latents": 1}, task[2]))
+
+
+def whole_mouse_em(seeds: int) -> None:
+    """`em` on all 619 neurons, with a latent for each of the 11 areas, beside the last release."""
+    task = ("whole_mouse", {"n_latents": 1}, {"method": "em"})
+    print(f"  {_show('now', measure(*task))['seconds'] / _released(*task)['seconds']:.2f} times")
 
 
 def reaching_chains(seeds: int) -> None:
@@ -188,8 +193,8 @@ def spare_latents(seeds: int) -> None:
     _show("seed 0", measure("three_areas", model, {"chains": 2, "draws": 300, "random_seed": 0}))
 
 
-CHAINS = (reaching_chains, mouse_chains, whole_mouse_chains, spare_latents)
-PARTS = {part.__name__: part for part in (prediction, ensemble, shuffles, em_speed, *CHAINS)}
+SPEEDS = (em_speed, whole_mouse_em, reaching_chains, mouse_chains, whole_mouse_chains)
+PARTS = {part.__name__: part for part in (prediction, ensemble, shuffles, *SPEEDS, spare_latents)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

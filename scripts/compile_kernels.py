@@ -11,6 +11,7 @@ import latentzoo as lz
 RABBITS = lz.datasets.rabbits()
 BRIEFLY = {"chains": 1, "progressbar": False}
 warnings.simplefilter("ignore", lz.ConvergenceWarning)
+warnings.simplefilter("ignore", lz.ModeWarning)
 
 
 def linear() -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from latentzoo.models.common.symmetry import aligning_rotations, signed_permutations
 from latentzoo.samplers.base import LATENTS, State
-from latentzoo.samplers.poisson.basis_moves import in_basis
+from latentzoo.samplers.poisson.blocks.basis_moves import in_basis
 from latentzoo.samplers.poisson.problem import Problem
 
 

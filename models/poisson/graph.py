@@ -12,7 +12,7 @@ from latentzoo.models.common.specification import OBSERVED, Dims
 from latentzoo.models.poisson.distributions import LinearDynamics, LogNegativeBinomial, LogPoisson
 from latentzoo.models.poisson.inputs import CONDITION
 from latentzoo.samplers.base import LATENTS
-from latentzoo.samplers.poisson.effects import variance_prior
+from latentzoo.samplers.poisson.blocks.effects import variance_prior
 from latentzoo.samplers.poisson.problem import Problem
 
 

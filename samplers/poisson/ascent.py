@@ -9,8 +9,12 @@ from latentzoo.samplers.base import LATENTS, SmoothAscent, State, Update
 from latentzoo.samplers.kernels.compiling import needs_compiling
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.kernels.transforms import Packer
-from latentzoo.samplers.poisson import effects
-from latentzoo.samplers.poisson.basis_moves import change_basis
+from latentzoo.samplers.poisson.blocks import effects
+from latentzoo.samplers.poisson.blocks.basis_moves import change_basis
+from latentzoo.samplers.poisson.blocks.dynamics import update_dynamics
+from latentzoo.samplers.poisson.blocks.latent_effects import Division, LatentEffects
+from latentzoo.samplers.poisson.blocks.neurons import Regressions
+from latentzoo.samplers.poisson.blocks.slide import slide
 from latentzoo.samplers.poisson.bound import (
     dispersions_of,
     em_doubt,
@@ -18,17 +22,13 @@ from latentzoo.samplers.poisson.bound import (
     objective_slopes,
 )
 from latentzoo.samplers.poisson.density import log_prior
-from latentzoo.samplers.poisson.dynamics import update_dynamics
-from latentzoo.samplers.poisson.latent_effects import Division, LatentEffects
 from latentzoo.samplers.poisson.likelihood import Sums
-from latentzoo.samplers.poisson.neurons import Regressions
 from latentzoo.samplers.poisson.paths import PathPosterior
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters, Paths
 from latentzoo.samplers.poisson.search.climbing import ascended
 from latentzoo.samplers.poisson.search.heights import EmObjective, Fit
 from latentzoo.samplers.poisson.search.modes import Mode, find_modes, findings_of, quick
-from latentzoo.samplers.poisson.slide import slide
 from latentzoo.samplers.poisson.smoothing import smooth
 from latentzoo.samplers.poisson.start import first_guess
 from latentzoo.samplers.poisson.updates import conjugate_updates, neuron_updates
@@ -55,7 +55,7 @@ def climb(
         state = effects.update_variances(None, problem, state, paths.spread is not None)
     state, paths = slide(unused_rng, problem, state, paths, False)
     state = update_dynamics(unused_rng, problem, state, paths, False)
-    return change_basis(unused_rng, problem, state, paths, False)
+    return change_basis(unused_rng, problem, state, paths, False)[:2]
 
 
 def rough_fit(problem: Problem, rng: Generator | None, steps: int) -> tuple[Parameters, Array]:

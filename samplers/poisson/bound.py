@@ -3,12 +3,12 @@
 import numpy as np
 
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.poisson import effects
+from latentzoo.samplers.poisson.blocks import effects
+from latentzoo.samplers.poisson.blocks.dynamics import transition_moments
+from latentzoo.samplers.poisson.blocks.latent_effects import LatentEffects
+from latentzoo.samplers.poisson.blocks.neurons import Dispersions, Regressions
 from latentzoo.samplers.poisson.density import log_prior
-from latentzoo.samplers.poisson.dynamics import transition_moments
-from latentzoo.samplers.poisson.latent_effects import LatentEffects
 from latentzoo.samplers.poisson.likelihood import Sums
-from latentzoo.samplers.poisson.neurons import Dispersions, Regressions
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Doubt, Parameters, Paths
 

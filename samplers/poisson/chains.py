@@ -8,16 +8,16 @@ from numpy.random import Generator
 from latentzoo.samplers.base import LATENTS, State
 from latentzoo.samplers.moves.hamiltonian import Hamiltonian, Windows
 from latentzoo.samplers.moves.sweeps import Move, MoveChain, Statistics
-from latentzoo.samplers.poisson import effects
-from latentzoo.samplers.poisson.basis_moves import change_basis
-from latentzoo.samplers.poisson.dynamics import update_dynamics
-from latentzoo.samplers.poisson.latent_effects import Division, LatentEffects
-from latentzoo.samplers.poisson.neurons import Dispersions, Regressions
+from latentzoo.samplers.poisson.blocks import effects
+from latentzoo.samplers.poisson.blocks.basis_moves import change_basis
+from latentzoo.samplers.poisson.blocks.dynamics import update_dynamics
+from latentzoo.samplers.poisson.blocks.latent_effects import Division, LatentEffects
+from latentzoo.samplers.poisson.blocks.neurons import Dispersions, Regressions
+from latentzoo.samplers.poisson.blocks.slide import slide
 from latentzoo.samplers.poisson.paths import PathPosterior, PathSystem, laplace_paths
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Paths
 from latentzoo.samplers.poisson.reference import Reference
-from latentzoo.samplers.poisson.slide import slide
 
 
 class LaplaceChain(MoveChain):
@@ -72,7 +72,7 @@ class LaplaceChain(MoveChain):
             state = effects.update_variances(rng, problem, state)
         state, paths = slide(rng, problem, state, Paths(self.x), True)
         state = update_dynamics(rng, problem, state, paths, True)
-        self.state, self.x = change_basis(rng, problem, state, paths, True)
+        self.state, self.x, _ = change_basis(rng, problem, state, paths, True)
 
     def named(self) -> State:
         return self.problem.named(self.state) | {LATENTS: self.x}

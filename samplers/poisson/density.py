@@ -6,7 +6,7 @@ import numpy as np
 
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.kernels.densities import log_inverse_gammas, log_inverse_wishart, log_normal
-from latentzoo.samplers.poisson.effects import effect_variances, variance_prior
+from latentzoo.samplers.poisson.blocks.effects import effect_variances, variance_prior
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters
 

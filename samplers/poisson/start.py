@@ -6,7 +6,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from latentzoo.samplers.kernels.components import principal_axes
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.poisson.effects import Effects, update_variances
+from latentzoo.samplers.poisson.blocks.effects import Effects, update_variances
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.recording import Recording
 from latentzoo.samplers.poisson.records import Parameters, Paths

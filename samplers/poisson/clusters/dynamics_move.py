@@ -16,7 +16,7 @@ from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.kernels.padded import pad
 from latentzoo.samplers.moves.hamiltonian import System
 from latentzoo.samplers.moves.hamiltonian.integrators import cayley
-from latentzoo.samplers.poisson.basis_moves import in_basis
+from latentzoo.samplers.poisson.blocks.basis_moves import in_basis
 from latentzoo.samplers.poisson.joint.evidence import readout_of
 from latentzoo.samplers.poisson.joint.transport import Dynamics, latents_of, noise_for, transported
 from latentzoo.samplers.poisson.problem import Problem

@@ -9,13 +9,13 @@ from latentzoo.samplers.kernels.blocks import diagonal_blocks
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.kernels.densities import log_inverse_wishart, log_normal
 from latentzoo.samplers.moves.covariances import update_covariance
-from latentzoo.samplers.poisson.clusters.mixture import Clustered, Mixture
-from latentzoo.samplers.poisson.dynamics import (
+from latentzoo.samplers.poisson.blocks.dynamics import (
     block_conditional,
     initial_conditional,
     row_prior,
     transition_moments,
 )
+from latentzoo.samplers.poisson.clusters.mixture import Clustered, Mixture
 from latentzoo.samplers.poisson.records import Paths
 
 

@@ -6,9 +6,9 @@ from scipy.special import softmax
 
 from latentzoo.samplers.kernels.blocks import solve_each
 from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.poisson.blocks.neurons import Regressions
 from latentzoo.samplers.poisson.clusters.mixture import Clustered, Labels, Mixture
 from latentzoo.samplers.poisson.layout import Layout
-from latentzoo.samplers.poisson.neurons import Regressions
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters, Paths
 

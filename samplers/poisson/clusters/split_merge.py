@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from scipy.special import expit
 
 from latentzoo.samplers.kernels.dense import Array
+from latentzoo.samplers.poisson.blocks.latent_effects import Division
 from latentzoo.samplers.poisson.clusters.affinity import Affinity
 from latentzoo.samplers.poisson.clusters.dynamics_proposal import propose_dynamics
 from latentzoo.samplers.poisson.clusters.mixture import Clustered, Labels, Mixture, columns_of
@@ -25,7 +26,6 @@ from latentzoo.samplers.poisson.clusters.neuron_moves import (
     with_rows,
 )
 from latentzoo.samplers.poisson.clusters.path_proposal import PathProposal
-from latentzoo.samplers.poisson.latent_effects import Division
 from latentzoo.samplers.poisson.problem import Problem
 
 _CLIMBING_CREDIT = 25.0  # nats by which warm-up relaxes the screen

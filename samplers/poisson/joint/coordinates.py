@@ -13,7 +13,7 @@ import numpy as np
 from latentzoo.samplers.kernels.compiling import kernel
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.kernels.padded import padded_size
-from latentzoo.samplers.poisson import effects
+from latentzoo.samplers.poisson.blocks import effects
 from latentzoo.samplers.poisson.joint.evidence import wide
 from latentzoo.samplers.poisson.joint.noise import (
     INDEPENDENT,

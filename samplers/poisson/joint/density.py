@@ -7,7 +7,7 @@ import numpy as np
 from latentzoo.samplers.kernels.compiling import kernel, leaf
 from latentzoo.samplers.kernels.dense import Array, assign, inner
 from latentzoo.samplers.kernels.padded import accumulate, add_row
-from latentzoo.samplers.poisson import effects
+from latentzoo.samplers.poisson.blocks import effects
 from latentzoo.samplers.poisson.joint.coordinates import Coordinates, Parts, Shape, parts_of
 from latentzoo.samplers.poisson.joint.evidence import Evidence, Readout, wide
 from latentzoo.samplers.poisson.joint.frame import Springs, spring_terms

@@ -16,7 +16,7 @@ from numpy.random import Generator
 
 from latentzoo.samplers.kernels.compiling import entry_point, kernel
 from latentzoo.samplers.kernels.dense import Array, cholesky, inner, solve_lower, solve_upper
-from latentzoo.samplers.poisson.basis_moves import in_basis
+from latentzoo.samplers.poisson.blocks.basis_moves import in_basis
 from latentzoo.samplers.poisson.joint.evidence import wide
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters

@@ -10,14 +10,14 @@ from latentzoo.samplers.kernels.blocks import factorise_each
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.moves.hamiltonian.integrators import rough_point
 from latentzoo.samplers.moves.newton import inverse_root
-from latentzoo.samplers.poisson.effects import Effects
+from latentzoo.samplers.poisson.blocks.effects import Effects
+from latentzoo.samplers.poisson.blocks.latent_effects import LatentEffects
+from latentzoo.samplers.poisson.blocks.neurons import Dispersions
 from latentzoo.samplers.poisson.joint.coordinates import Coordinates, parts_of
 from latentzoo.samplers.poisson.joint.density import model_of
 from latentzoo.samplers.poisson.joint.evidence import wide
 from latentzoo.samplers.poisson.joint.flow import Flow, Metric
 from latentzoo.samplers.poisson.joint.frame import Frame, frame_of
-from latentzoo.samplers.poisson.latent_effects import LatentEffects
-from latentzoo.samplers.poisson.neurons import Dispersions
 from latentzoo.samplers.poisson.recording import weighted_grams
 from latentzoo.samplers.poisson.records import Parameters, Paths
 from latentzoo.samplers.poisson.reference import Reference

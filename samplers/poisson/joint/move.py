@@ -10,7 +10,7 @@ from scipy.optimize import linear_sum_assignment
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.kernels.padded import pad
 from latentzoo.samplers.moves.hamiltonian.integrators import FlowSystem, Point
-from latentzoo.samplers.poisson.basis_moves import in_basis
+from latentzoo.samplers.poisson.blocks.basis_moves import in_basis
 from latentzoo.samplers.poisson.joint.coordinates import Coordinates
 from latentzoo.samplers.poisson.joint.flow import Flow
 from latentzoo.samplers.poisson.problem import Problem

@@ -12,14 +12,13 @@ import numpy as np
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.moves.hamiltonian.integrators import Point, rough_point
 from latentzoo.samplers.moves.secant import ascend
-from latentzoo.samplers.poisson.basis_moves import in_basis
+from latentzoo.samplers.poisson.blocks.latent_effects import Division
+from latentzoo.samplers.poisson.blocks.slide import slide
 from latentzoo.samplers.poisson.joint.flow import Flow
-from latentzoo.samplers.poisson.joint.move import on_its_axes
-from latentzoo.samplers.poisson.latent_effects import Division
+from latentzoo.samplers.poisson.joint.move import JointSystem, on_its_axes
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Doubt, Paths
 from latentzoo.samplers.poisson.search.heights import EmObjective, Fit, Survey
-from latentzoo.samplers.poisson.slide import slide
 
 _ITERATIONS = (20, 20, 30, 40, 60)  # of each stage; the last is repeated
 _MOST_STAGES = 30
@@ -28,7 +27,8 @@ _TRIES, _LEAST_CAUTION, _MORE_CAUTION = 3, 0.005, 6.0
 _FAR = 10.0  # mean square of the noise, beyond which large counts contradict a guess of the latents
 _LEVEL = 0.5  # nats; a stage that promises less and gains nothing has found the top
 _KEPT = 0.4  # the share of its promise that a stage should keep
-_PER_VARIANCE, _OF_DISPERSION = 0.25, 0.1
+_BRACING = 4.0  # stiffness for each unit of tilt
+_PER_VARIANCE, _OF_DISPERSION = 0.25, 0.1  # of `_tether`
 REACH = 4.0  # what a climb may yet gain, in multiples of its last stage's gain
 
 
@@ -59,6 +59,19 @@ def _tether(problem: Problem, at: Survey) -> Array:
     if problem.dispersed:
         by_neuron[-1] = _OF_DISPERSION + _PER_VARIANCE * variances
     return tether
+
+
+def _braced(flow: Flow, tilt: Array) -> Flow:
+    """Stiffen the springs against the tilt.
+
+    No rate changes as a latent is stretched, but that path curves, so a straight tilt rewards it.
+    """
+    shape, (latent, row), root = flow.model.shape, flow.metric.collective, flow.metric.root
+    pulls = (tilt[shape.system :][: len(root)] / np.diag(root))[-len(row) :]
+    strongest, of_loading = np.zeros(shape.size), row < len(shape.columns)
+    np.maximum.at(strongest, latent[of_loading], np.abs(pulls[of_loading]))
+    stiffness = flow.springs.stiffness + _BRACING * np.diag(strongest)
+    return flow._replace(springs=flow.springs._replace(stiffness=stiffness))
 
 
 def _way(flow: Flow, start: Point, tilt: Array, tether: Array, stage: int) -> Array:
@@ -95,17 +108,15 @@ def _tidied(height: EmObjective, at: Survey, end: Point) -> Fit:
     if spread is None or error is None:
         return fit
     error, spread = turn.T @ error @ turn, spread._replace(opening=turn.T @ spread.opening @ turn)
-    state, x, change = height.rebased(fit._replace(error=error), paths._replace(spread=spread))
-    undo = np.linalg.inv(change)
-    return fit._replace(
-        state=in_basis(problem, state, change), x=x @ undo.T, error=undo @ error @ undo.T
-    )
+    state, x, undo = height.rebased(fit._replace(error=error), paths._replace(spread=spread))
+    return fit._replace(state=state, x=x, error=undo @ error @ undo.T)
 
 
 def _stage(height: EmObjective, at: Survey) -> Survey:
     """Return a higher survey or, with no gain, the same."""
-    flow, start, force = at.flow, _with_best_noise(at), height.force(at)
-    tilt, tether = force - start.force[: flow.momenta], _tether(height.problem, at)
+    start, force = _with_best_noise(at), height.force(at)
+    tilt, tether = force - start.force[: len(force)], _tether(height.problem, at)
+    flow = _braced(at.flow, tilt)
     for caution in at.fit.caution * _MORE_CAUTION ** np.arange(_TRIES):
         with suppress(np.linalg.LinAlgError, ValueError):  # SciPy's word for an overflow
             way = _way(flow, start, tilt, tether + caution, at.fit.stages)
@@ -132,7 +143,10 @@ def _settled_guess(height: EmObjective, fit: Fit) -> Fit:
         return fit
     tilt, tether = np.zeros((2, flow.momenta))
     tether[shape.system - shape.width : shape.system] = height.problem.dispersed
-    return _tidied(height, at, _point_at(flow, start, _way(flow, start, tilt, tether, 0)))
+    end = _point_at(flow, start, _way(flow, start, tilt, tether, 0))
+    before, after = map(JointSystem(height.coordinates, flow).exact, (start, end))
+    # Slopes alone can lead over a cliff.
+    return _tidied(height, at, end) if after.log_density > before.log_density else fit
 
 
 def ascended(height: EmObjective, fit: Fit, tolerance: float, goal: float = -np.inf) -> Fit:

@@ -13,9 +13,10 @@ from scipy.linalg import eigh
 
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.kernels.padded import pad
-from latentzoo.samplers.poisson.basis_moves import basis_change
+from latentzoo.samplers.poisson.blocks.basis_moves import change_basis
+from latentzoo.samplers.poisson.blocks.effects import by_variance
+from latentzoo.samplers.poisson.blocks.neurons import Regressions
 from latentzoo.samplers.poisson.bound import em_doubt, em_objective, objective_slopes
-from latentzoo.samplers.poisson.effects import by_variance
 from latentzoo.samplers.poisson.joint.coordinates import Coordinates
 from latentzoo.samplers.poisson.joint.density import model_of
 from latentzoo.samplers.poisson.joint.evidence import evidence_at
@@ -23,12 +24,11 @@ from latentzoo.samplers.poisson.joint.flow import Flow, whiten
 from latentzoo.samplers.poisson.joint.frame import frame_at
 from latentzoo.samplers.poisson.joint.metric import measured, rough_metric
 from latentzoo.samplers.poisson.joint.noise import noise_terms, packed_noise, spectrum_of
-from latentzoo.samplers.poisson.neurons import Regressions
 from latentzoo.samplers.poisson.paths import PathPosterior
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Doubt, Parameters, Paths
 
-_STRETCH_STIFFNESS = 2.0
+_STRETCH_STIFFNESS = 0.2
 _SETTLED = 0.01  # nats, within which the latents' Gaussian is found
 _LEAST_SIGNAL = 0.25
 """The share of a latent's variance that counts as known. Below that, the loadings' likelihood is
@@ -140,8 +140,8 @@ class EmObjective:
         return force
 
     def rebased(self, fit: Fit, paths: Paths) -> tuple[Parameters, Array, Array]:
-        """Return the best `basis_change`."""
-        return basis_change(np.random.default_rng(0), self.problem, fit.state, paths, False)
+        """Return the best `change_basis`."""
+        return change_basis(np.random.default_rng(0), self.problem, fit.state, paths, False)
 
 
 class LogEvidence(EmObjective):
@@ -191,7 +191,7 @@ class LogEvidence(EmObjective):
         """The doubt follows the basis, so it has no say."""
         problem, unused_rng = self.problem, np.random.default_rng(0)
         spread = self._loading_spread(fit, np.ones(problem.neurons))
-        return basis_change(unused_rng, problem, fit.state, Paths(*paths[:2]), False, spread)
+        return change_basis(unused_rng, problem, fit.state, Paths(*paths[:2]), False, spread)
 
     def system_width(self, fit: Fit) -> float:
         """Return the log volume of the system and the collective amounts."""

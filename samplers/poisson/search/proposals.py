@@ -7,7 +7,7 @@ from numpy.random import Generator
 
 from latentzoo.samplers.kernels.components import principal_axes
 from latentzoo.samplers.kernels.dense import Array
-from latentzoo.samplers.poisson.basis_moves import in_basis
+from latentzoo.samplers.poisson.blocks.basis_moves import in_basis
 from latentzoo.samplers.poisson.joint.frame import turned
 from latentzoo.samplers.poisson.joint.move import on_its_axes
 from latentzoo.samplers.poisson.problem import Problem

@@ -135,7 +135,7 @@ def test_climbs_agree_on_a_long_recording_whose_rates_vary_widely(seed):
         np.random.default_rng(0),
     )
     best, *others = modes.find_modes(problem, rng, 1)
-    assert all(other.height < best.height - modes._HOPELESS for other in others)
+    assert all(other.height < best.height - 30 for other in others)
 
 
 def test_em_says_when_all_the_process_noise_is_at_its_floor():
@@ -195,6 +195,37 @@ def test_climbs_from_different_starts_end_at_one_height():
     problem, rng = current_recipe(rivals(3)).problem, np.random.default_rng(0)
     guesses = [Fit(*first_guess(problem, rng)) for _ in range(3)]
     assert np.ptp([ascended(LogEvidence(problem), guess, 0.01).height for guess in guesses]) < 1.0
+
+
+@pytest.mark.parametrize("observation", ["poisson", "negative_binomial"])
+def test_climbs_do_not_stall_where_a_bursting_neuron_leads_each_latent(observation):
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((60, 30, 2))
+    for t in range(1, 30):
+        x[:, t] = 0.6 * x[:, t - 1] + 0.8 * x[:, t]
+    loading, baseline = np.r_[3.5, np.full(9, 0.3)], np.r_[-4.5, np.full(9, -2.0)]
+    counts = rng.poisson(np.exp(x[..., None] * loading + baseline)).reshape(60, 30, 20)
+    model = lz.poisson_lds(counts, 1, np.repeat([0, 1], 10), observation=observation)
+    problem = current_recipe(model).problem
+    guesses = [Fit(*first_guess(problem, rng)) for _ in range(3)]
+    assert np.ptp([ascended(LogEvidence(problem), guess, 0.1).height for guess in guesses]) < 3.0
+
+
+def test_a_climb_gives_up_on_a_goal_that_is_out_of_reach():
+    problem = current_recipe(rivals(3)).problem
+    evidence, guess = LogEvidence(problem), Fit(*first_guess(problem))
+    top = ascended(evidence, guess, 0.01)
+    assert ascended(evidence, guess, 0.01, top.height + 100).stages < top.stages
+    assert ascended(evidence, guess, 0.01, top.height - 5).height == top.height
+
+
+@pytest.mark.parametrize(("times_large", "climbs"), [(6, 5), (100, 2)])
+def test_em_makes_fewer_climbs_on_a_large_recording(times_large, climbs, monkeypatch):
+    model = rivals()
+    monkeypatch.setattr(
+        modes, "_LARGE", current_recipe(model).problem.data.counts.size / times_large
+    )
+    assert lz.mode_summary(lz.fit(model, "em", **SHORT))["n_starts"].sum() == climbs
 
 
 @pytest.mark.parametrize("rate", [30, 300, 3000])

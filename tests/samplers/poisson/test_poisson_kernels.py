@@ -8,12 +8,12 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from harness import Graph, assert_climbs, assert_conditional
-from latentzoo.samplers.poisson import dynamics, effects, slide
-from latentzoo.samplers.poisson.basis_moves import shift_conditional
+from latentzoo.samplers.poisson.blocks import dynamics, effects, slide
+from latentzoo.samplers.poisson.blocks.basis_moves import shift_conditional
+from latentzoo.samplers.poisson.blocks.latent_effects import Division, LatentEffects
+from latentzoo.samplers.poisson.blocks.neurons import Dispersions, Regressions
 from latentzoo.samplers.poisson.clusters.dynamics_move import DynamicsSystem, velocity_blocks
 from latentzoo.samplers.poisson.density import log_prior
-from latentzoo.samplers.poisson.latent_effects import Division, LatentEffects
-from latentzoo.samplers.poisson.neurons import Dispersions, Regressions
 from latentzoo.samplers.poisson.paths import PathPosterior
 from latentzoo.samplers.poisson.records import Paths
 from latentzoo.samplers.poisson.updates import present

@@ -8,7 +8,7 @@ import pytest
 from harness import GewekeFailure, assert_agrees_with_nuts, assert_passes_geweke
 from latentzoo.samplers.graph import current_recipe
 from latentzoo.samplers.moves.hamiltonian import Hamiltonian
-from latentzoo.samplers.poisson.basis_moves import change_basis
+from latentzoo.samplers.poisson.blocks.basis_moves import change_basis
 from latentzoo.samplers.poisson.clusters.dynamics_move import DynamicsSystem, velocity_blocks
 from latentzoo.samplers.poisson.joint import chain as joint
 from latentzoo.samplers.poisson.records import Paths
@@ -56,7 +56,7 @@ def assert_update_passes_geweke(update, case, chains, rounds=1, **wrong_prior):
 
 def only_basis(chain):
     for _ in range(3):
-        chain.state, chain.x = change_basis(
+        chain.state, chain.x, _ = change_basis(
             chain.rng, chain.problem, chain.state, Paths(chain.x), True
         )
 

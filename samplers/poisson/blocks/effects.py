@@ -8,8 +8,8 @@ from numpy.random import Generator
 from latentzoo.samplers.kernels.blocks import factorise_each, solve_each
 from latentzoo.samplers.kernels.dense import Array
 from latentzoo.samplers.moves.hamiltonian import Hamiltonian, System
+from latentzoo.samplers.poisson.blocks.neurons import NeuronBlock
 from latentzoo.samplers.poisson.likelihood import Sums
-from latentzoo.samplers.poisson.neurons import NeuronBlock
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters
 

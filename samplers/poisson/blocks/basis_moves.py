@@ -133,7 +133,7 @@ def shift_conditional(problem: Problem, state: Parameters) -> tuple[Array, Array
     return precision + identity / prior.initial_mean_var, linear
 
 
-def basis_change(
+def change_basis(
     rng: Generator,
     problem: Problem,
     state: Parameters,
@@ -141,7 +141,7 @@ def basis_change(
     draw: bool,
     loading_spread: Array | None = None,
 ) -> tuple[Parameters, Array, Array]:
-    """Shift the latents; return the parameters, the latents' mean, and an ``H`` for each block.
+    """Shift the latents and change their basis; return the parameters, their mean and ``H^-1``.
 
     With the (D, D) sum of the loadings' covariances, they and ``Q`` count as integrated over.
     A doubt must be centred on zero, and a multiple of the identity within each block.
@@ -184,12 +184,5 @@ def basis_change(
     elif loading_spread is not None:
         powers += problem.loaders - 1.0 - problem.noise_sizes
     _explore(rng, terms, problem.block_of, powers, problem.process_noise == "diagonal", draw)
-    return state, x, terms.change
-
-
-def change_basis(
-    rng: Generator, problem: Problem, state: Parameters, paths: Paths, draw: bool
-) -> tuple[Parameters, Array]:
-    """Make a `basis_change`. The latents' new mean is returned too."""
-    state, x, change = basis_change(rng, problem, state, paths, draw)
-    return in_basis(problem, state, change), x @ np.linalg.inv(change).T
+    undo = np.linalg.inv(terms.change)
+    return in_basis(problem, state, terms.change), x @ undo.T, undo

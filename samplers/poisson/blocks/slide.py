@@ -10,7 +10,7 @@ from numpy.random import Generator
 from latentzoo.samplers.kernels.compiling import entry_point
 from latentzoo.samplers.kernels.dense import Array, add, cholesky
 from latentzoo.samplers.kernels.draws import gaussian
-from latentzoo.samplers.poisson.effects import Effects
+from latentzoo.samplers.poisson.blocks.effects import Effects
 from latentzoo.samplers.poisson.paths import PathPrior
 from latentzoo.samplers.poisson.problem import Problem
 from latentzoo.samplers.poisson.records import Parameters, Paths
