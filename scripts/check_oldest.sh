@@ -15,7 +15,8 @@ cd "$scratch"
 venv/bin/pip install --quiet --no-compile --constraint oldest.txt "./source[nuts,spikes,fmri,distributed]"
 venv/bin/pip check
 
-export MPLBACKEND=Agg
+# The fits are small, and an older Numba would optimise each kernel once for every caller.
+export MPLBACKEND=Agg NUMBA_OPT=0
 awk '/^```$/ { on = 0 } on; /^```python$/ { on = 1 }' "$root/README.md" >readme.py
 venv/bin/python readme.py >/dev/null
 venv/bin/python "$root/scripts/small_fits.py"

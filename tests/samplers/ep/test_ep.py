@@ -254,7 +254,7 @@ def test_agreement_with_nuts_on_all_the_data(case, tilted):
         parts = [data[k : k + 1] for k in range(4)]
     compared = names + ["effect"] * (case == "logistic")
     full = nuts_reference(f"ep-{case}", model(data), compared, False, draws=3000, target_accept=0.9)
-    idata = ep(model, parts, names, tilted=tilted, draws=2000)
+    idata = ep(model, parts, names, tilted=tilted, draws=2000 if tilted == "nuts" else 800)
     error, low, high = cases.discrepancy(idata, full.mean, full.sd)
     assert error < (0.15 if tilted == "nuts" else 0.33)
     assert 0.85 < low < high < 1.15

@@ -338,4 +338,6 @@ def test_basis_moves_pass_geweke_alone(name):
 @pytest.mark.parametrize("name", ["student-delays-ar1", "walk-intraclass"])
 def test_agrees_with_nuts(name):
     model = build(name, "diagonal", "by_channel")
-    assert_agrees_with_nuts(model, f"serial-{name}", draws=1000, target_accept=0.95)
+    assert_agrees_with_nuts(
+        model, f"serial-{name}", draws=1000, options={"thin": 1}, target_accept=0.95
+    )
