@@ -34,8 +34,8 @@ typecheck: $(READY)
 wheel-check: $(READY)
 	sh scripts/check_wheel.sh $(BIN)/python
 
-oldest-check: $(READY)
-	sh scripts/check_oldest.sh $(BIN)/python
+oldest-check:
+	python=$$(sh scripts/find_python.sh) && sh scripts/check_oldest.sh "$$python"
 
 bench: kernels
 	for name in headline speed costs options blind calibration poisson recordings clusters gpfa fmri ep any_model own_code releases; do \
