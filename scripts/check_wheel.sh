@@ -12,7 +12,7 @@ cd "$scratch"
 export MPLBACKEND=Agg
 awk '/^```$/ { on = 0 } on; /^```python$/ { on = 1 }' "$root/README.md" >readme.py
 
-venv/bin/pip install --quiet --no-compile --constraint "$root/constraints.txt" dist/*.whl
+venv/bin/pip install --quiet --constraint "$root/constraints.txt" dist/*.whl
 # Numba uses the checkout's cache where the source is the same. The install below has none.
 site=$(echo "$scratch"/venv/lib/python*/site-packages/latentzoo)
 (cd "$root" && find samplers -name '*.nb[ic]') | while read -r file; do
