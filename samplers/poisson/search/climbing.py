@@ -47,8 +47,8 @@ def _with_best_noise(at: Survey) -> Point:
 def _tether(problem: Problem, at: Survey) -> Array:
     """Return, for each momentum, about the curvature that the cheap density lacks.
 
-    It holds the likelihood's curvatures fixed. They depend on a neuron's dispersion, and on all
-    its parameters if its log rates are uncertain, as those of a bursting neuron are.
+    That density holds the likelihood's curvatures fixed. They depend on a neuron's dispersion, and
+    on all its parameters if its log rates are uncertain, as those of a bursting neuron are.
     """
     assert at.fit.error is not None
     shape, loading = at.flow.model.shape, problem.spread(at.fit.state.loading)
@@ -67,7 +67,8 @@ def _braced(flow: Flow, tilt: Array) -> Flow:
     No rate changes as a latent is stretched, but that path curves, so a straight tilt rewards it.
     """
     shape, (latent, row), root = flow.model.shape, flow.metric.collective, flow.metric.root
-    pulls = (tilt[shape.system :][: len(root)] / np.diag(root))[-len(row) :]
+    dense = tilt[shape.system : shape.system + len(root)] / np.diag(root)
+    pulls = dense[-len(row) :]  # on the collective amounts, which come last
     strongest, of_loading = np.zeros(shape.size), row < len(shape.columns)
     np.maximum.at(strongest, latent[of_loading], np.abs(pulls[of_loading]))
     stiffness = flow.springs.stiffness + _BRACING * np.diag(strongest)
@@ -142,7 +143,8 @@ def _settled_guess(height: EmObjective, fit: Fit) -> Fit:
     if not noise @ noise < _FAR * fit.x.size:
         return fit
     tilt, tether = np.zeros((2, flow.momenta))
-    tether[shape.system - shape.width : shape.system] = height.problem.dispersed
+    if height.problem.dispersed:  # the curvatures that are held depend on the dispersions
+        tether[shape.system - shape.width : shape.system] = 1.0
     end = _point_at(flow, start, _way(flow, start, tilt, tether, 0))
     before, after = map(JointSystem(height.coordinates, flow).exact, (start, end))
     # Slopes alone can lead over a cliff.

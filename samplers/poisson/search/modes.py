@@ -25,7 +25,7 @@ from latentzoo.samplers.poisson.summaries import invariants
 _STARTS = (2, 4)  # for one block, and for several
 _MOST_ROUNDS = 5
 _RUNGS, _FINE = (30.0, 8.0, 2.0), 0.3  # nats that a last stage may gain
-_LARGE = 4e6  # counts times latents
+_LARGE, _QUICK_CLIMBS = 4e6, 32  # counts times latents, and the climbs that `em` affords up to that
 _LISTED = 1000.0  # nats below the best, beyond which a climb has merely failed
 _SAME = 0.1  # the `distance` within which two fits are one mode
 _OVERDISPERSION = 1.5
@@ -40,14 +40,15 @@ class Effort(NamedTuple):
     depth: float  # nats below the best, within which a rival is climbed to its top and weighed
 
 
-THOROUGH = Effort(3, 1000, _FINE, 15.0)
+THOROUGH = Effort(patience=3, climbs=1000, finest=_FINE, depth=15.0)
 """For samplers. It is cheap beside chains that have missed a rival."""
 
 
 def quick(problem: Problem) -> Effort:
     """Return the effort for `em`. Gaps between modes grow with the data, and so does a climb."""
     size = max(1.0, problem.data.counts.size * problem.size / _LARGE)
-    return Effort(1, max(int(32 / size), _STARTS[0]), size * _FINE, 5.0)
+    climbs = max(int(_QUICK_CLIMBS / size), _STARTS[0])
+    return Effort(patience=1, climbs=climbs, finest=size * _FINE, depth=5.0)
 
 
 class Mode(NamedTuple):
